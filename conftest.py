@@ -1,0 +1,25 @@
+"""Settings for the tests and the doctests alike."""
+
+import os
+import sys
+import tempfile
+
+import pytest
+
+os.environ["MPLBACKEND"] = "agg"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_configure(config):
+    """One fresh kernel cache for the whole run, shared by its workers and subprocesses."""
+    if "SYMLMM_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory(prefix="symlmm-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["SYMLMM_CACHE_DIR"] = folder.name
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
