@@ -1,0 +1,1 @@
+"""SymPy expressions in, C text out. Nothing here runs a compiler."""

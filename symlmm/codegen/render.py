@@ -1,0 +1,69 @@
+"""Templates and their values in; a header and a source file out."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import sympy as sp
+
+from symlmm.codegen.printer import assign, to_c
+
+
+@dataclass(frozen=True)
+class Code:
+    """A C module. The source includes the header as "<name>.h"."""
+
+    name: str
+    header: str
+    source: str
+
+
+def label(text: Any) -> str:
+    """A user's name as it may stand in a comment: ASCII that can neither close nor continue it."""
+    greek = re.sub(
+        r"[α-ωΑ-Ω]", lambda letter: unicodedata.name(letter[0]).split()[-1].lower(), str(text)
+    )
+    return re.sub(r"[^A-Za-z0-9_()\[\]{},+-]", "_", greek)[:40]
+
+
+def _combination(weights: list[sp.Expr], pattern: str) -> str:
+    """The weighted sum of pattern.format(0), pattern.format(1), …"""
+    return to_c(sp.Add(*(w * sp.Symbol(pattern.format(k)) for k, w in enumerate(weights))))
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    package = Path(__file__).resolve().parent.parent
+    # A wheel holds the templates inside the package, a checkout beside it.
+    folder = next(p for p in (package / "templates", package.parent / "templates") if p.is_dir())
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(folder),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters.update(
+        c=lambda value: to_c(sp.sympify(value, strict=True)),
+        assign=assign,
+        combination=_combination,
+        label=label,
+        symbol_names=lambda values: {s.name for s in sp.Tuple(*values).free_symbols},
+    )
+    return environment
+
+
+def render(template: str, **values: Any) -> str:
+    return _environment().get_template(template).render(values)
+
+
+def render_module(folder: str, name: str, **values: Any) -> Code:
+    """The module that templates/<folder>/ describes, its public names starting with `name`."""
+    header, source = (
+        render(f"{folder}/{file}", name=name, **values) for file in ("header.h.j2", "source.c.j2")
+    )
+    return Code(name, header, source)

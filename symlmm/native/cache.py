@@ -1,0 +1,94 @@
+"""Compiled libraries on disk.
+
+An entry is <cache>/<key>/<hash of its contents>.so, built elsewhere and renamed into place. So
+there are no locks to go stale, racing processes cannot harm each other, and a damaged file is
+recognized before it is loaded.
+"""
+
+import atexit
+import hashlib
+import os
+import shutil
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+import platformdirs
+
+from symlmm.errors import CompilerError, warn
+
+_ABANDONED_AFTER = 24 * 3600
+
+
+def digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:32]
+
+
+def folder() -> Path:
+    """SYMLMM_CACHE_DIR or the user's cache folder; failing that, one that lasts for this process."""
+    chosen = os.environ.get("SYMLMM_CACHE_DIR")
+    try:
+        root = Path(chosen or platformdirs.user_cache_dir("symlmm")).expanduser().absolute()
+        return _private(_made(root) / f"kernels-{_user()}")
+    except (OSError, RuntimeError) as error:
+        if chosen:
+            warn(f"SYMLMM_CACHE_DIR cannot be used ({error}), so compiled kernels are not kept.")
+        return _temporary()
+
+
+def _user() -> int:
+    return os.getuid() if hasattr(os, "getuid") else 0
+
+
+def _made(path: Path) -> Path:
+    path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    return path
+
+
+def _private(path: Path) -> Path:
+    """Whoever can write to the cache can run code as its user."""
+    status = _made(path).lstat()
+    if status.st_uid != _user() or path.is_symlink():
+        raise PermissionError(f"{path} is a link or belongs to another user")
+    if status.st_mode & 0o077:
+        path.chmod(0o700)
+    if not os.access(path, os.W_OK):
+        raise PermissionError(f"{path} is read-only")
+    return path
+
+
+@cache
+def _temporary() -> Path:
+    path, owner = Path(tempfile.mkdtemp(prefix="symlmm-")), os.getpid()
+    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(path, ignore_errors=True))
+    return path
+
+
+def fetch(key: str, build: Callable[[Path], None]) -> Path:
+    """The library stored under `key`. If there is none, `build(path)` must write it."""
+    try:
+        root = folder()
+        for path in (root / key).glob("*.so"):
+            with suppress(OSError):
+                if digest(path.read_bytes()) == path.stem:
+                    return path
+                path.unlink()
+        _remove_abandoned(root)
+        with tempfile.TemporaryDirectory(prefix="build-", dir=root) as scratch:
+            built = Path(scratch) / "library.so"
+            build(built)
+            return built.replace(_made(root / key) / f"{digest(built.read_bytes())}.so")
+    except OSError as error:
+        raise CompilerError(
+            f"The kernel could not be stored: {error}. Set SYMLMM_CACHE_DIR to a writable folder."
+        ) from error
+
+
+def _remove_abandoned(root: Path) -> None:
+    for scratch in root.glob("build-*"):
+        with suppress(OSError):
+            if time.time() - scratch.stat().st_mtime > _ABANDONED_AFTER:
+                shutil.rmtree(scratch)

@@ -1,0 +1,46 @@
+"""Calling a kernel so that Ctrl-C stops it, and lending it memory."""
+
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from symlmm.errors import SymlmmError
+from symlmm.native import machine
+
+
+def call_interruptibly(function: Callable[..., int], arguments: tuple[Any, ...], stop: Any) -> int:
+    """Run a long call in a thread of its own, and set the C flag `stop` if we are interrupted.
+
+    Python handles signals only between bytecodes, so the waiting has to be done here. Every
+    OpenMP region starts from such a thread. Its team ends with it, so that a later fork() inherits
+    no team whose threads are gone, which would hang the child.
+    """
+    status: list[int] = []
+    done = threading.Event()
+
+    def work() -> None:
+        try:
+            status.append(function(*arguments))
+        finally:
+            done.set()
+
+    threading.Thread(target=work).start()
+    try:
+        done.wait()
+    finally:
+        stop[0] = not done.is_set()
+        done.wait()
+        stop[0] = 0
+    return status[0]
+
+
+def allocate(count: int) -> NDArray[np.float64]:
+    """Zeroed memory for `count` doubles."""
+    try:
+        return np.zeros(count)
+    except MemoryError:
+        size = machine.readable_size(8 * count)
+        raise SymlmmError(f"The system refused {size} of memory; make the job smaller.") from None

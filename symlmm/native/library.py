@@ -1,0 +1,87 @@
+"""A C module as a Python object, through cffi."""
+
+import importlib.util
+import io
+import platform
+import re
+import sysconfig
+import threading
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import cffi
+from cffi.recompiler import make_c_source
+
+from symlmm.codegen.render import Code
+from symlmm.errors import CompilerError
+from symlmm.native import cache, machine
+from symlmm.native.compiler import Compiler, find_compiler
+
+
+@dataclass(frozen=True)
+class Library:
+    ffi: Any
+    lib: Any
+
+
+_loaded: dict[str, Library] = {}
+_parsing = threading.Lock()  # cffi shares one C parser among all threads
+
+
+def python_headers() -> list[str]:
+    """The folders that hold Python's C headers; none if they are not installed."""
+    folders = [sysconfig.get_path("include"), sysconfig.get_path("platinclude")]
+    return folders if Path(folders[0], "Python.h").exists() else []
+
+
+def load(code: Code) -> Library:
+    """Compile `code` unless the cache has it, and load it."""
+    compiler, headers = find_compiler(), python_headers()
+    binding = (sysconfig.get_config_var("EXT_SUFFIX"), cffi.__version__) if headers else None
+    system = (platform.machine(), platform.libc_ver(), machine.cpu_features())
+    key = cache.digest(repr((code, compiler.identity(), binding, system)).encode())
+    if key not in _loaded:
+        module = f"_symlmm_{key}"
+        path = cache.fetch(key, lambda output: _build(code, compiler, module, headers, output))
+        try:
+            _loaded[key] = _import(module, path) if headers else _open(code, path)
+        except (ImportError, OSError) as error:
+            raise CompilerError(
+                f"The compiled kernel could not be loaded: {error}. If its folder is mounted "
+                "noexec, set SYMLMM_CACHE_DIR to another."
+            ) from error
+    return _loaded[key]
+
+
+def _declared(code: Code) -> cffi.FFI:
+    """An FFI that knows the header, less the preprocessor lines that cffi cannot read."""
+    text = re.sub(r"#ifdef __cplusplus.*?#endif", "", code.header, flags=re.DOTALL)
+    ffi = cffi.FFI()
+    with _parsing:
+        ffi.cdef(re.sub(r"^#.*$", "", text, flags=re.MULTILINE))
+    return ffi
+
+
+def _build(code: Code, compiler: Compiler, module: str, headers: list[str], output: Path) -> None:
+    sources = [output.with_name(f"{code.name}.c")]
+    sources[0].write_text(code.source)
+    output.with_name(f"{code.name}.h").write_text(code.header)
+    if headers:
+        binding = io.StringIO()
+        make_c_source(_declared(code), module, f'#include "{code.name}.h"', binding)
+        sources.append(output.with_name("binding.c"))
+        sources[1].write_text(binding.getvalue())
+    compiler.build(sources, output, [f"-I{folder}" for folder in headers])
+
+
+def _import(module: str, path: Path) -> Library:
+    spec = importlib.util.spec_from_file_location(module, path)
+    assert spec is not None
+    loaded = importlib.util.module_from_spec(spec)
+    return Library(loaded.ffi, loaded.lib)
+
+
+def _open(code: Code, path: Path) -> Library:
+    ffi = _declared(code)
+    return Library(ffi, ffi.dlopen(str(path)))

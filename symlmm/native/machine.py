@@ -1,0 +1,64 @@
+"""What this machine offers: CPU features, cores and memory."""
+
+import os
+import platform
+import subprocess
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from symlmm import arguments
+
+MAX_THREADS = 512
+_ASSUMED_MEMORY = 8 * 2**30
+
+
+@cache
+def cpu_features() -> str:
+    """The model and instruction sets of this CPU; empty where they cannot be read."""
+    with suppress(OSError):
+        first = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
+        wanted = ("model name", "flags", "Features", "CPU part", "isa")
+        return "\n".join(line for line in first if line.startswith(wanted))
+    if platform.system() == "Darwin":
+        query = ["/usr/sbin/sysctl", "machdep.cpu.brand_string", "hw.optional"]
+        with suppress(OSError):
+            return subprocess.run(query, capture_output=True, text=True).stdout
+    return ""
+
+
+def vector_width() -> int:
+    """How many doubles the widest vector register holds."""
+    features = cpu_features().split()
+    return 8 if "avx512f" in features else 4 if "avx" in features else 2
+
+
+def cores() -> int:
+    """The cores that this process may use, or fewer if OMP_NUM_THREADS says so."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    available = len(affinity(0)) if affinity else os.cpu_count() or 1
+    wanted = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    return min(available, max(int(wanted), 1)) if wanted.isdecimal() else available
+
+
+def thread_count(wanted: int | None) -> int:
+    return cores() if wanted is None else arguments.integer(wanted, "threads", 1, MAX_THREADS)
+
+
+@cache
+def memory() -> int:
+    """The bytes of memory that the machine, or the container if it is smaller, has."""
+    limits = []
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(file).read_text()))
+    return min(limits, default=_ASSUMED_MEMORY)
+
+
+def readable_size(size: float) -> str:
+    unit, name = next(
+        pair for pair in ((1e9, "GB"), (1e6, "MB"), (1e3, "kB"), (0, "bytes")) if size >= pair[0]
+    )
+    return f"{size / (unit or 1):,.4g} {name}"

@@ -1,0 +1,150 @@
+"""Whatever happens to the cache, the next process gets the right answer."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+from support import child_environment, python
+
+import symlmm
+from symlmm.codegen.render import Code
+from symlmm.native import library, machine
+
+PRELUDE = """
+import os, sys
+from symlmm.codegen.render import Code
+from symlmm.native import library, machine
+source = '#include "k.h"\\n#ifndef BONUS\\n#define BONUS 0\\n#endif\\nint twice(int x) { return 2 * x + BONUS; }'
+code = Code("k", "int twice(int x);", source)
+"""
+CALL = "print(library.load(code).lib.twice(21))"
+CODE = Code("k", "int one(void);", "int one(void) { return 1; }")
+
+
+@pytest.fixture
+def bench(tmp_path):
+    """A cache, and a compiler that logs its calls, both under a path with spaces."""
+
+    class Bench:
+        folder = tmp_path / "with some spaces"
+        cache, log, compiler = folder / "cache", folder / "log", folder / "logging cc"
+
+        def environment(self, **changes):
+            return {"SYMLMM_CACHE_DIR": self.cache, "CC": self.compiler, **changes}
+
+        def run(self, before="", **changes):
+            return python(
+                f"{PRELUDE}\n{before}\n{CALL}", **self.environment(**changes)
+            ).stdout.strip()
+
+        def start(self, **changes):
+            return subprocess.Popen(
+                [sys.executable, "-c", PRELUDE + CALL],
+                env=child_environment(**self.environment(**changes)),
+                stdout=subprocess.PIPE,
+                text=True,
+                start_new_session=True,
+            )
+
+        def calls(self):
+            return len(self.log.read_text().splitlines()) if self.log.exists() else 0
+
+    Bench.folder.mkdir()
+    real = os.environ.get("CC", "cc")
+    Bench.compiler.write_text(
+        f'#!/bin/sh\necho call >> "{Bench.log}"\nsleep ${{PAUSE:-0}}\nexec {real} "$@"\n'
+    )
+    Bench.compiler.chmod(0o755)
+    return Bench()
+
+
+def test_a_second_process_does_not_compile_but_other_flags_and_cpus_do(bench):
+    assert bench.run() == "42"
+    calls = bench.calls()
+    assert calls and bench.run() == "42" and bench.calls() == calls
+    assert bench.run(SYMLMM_CFLAGS="-DBONUS=1") == "43"
+    assert bench.run("machine.cpu_features = lambda: 'another'") == "42"
+    assert bench.calls() == 3 * calls
+    assert all(path.stat().st_mode & 0o077 == 0 for path in bench.cache.glob("*"))
+
+
+def test_eight_processes_at_once(bench):
+    processes = [bench.start(PAUSE=1) for _ in range(8)]
+    assert [process.communicate(timeout=100)[0] for process in processes] == ["42\n"] * 8
+
+
+def test_a_kill_in_mid_compile(bench):
+    process, deadline = bench.start(PAUSE=60), time.monotonic() + 60
+    while not bench.calls() and time.monotonic() < deadline:
+        time.sleep(0.02)
+    os.killpg(process.pid, signal.SIGKILL)
+    process.communicate()
+    assert bench.calls() == 1 and bench.run() == "42"
+
+
+def test_a_truncated_library(bench):
+    bench.run()
+    (path,) = bench.cache.rglob("*.so")
+    path.write_bytes(path.read_bytes()[:5000])
+    assert bench.run() == "42"
+
+
+def test_an_unusable_home(bench):
+    blocked = bench.compiler / "home"  # under a file, so that not even root can create it
+    assert bench.run(SYMLMM_CACHE_DIR=None, XDG_CACHE_HOME=None, HOME=blocked) == "42"
+    result = python(PRELUDE + CALL, **bench.environment(SYMLMM_CACHE_DIR=blocked))
+    assert result.stdout == "42\n" and "SYMLMM_CACHE_DIR cannot be used" in result.stderr
+
+
+def test_no_setuptools_and_no_change_of_directory(bench):
+    forbid = "sys.modules['setuptools'] = sys.modules['distutils'] = None; del os.chdir"
+    assert bench.run(forbid) == "42"
+
+
+def test_a_solver_runs_without_pythons_headers_and_without_openmp(bench):
+    bench.compiler.write_text(
+        bench.compiler.read_text().replace("sleep", 'case "$*" in *-fopenmp*) exit 1;; esac\nsleep')
+    )
+    script = """
+        import symlmm, support
+        from symlmm.native import library
+        library.python_headers = list
+        grid = symlmm.Grid(0, 1, 20000)
+        solver = support.burgers().compile(grid=grid, horizon=0.05, epsilon=0.1, threads=2)
+        assert solver.check_gradient({support.u: grid.x / 2}, {support.u: 0})
+    """
+    python(script, **bench.environment())
+    (path,) = bench.cache.rglob("*.so")
+    assert b"PyInit" not in path.read_bytes() and b"omp_get" not in path.read_bytes()
+
+
+def test_the_compiler_checks_the_declarations():
+    wrong = Code("k", "int one(void);", '#include "k.h"\ndouble one(void) { return 1; }')
+    with pytest.raises(symlmm.CompilerError, match="conflicting types"):
+        library.load(wrong)
+
+
+def test_no_compiler_says_what_to_install(monkeypatch):
+    monkeypatch.setenv("CC", "no-such-compiler")
+    with pytest.raises(symlmm.CompilerError, match=r"no-such-compiler.*apt install gcc"):
+        library.load(CODE)
+    monkeypatch.delenv("CC")
+    monkeypatch.setattr(shutil, "which", lambda name: None)
+    monkeypatch.setitem(sys.modules, "ziglang", None)
+    with pytest.raises(symlmm.CompilerError, match=r"No C compiler.*ziglang"):
+        library.load(CODE)
+
+
+def test_fast_math_is_refused(monkeypatch):
+    monkeypatch.setenv("SYMLMM_CFLAGS", "-Ofast")
+    with pytest.raises(symlmm.CompilerError, match="Remove -Ofast"):
+        library.load(CODE)
+
+
+def test_omp_num_threads_limits_the_default(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    assert machine.thread_count(None) == 1 and machine.thread_count(3) == 3
