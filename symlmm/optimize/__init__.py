@@ -1,0 +1,1 @@
+"""Drivers that see only a vector, a cost and a gradient."""

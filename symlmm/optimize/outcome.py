@@ -1,0 +1,48 @@
+"""What a minimization reports."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from symlmm.arguments import Array, BySymbol
+from symlmm.results import Result
+
+
+@dataclass(frozen=True)
+class Outcome:
+    point: Array
+    cost: float
+    history: Array
+    success: bool
+    message: str
+    evaluations: int
+    violation: float = 0.0
+
+
+class Iterate(Result):
+    """What a callback is given: `iteration`, `cost`, `violation`, and the controls by symbol."""
+
+    def __init__(self, values: BySymbol, iteration: int, cost: float, violation: float) -> None:
+        super().__init__(values)
+        self.iteration, self.cost, self.violation = iteration, cost, violation
+
+
+class Optimum(Result):
+    """The best point found, by symbol; `dict(best)` serves as the inputs of another call.
+
+    cost       its cost
+    run        the simulation from it
+    success    whether the optimizer converged; running out of iterations is not converging
+    message    why it stopped
+    violation  by how much the worst constraint is missed
+    history    the cost at the start and after each of the `iterations`
+    """
+
+    def __init__(self, outcome: Outcome, values: BySymbol, run: Any) -> None:
+        super().__init__(values)
+        self.cost, self.history, self.run = outcome.cost, outcome.history, run
+        self.success, self.message = outcome.success, outcome.message
+        self.violation = outcome.violation
+        self.iterations, self.evaluations = len(outcome.history) - 1, outcome.evaluations
+
+    def __repr__(self) -> str:
+        return f"<Optimum: cost {self.cost:.8g} after {self.iterations} iterations. {self.message}>"

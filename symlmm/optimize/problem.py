@@ -1,0 +1,57 @@
+"""A minimization as the drivers see it."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from symlmm.arguments import Array, BySymbol
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """The first `equalities` values must be 0, and the others at most 0."""
+
+    values: Callable[[Array], Array]
+    jacobian: Callable[[Array], Array]
+    equalities: int
+
+    def violation(self, point: Array) -> float:
+        values = self.values(point)
+        return float(max(abs(values[: self.equalities]).max(initial=0), values.max(initial=0)))
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`evaluate` gives a cost and its gradient, or raises IntegrationError where there is none."""
+
+    evaluate: Callable[[Array], tuple[float, Array]]
+    start: Array
+    lower: Array
+    upper: Array
+    describe: Callable[[Array], BySymbol]  # a point in the user's terms
+    constraints: Constraints | None = None
+    smooth: Callable[[Array], Array] | None = None  # a filter for each step
+    team: Any = None  # the processes over which the vector is spread, if it is
+    counted: Any = None  # and which of this process's entries no other one counts
+
+    def dot(self, first: Array, second: Array) -> float:
+        # np.dot would wake BLAS threads, which then spin on the kernels' cores.
+        if self.team is None:
+            return float(np.einsum("i,i", first, second))
+        return float(self.team.sum(np.einsum("i,i,i", first, second, self.counted)))
+
+    def together(self) -> AbstractContextManager[None]:
+        return nullcontext() if self.team is None else self.team.together()
+
+    def project(self, point: Array) -> Array:
+        return np.clip(point, self.lower, self.upper)
+
+    def movable(self, point: Array, gradient: Array) -> Array:
+        """The gradient, less what only pushes against a bound."""
+        blocked = ((point <= self.lower) & (gradient > 0)) | (
+            (point >= self.upper) & (gradient < 0)
+        )
+        return np.where(blocked, 0.0, gradient)

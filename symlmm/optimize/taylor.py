@@ -1,0 +1,67 @@
+"""The Taylor test: with the true gradient, J(x + s d) − J(x) − s ∇J·d falls as s²."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from symlmm import arguments
+from symlmm.arguments import Array
+from symlmm.errors import IntegrationError
+from symlmm.optimize.problem import Problem
+
+_ROUND_OFF = 1e-12
+
+
+@dataclass(frozen=True)
+class GradientCheck:
+    """The outcome of a Taylor test; it is true if the test `passed`.
+
+    steps       the lengths tried, relative to the inputs
+    remainders  |J(x + s d) − J(x) − s ∇J·d| at each
+    order       their slope just above round-off: 2 for a true gradient and 1 for a false one;
+                infinite if they are all round-off, as for a linear cost
+    """
+
+    steps: Array
+    remainders: Array
+    order: float
+
+    @property
+    def passed(self) -> bool:
+        return self.order > 1.7
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __str__(self) -> str:
+        rows = (f"{s:9.1e}  {r:9.2e}" for s, r in zip(self.steps, self.remainders, strict=True))
+        verdict = "passed" if self.passed else "FAILED"
+        return "\n".join(["     step  remainder", *rows, f"order {self.order:.2f}: {verdict}"])
+
+
+def taylor_test(problem: Problem, seed: int) -> GradientCheck:
+    point = problem.start
+    cost, gradient = problem.evaluate(point)
+    random = np.random.default_rng(arguments.integer(seed, "seed", 0, 2**63))
+    # Each input moves in proportion to its size. Entries are drawn from the end, where the
+    # parameters are, so that ranks with fields of different lengths agree on those.
+    sizes = [
+        np.full(np.size(part), np.max(np.abs(part)) or 1.0)
+        for part in problem.describe(point).values()
+    ]
+    direction = random.uniform(-0.5, 1, point.size)[::-1] * np.concatenate(sizes)
+    slope, steps, remainders = problem.dot(gradient, direction), [], []
+    for step in 1e-2 / 4.0 ** np.arange(10):
+        try:
+            remainders.append(
+                abs(problem.evaluate(point + step * direction)[0] - cost - step * slope)
+            )
+        except IntegrationError:
+            continue
+        steps.append(step)
+    if len(steps) < 3:
+        raise IntegrationError("The solver fails right beside these inputs; test at others.")
+    noise = _ROUND_OFF * (abs(cost) + problem.dot(abs(gradient), abs(point)))
+    clear = [(s, r) for s, r in zip(steps, remainders, strict=True) if r > noise][-3:]
+    order = np.polyfit(*np.log(clear).T, 1)[0] if len(clear) > 1 else np.inf
+    return GradientCheck(np.array(steps), np.array(remainders), float(order))

@@ -1,0 +1,1 @@
+"""Relaxation systems: a model and a grid in, a semi-Lagrangian BDF solver out."""

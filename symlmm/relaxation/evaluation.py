@@ -1,0 +1,150 @@
+"""Sweeps on checked inputs: states, costs and gradients out, or an error that explains a blow-up."""
+
+import math
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from symlmm.arguments import Array
+from symlmm.codegen import expressions
+from symlmm.errors import IntegrationError
+from symlmm.relaxation.cost import Cost, Sensitivity
+from symlmm.relaxation.derivation import inflow_populations
+from symlmm.relaxation.grid import Inflow
+from symlmm.relaxation.inputs import Fields, Start
+from symlmm.relaxation.stability import Analysis
+from symlmm.relaxation.sweeps import AS_POPULATIONS, AS_VARIABLES, Session, Sweeps
+
+
+class Evaluator:
+    def __init__(self, sweeps: Sweeps) -> None:
+        self.sweeps, self.analysis = sweeps, Analysis(sweeps)
+        self._run, self._team = sweeps.run, sweeps.team
+        model = self._run.model
+        sides = (side for axis in self._run.grid.sides for side in axis)
+        self._inflows = [(s, inflow_populations(model, s)) for s in sides if isinstance(s, Inflow)]
+        formulas = [*model.equilibrium, *(f for _, values in self._inflows for f in values)]
+        self.jumps = expressions.hidden_jumps(formulas, (*model.conserved, *model.parameters))
+
+    def moments(self, populations: Array) -> Array:
+        return np.einsum("kj,j...->k...", self.analysis.moments, populations)
+
+    def conserved(self, fields: Fields) -> Array:
+        return fields.values if fields.form == AS_VARIABLES else self.moments(fields.values)
+
+    def screen(self, start: Start) -> None:
+        """Refuse NaN, and warn of instability. Data like the last need only their extremes."""
+        states = self.conserved(start.fields)
+        ranges = [(state.item(state.argmin()), state.item(state.argmax())) for state in states]
+        if not self.analysis.is_known_stable(ranges, start.parameters):
+            start.fields.require_finite("The initial")
+            self.analysis.warn_if_unstable(self._with_inflows(start), ranges, start.parameters)
+
+    def _with_inflows(self, start: Start) -> Array:
+        """The initial states, and a few of those that flow in, as columns."""
+        states = self.conserved(start.fields).reshape(len(self._run.model.conserved), -1)
+        if not self._inflows:
+            return states
+        grid, entering = self._run.grid, []
+        point = dict(zip(self._run.model.parameters, map(sp.Float, start.parameters), strict=True))
+        for side, values in self._inflows:
+            for share in (0.0, 0.19, 0.5, 0.77, 1.0):
+                point[side.time] = sp.Float(share * self._run.horizon)
+                point[side.position] = sp.Float(
+                    grid.lower[-1] * (1 - share) + grid.upper[-1] * share
+                )
+                numbers = [sp.sympify(value.xreplace(point)).evalf() for value in values]
+                if all(number.is_real for number in numbers):
+                    entering.append(self.moments(np.array(numbers, dtype=float)))
+        return np.column_stack([states, *entering])
+
+    def forward(self, session: Session, start: Start, populations: Array | None = None) -> Array:
+        final = session.forward(
+            start.fields.form, start.fields.values, start.parameters, populations
+        )
+        with self._team.together():
+            if final is None:
+                raise self._blow_up("The run blew up: its final state is NaN or infinite.", start)
+        return final
+
+    def backward(
+        self, session: Session, start: Start, adjoint: int, form: int, scale: float, terminal: Array
+    ) -> tuple[Array, Array]:
+        """The derivatives by the initial fields, and this process's share of those by parameters."""
+        found = session.backward(adjoint, form, scale, terminal)
+        with self._team.together():
+            if found is None:
+                raise self._blow_up("The adjoint sweep blew up: the gradient is not finite.", start)
+        return found
+
+    def _blow_up(self, what: str, start: Start) -> IntegrationError:
+        found = self.analysis.analyse(self._with_inflows(start), start.parameters, modes=32)
+        return IntegrationError(f"{what} {self.analysis.advice(found)}")
+
+    def simulate(self, start: Start, levels: Array | None) -> tuple[Array, Array, Array | None]:
+        """The final conserved variables and populations, and the populations at these levels."""
+        with self.sweeps.borrow(with_adjoint=False) as session:
+            populations = np.empty((len(self._run.model.populations), *self.sweeps.shape))
+            snapshots = session.record(levels)
+            final = self.forward(session, start, populations)
+            session.record(None)
+        return final, populations, snapshots
+
+    def adjoint(
+        self, start: Start, terminal: Fields, adjoint: int, levels: Array | None
+    ) -> tuple[Start, Array | None]:
+        """The gradient of terminal · (final fields), and the adjoint populations at these levels."""
+        with self.sweeps.borrow(with_adjoint=True) as session:
+            self.forward(session, start)
+            snapshots = session.record(levels)
+            by_fields, by_parameters = self.backward(
+                session, start, adjoint, terminal.form, 1.0, terminal.values
+            )
+            session.record(None)
+        return self._as_start(start, by_fields, by_parameters, {}), snapshots
+
+    def gradient(self, start: Start, cost: Cost, adjoint: int) -> tuple[float, Start]:
+        volume = self._run.grid.cell_volume
+        with self.sweeps.borrow(with_adjoint=True) as session:
+            found = self._cost(start, cost, self.forward(session, start))
+            by_fields, by_parameters = self.backward(
+                session, start, adjoint, AS_VARIABLES, volume, found.by_final
+            )
+        by_data = {}
+        if found.by_initial is not None and found.by_parameters is not None:
+            by_initial = found.by_initial
+            if start.fields.form == AS_POPULATIONS:
+                by_initial = np.einsum("kj,k...->j...", self.analysis.moments, by_initial)
+            by_fields += volume * by_initial
+            by_parameters += volume * found.by_parameters
+            by_data = {key: volume * by for key, by in zip(start.data, found.by_data, strict=True)}
+        total = self._team.sum(volume * found.total)
+        return total, self._as_start(start, by_fields, by_parameters, by_data)
+
+    def _cost(self, start: Start, cost: Cost, final: Array) -> Sensitivity:
+        with self._team.together():
+            initial = None if cost.density is None else self.conserved(start.fields)
+            found = cost(final, initial, start.parameters, list(start.data.values()))
+            if not math.isfinite(found.total):
+                cost.require_finite_target()
+                if abs(final).max() > 1e100:
+                    raise self._blow_up("The run blew up: its cost overflows.", start)
+            parts: tuple[Any, ...] = (
+                found.by_final,
+                found.by_initial,
+                found.by_parameters,
+                *found.by_data,
+            )
+            if not math.isfinite(found.total) or (
+                initial is not None and not all(np.isfinite(part).all() for part in parts)
+            ):
+                raise IntegrationError(
+                    "The cost or its derivative is NaN or infinite. Look for a division by zero, "
+                    "or a root or logarithm of a value that is not positive."
+                )
+        return found
+
+    def _as_start(self, like: Start, fields: Array, parameters: Array, data: dict) -> Start:
+        summed = self._team.sum(parameters).tolist() if len(parameters) else []
+        return Start(Fields(like.fields.form, like.fields.keys, fields), summed, data)

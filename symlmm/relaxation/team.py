@@ -1,0 +1,107 @@
+"""The processes that share a grid. A single process is a team of one, and needs no MPI."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from symlmm import errors
+from symlmm.arguments import Array
+
+_ALONE = nullcontext()
+
+
+class Team:
+    rank, size = 0, 1
+
+    def slab(self, rows: int) -> tuple[int, int]:
+        """The first of this process's rows, and their number. The first ranks take the odd ones."""
+        share, odd = divmod(rows, self.size)
+        return self.rank * share + min(self.rank, odd), share + (self.rank < odd)
+
+    def gathered(self, value: Any) -> list[Any]:
+        """Every process's value."""
+        return [value]
+
+    def sum(self, value: Any) -> Any:
+        """The sum over all processes, with the same bits on each."""
+        first, *rest = self.gathered(value)
+        return sum(rest, first)
+
+    def together(self) -> AbstractContextManager[None]:
+        """A stretch without communication, in which an error on one process is raised on all."""
+        return _ALONE
+
+    def exchange(self, fields: Array, halo: int, periodic: bool) -> None:
+        """Fill the outer `halo` rows of fields[:, row] from the neighbouring processes."""
+
+
+class Ranks(Team):
+    def __init__(self, comm: Any) -> None:
+        self._comm = comm.Dup()  # so that our messages never meet the user's
+        self.rank, self.size = comm.Get_rank(), comm.Get_size()
+        _abort_on_uncaught_errors()
+
+    def gathered(self, value: Any) -> list[Any]:
+        return list(self._comm.allgather(value))
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self.gathered((type(error).__name__, str(error)))
+            raise
+        for rank, report in enumerate(self.gathered(None)):
+            if report:
+                kind, message = report
+                if hasattr(errors, kind) and issubclass(getattr(errors, kind), errors.SymlmmError):
+                    raise getattr(errors, kind)(f"On rank {rank}: {message}")
+                raise errors.SymlmmError(f"On rank {rank}: {kind}: {message}")
+
+    def exchange(self, fields: Array, halo: int, periodic: bool) -> None:
+        from mpi4py import MPI
+
+        below, above = (
+            rank % self.size if periodic or 0 <= rank < self.size else MPI.PROC_NULL
+            for rank in (self.rank - 1, self.rank + 1)
+        )
+        for inner, target, outer, source in (
+            (fields[:, halo : 2 * halo], below, fields[:, -halo:], above),
+            (fields[:, -2 * halo : -halo], above, fields[:, :halo], below),
+        ):
+            received = np.empty(outer.shape)
+            self._comm.Sendrecv(
+                np.ascontiguousarray(inner), target, recvbuf=received, source=source
+            )
+            if source != MPI.PROC_NULL:
+                outer[...] = received
+
+
+@cache
+def _abort_on_uncaught_errors() -> None:
+    """A rank that dies in the user's own code would leave the others waiting for ever."""
+    from mpi4py import MPI
+
+    report = sys.excepthook
+
+    def report_and_abort(*error: Any) -> None:
+        report(*error)
+        sys.stdout.flush()
+        sys.stderr.flush()
+        MPI.COMM_WORLD.Abort(1)
+
+    sys.excepthook = report_and_abort
+
+
+def team_of(comm: Any) -> Team:
+    if comm is None:
+        return Team()
+    if not hasattr(comm, "Sendrecv"):
+        raise errors.InputError(
+            f"comm must be an mpi4py communicator, such as MPI.COMM_WORLD, not {comm!r}."
+        )
+    return Ranks(comm) if comm.Get_size() > 1 else Team()
