@@ -1,13 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-extras lint bench generated
 
 demo: .venv/ready
 	$(BIN)/symlmm paper
 
 test: .venv/ready-test
 	$(BIN)/pytest -q -n 2
+
+test-extras: .venv/ready-test .venv/ready-torch .venv/ready-ziglang
+	$(BIN)/pytest -q tests/interop/test_torch.py tests/native/test_zig.py
+
+generated: .venv/ready
+	rm -rf generated
+	$(BIN)/python -m symlmm.paper.kernels generated
 
 lint: .venv/ready-lint
 	$(BIN)/ruff check .

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+import sympy as sp
 from numpy.typing import NDArray
 
 from symlmm.errors import InputError, UnknownKeyError
@@ -102,6 +103,16 @@ def vector(value: Any, name: str) -> Array:
     if result.ndim != 1 or result.size == 0:
         raise InputError(f"{name} must be a flat, non-empty list, not of shape {result.shape}.")
     return finite(result, name)
+
+
+def is_function(value: Any) -> bool:
+    return callable(value) and not isinstance(value, sp.Basic)
+
+
+def is_single_number(value: Any) -> bool:
+    if type(value) is np.ndarray:
+        return value.ndim == 0
+    return not is_function(value) and np.ndim(value) == 0
 
 
 def sample(function: Callable[..., Any], name: str, *coordinates: Array) -> Array:

@@ -15,6 +15,8 @@ from symlmm.schemes.display import Displayed
 from symlmm.schemes.families import as_scheme
 from symlmm.schemes.scheme import Scheme
 
+ADJOINTS = ("discrete", "continuous")  # in the order of the kernels' constants
+
 h = sp.Symbol("h")
 i, n, N = sp.symbols("i n N", integer=True)
 y, u, p, costate = (sp.IndexedBase(name) for name in ("y", "u", "p", "lambda"))

@@ -65,7 +65,7 @@ def checked(value: Any, name: str, known: Collection[sp.Expr]) -> sp.Expr:
     for key in sorted(used(result), key=str):
         if key not in known:
             raise InputError(
-                f"{arguments.unknown(key, name, known)} Declare a constant in parameters=."
+                f"{arguments.unknown(key, name, known)} Declare it, as a parameter for example."
             )
     return result
 

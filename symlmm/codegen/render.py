@@ -35,6 +35,15 @@ def _combination(weights: list[sp.Expr], pattern: str) -> str:
     return to_c(sp.Add(*(w * sp.Symbol(pattern.format(k)) for k, w in enumerate(weights))))
 
 
+def _initializer(value: Any) -> str:
+    """A number or nested lists of numbers in C."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return "{" + ", ".join(map(_initializer, value)) + "}"
+    return repr(value)
+
+
 @cache
 def _environment() -> jinja2.Environment:
     package = Path(__file__).resolve().parent.parent
@@ -50,7 +59,12 @@ def _environment() -> jinja2.Environment:
     environment.filters.update(
         c=lambda value: to_c(sp.sympify(value, strict=True)),
         assign=assign,
+        add=lambda pairs: assign([value for _, value in pairs], [place for place, _ in pairs]),
+        define=lambda named, shared: assign(
+            list(named.values()), [f"const double {name} =" for name in named], shared
+        ),
         combination=_combination,
+        initializer=_initializer,
         label=label,
         symbol_names=lambda values: {s.name for s in sp.Tuple(*values).free_symbols},
     )

@@ -2,13 +2,33 @@
 
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from symlmm.errors import SymlmmError
 from symlmm.native import machine
+
+Item = TypeVar("Item")
+
+
+class Pool(Generic[Item]):
+    """Workspaces kept between calls, since fresh memory is slow to touch. No two threads share one."""
+
+    def __init__(self) -> None:
+        self._idle: list[Item] = []
+
+    def take(self) -> Item | None:
+        try:
+            return self._idle.pop()
+        except IndexError:
+            return None
+
+    def give_back(self, item: Item, error: type[BaseException] | None) -> None:
+        # After a second Ctrl-C, C may still be writing to it.
+        if error is None or issubclass(error, SymlmmError):
+            self._idle.append(item)
 
 
 def call_interruptibly(function: Callable[..., int], arguments: tuple[Any, ...], stop: Any) -> int:

@@ -8,6 +8,7 @@ from functools import cache
 from pathlib import Path
 
 from symlmm import arguments
+from symlmm.errors import InputError
 
 MAX_THREADS = 512
 _ASSUMED_MEMORY = 8 * 2**30
@@ -25,12 +26,6 @@ def cpu_features() -> str:
         with suppress(OSError):
             return subprocess.run(query, capture_output=True, text=True).stdout
     return ""
-
-
-def vector_width() -> int:
-    """How many doubles the widest vector register holds."""
-    features = cpu_features().split()
-    return 8 if "avx512f" in features else 4 if "avx" in features else 2
 
 
 def cores() -> int:
@@ -55,6 +50,15 @@ def memory() -> int:
         with suppress(OSError, ValueError):
             limits.append(int(Path(file).read_text()))
     return min(limits, default=_ASSUMED_MEMORY)
+
+
+def require_memory(size: float, subject: str, advice: str) -> None:
+    """Refuse a job now that the system would kill later."""
+    if size > memory() / 2:
+        raise InputError(
+            f"{subject} {readable_size(size)} of memory, over the limit of half this machine's "
+            f"{readable_size(memory())}. {advice}"
+        )
 
 
 def readable_size(size: float) -> str:

@@ -7,7 +7,7 @@ from symlmm import arguments
 from symlmm.errors import InputError
 from symlmm.optimize import scipy_drivers
 from symlmm.optimize.descent import descend
-from symlmm.optimize.monitor import Monitor, Stop
+from symlmm.optimize.monitor import Monitor, Revised, Stop
 from symlmm.optimize.outcome import Iterate, Outcome
 from symlmm.optimize.problem import Problem
 
@@ -33,15 +33,28 @@ def minimize(
     with tqdm(total=iterations, desc=method, disable=hidden, leave=bool(progress)) as bar:
         monitor = Monitor(problem, iterations, tolerance, callback, bar)
         try:
-            monitor.check()
-            _drive(monitor, method)
+            _drive_and_revise(monitor, method)
         except Stop as stop:
             return monitor.outcome(stop)
         except KeyboardInterrupt:
             return monitor.outcome(Stop(False, "Interrupted; this is the best point so far."))
 
 
+def _drive_and_revise(monitor: Monitor, method: str) -> NoReturn:
+    while True:
+        try:
+            _drive(monitor, method)
+        except Revised:
+            pass
+        except Stop as stop:
+            if stop.final or not monitor.revise(monitor.best.point):
+                raise
+
+
 def _drive(monitor: Monitor, method: str) -> NoReturn:
+    monitor.check()
+    if method == "slsqp":
+        scipy_drivers.slsqp(monitor)
     if method == "bb":
         descend(monitor, memory=0, patience=10)
     if monitor.problem.smooth or monitor.problem.team:

@@ -12,6 +12,7 @@ from symlmm.optimize.outcome import Iterate, Outcome
 from symlmm.optimize.problem import Problem
 
 FEASIBLE = 1e-6
+_REVISION_PERIOD = 15
 
 # Cost differences vanish in round-off once the gradient is down by about √eps, and sooner if the
 # problem is ill-conditioned. A descent that stalls this near a stationary point has converged.
@@ -19,10 +20,14 @@ _NEARLY_STATIONARY = 1e-5
 
 
 class Stop(Exception):
-    """Ends a driver from wherever it is."""
+    """Ends a driver from wherever it is. If it is not `final`, a revised problem may go on."""
 
-    def __init__(self, success: bool, message: str) -> None:
-        self.success, self.message = success, message
+    def __init__(self, success: bool, message: str, final: bool = True) -> None:
+        self.success, self.message, self.final = success, message, final
+
+
+class Revised(Exception):
+    """Ends a driver, to start it again on the monitor's new problem."""
 
 
 class Trial(NamedTuple):
@@ -40,14 +45,38 @@ class Monitor:
         callback: Callable[[Iterate], Any] | None,
         bar: Any,
     ) -> None:
-        self.problem, self.tolerance, self.iterations = problem, tolerance, iterations
+        self.tolerance, self.iterations = tolerance, iterations
         self._callback, self._bar = callback, bar
-        start = problem.project(problem.start)
-        self.current = self.best = Trial(start, *problem.evaluate(start))
-        self._least_violation = self._violation(start)
-        self.history, self._evaluations = [self.current.cost], 1
-        self.first_slope = self._slope(self.current)
+        self._evaluations, self._steepest = 0, 0.0
         self._failure: IntegrationError | None = None
+        self._take_up(problem)
+        self.history = [self.current.cost]
+
+    def _take_up(self, problem: Problem) -> None:
+        point = problem.project(problem.start)
+        start = Trial(point, *problem.evaluate(point))
+        violation = problem.constraints.violation(point) if problem.constraints else 0.0
+        self.problem, self.current, self.best, self._least_violation = (
+            problem,
+            start,
+            start,
+            violation,
+        )
+        self.first_slope = self._slope(start)
+        self._evaluations, self._steepest = (
+            self._evaluations + 1,
+            max(self._steepest, self.first_slope),
+        )
+
+    def revise(self, point: Array) -> bool:
+        """Go on from `point` with another problem, if this one no longer suits it."""
+        try:
+            revised = self.problem.revise and self.problem.revise(point)
+            if revised:
+                self._take_up(revised)
+        except IntegrationError as error:
+            raise Stop(False, f"Not converged: the grid cannot be chosen again. {error}") from None
+        return bool(revised)
 
     def _slope(self, trial: Trial) -> float:
         gradient = self.problem.movable(trial.point, trial.gradient)
@@ -68,12 +97,12 @@ class Monitor:
             self._failure = error
             return None
 
-    def accept(self, trial: Trial, force_best: bool = False) -> None:
+    def accept(self, trial: Trial) -> None:
         """Record an iteration, and raise Stop if it is the last."""
         violation = self._violation(trial.point)
         rank = (max(violation, FEASIBLE), trial.cost)
-        if force_best or rank <= (max(self._least_violation, FEASIBLE), self.best.cost):
-            self.best, self._least_violation = trial, violation
+        if rank <= (max(self._least_violation, FEASIBLE), self.best.cost):
+            self.prefer(trial)
         self.current = trial
         self.history.append(trial.cost)
         self._bar.set_postfix_str(f"cost {trial.cost:.6g}", refresh=False)
@@ -87,12 +116,17 @@ class Monitor:
             halt = isinstance(answer, bool | np.bool_) and bool(answer)
             if self.problem.team.sum(int(halt)) if self.problem.team else halt:
                 raise Stop(False, "Stopped by the callback.")
+        if len(self.history) % _REVISION_PERIOD == 0 and self.revise(self.best.point):
+            raise Revised
         self.check()
+
+    def prefer(self, trial: Trial) -> None:
+        self.best, self._least_violation = trial, self._violation(trial.point)
 
     def check(self) -> None:
         slope = self._slope(self.current)
         if not self.problem.constraints and slope <= self.tolerance * self.first_slope:
-            raise Stop(True, "Converged: the gradient has fallen below the tolerance.")
+            raise Stop(True, "Converged: the gradient has fallen below the tolerance.", final=False)
         if len(self.history) > self.iterations:
             raise Stop(
                 False, f"Not converged: the limit of {self.iterations} iterations is reached."
@@ -100,19 +134,24 @@ class Monitor:
 
     def stalled(self) -> Stop:
         """The verdict when no step lowers the cost."""
-        share = self._slope(self.best) / self.first_slope
+        share = self._slope(self.best) / self._steepest
         # A guess that is already optimal has no large first gradient to compare with.
         size = math.sqrt(self.problem.dot(self.best.point, self.best.point))
         flat = (
             self._slope(self.best) * size <= _NEARLY_STATIONARY * abs(self.best.cost) and size > 0
         )
         if share <= _NEARLY_STATIONARY or flat:
-            return Stop(True, "Converged: the cost cannot be lowered further in double precision.")
+            return Stop(
+                True,
+                "Converged: the cost cannot be lowered further in double precision.",
+                final=False,
+            )
         reason = f"A trial step failed: {self._failure}" if self._failure else "Is the cost smooth?"
         return Stop(
             False,
             f"Not converged: no step lowers the cost, though the gradient is still {share:.1g} of "
             f"its first size. {reason}",
+            final=False,
         )
 
     def outcome(self, stop: Stop) -> Outcome:

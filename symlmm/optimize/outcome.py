@@ -44,5 +44,8 @@ class Optimum(Result):
         self.violation = outcome.violation
         self.iterations, self.evaluations = len(outcome.history) - 1, outcome.evaluations
 
+    def __getitem__(self, key: Any) -> Any:
+        return self.run[key] if key not in self._values and key in self.run else self._values[key]
+
     def __repr__(self) -> str:
         return f"<Optimum: cost {self.cost:.8g} after {self.iterations} iterations. {self.message}>"

@@ -34,6 +34,7 @@ class Problem:
     describe: Callable[[Array], BySymbol]  # a point in the user's terms
     constraints: Constraints | None = None
     smooth: Callable[[Array], Array] | None = None  # a filter for each step
+    revise: Callable[[Array], "Problem | None"] | None = None  # a better one from this point on
     team: Any = None  # the processes over which the vector is spread, if it is
     counted: Any = None  # and which of this process's entries no other one counts
 

@@ -1,14 +1,19 @@
 """SciPy's L-BFGS-B and SLSQP, made to survive trial points at which the solver blows up."""
 
-from typing import NoReturn
+import warnings
+from typing import Any, NoReturn
 
 import numpy as np
 
 from symlmm.arguments import Array
-from symlmm.optimize.monitor import Monitor, Trial
+from symlmm.errors import IntegrationError
+from symlmm.optimize.monitor import FEASIBLE, Monitor, Stop, Trial
+from symlmm.optimize.problem import Problem
 
 _UNLIMITED = 10**9  # the monitor counts the iterations
 _WILD = 1e4
+_SLSQP_ATTEMPTS = 4
+_STATIONARY = 1e-4
 
 
 class _Objective:
@@ -67,3 +72,91 @@ def lbfgs(monitor: Monitor) -> NoReturn:
             options=options,
         )
     raise monitor.stalled()
+
+
+def slsqp(monitor: Monitor) -> NoReturn:
+    from scipy.optimize import Bounds, minimize
+
+    problem = monitor.problem
+    scale = max(monitor.first_slope, abs(monitor.current.cost)) or 1.0
+    objective = _Objective(monitor, scale)
+
+    def gradient(point: Array) -> Array:
+        """SLSQP asks for it at the points that it has accepted, and only there."""
+        trial = objective.trial(point)
+        if trial is None:
+            raise monitor.stalled()
+        if not np.array_equal(trial.point, monitor.current.point):
+            monitor.accept(trial)
+        return trial.gradient / scale
+
+    for _ in range(_SLSQP_ATTEMPTS):  # it may get on with a fresh Hessian
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Values in x were outside bounds")
+            result = minimize(
+                lambda point: objective(point)[0],
+                monitor.current.point,
+                jac=gradient,
+                method="SLSQP",
+                bounds=Bounds(problem.lower, problem.upper),
+                constraints=_for_slsqp(problem, monitor.current.point),
+                options={"maxiter": _UNLIMITED, "ftol": monitor.tolerance * 1e-4},
+            )
+        gradient(result.x)
+        if _satisfies_kkt(problem, monitor.current, scale):
+            monitor.prefer(monitor.current)
+            raise Stop(True, "Converged: the optimality conditions hold.", final=False)
+    raise Stop(False, f"Not converged: SLSQP ended with '{result.message}'.", final=False)
+
+
+def _for_slsqp(problem: Problem, start: Array) -> list[dict[str, Any]]:
+    constraints = problem.constraints
+    if constraints is None:
+        return []
+    count = len(constraints.values(start))
+
+    def values(point: Array) -> Array:
+        try:
+            return constraints.values(problem.project(point))
+        except IntegrationError:
+            return np.full(count, _WILD * (1 + constraints.violation(start)))
+
+    parts = {"eq": slice(constraints.equalities), "ineq": slice(constraints.equalities, count)}
+    return [
+        {
+            "type": kind,
+            "fun": lambda point, part=part: -values(point)[part],
+            "jac": lambda point, part=part: -constraints.jacobian(problem.project(point))[part],
+        }
+        for kind, part in parts.items()
+        if range(count)[part]
+    ]
+
+
+def _satisfies_kkt(problem: Problem, trial: Trial, scale: float) -> bool:
+    if problem.constraints and problem.constraints.violation(trial.point) > FEASIBLE:
+        return False
+    _, unbalanced = multipliers(problem, trial.point, trial.gradient)
+    return bool(unbalanced <= _STATIONARY * max(np.linalg.norm(trial.gradient), scale))
+
+
+def multipliers(problem: Problem, point: Array, gradient: Array) -> tuple[Array, float]:
+    """The constraints' multipliers that, with the active bounds, best balance the gradient.
+
+    The norm of what they leave comes with them.
+    """
+    from scipy.optimize import nnls
+
+    constraints = problem.constraints
+    if constraints is None:
+        return np.empty(0), float(np.linalg.norm(problem.movable(point, gradient)))
+    rows, unit, equations = constraints.jacobian(point), np.eye(len(point)), constraints.equalities
+    active = constraints.values(point) >= -FEASIBLE
+    active[:equations] = True
+    bounds = -unit[point <= problem.lower + FEASIBLE], unit[point >= problem.upper - FEASIBLE]
+    normals = np.vstack([-rows[:equations], rows[active], *bounds, np.zeros_like(point)])
+    shares, unbalanced = nnls(normals.T, -gradient, maxiter=50 * len(normals))
+    found = np.zeros(len(rows))
+    found[active] = shares[equations : equations + active.sum()]
+    found[:equations] -= shares[:equations]
+    return found, float(unbalanced)

@@ -1,5 +1,6 @@
 """The Taylor test: with the true gradient, J(x + s d) − J(x) − s ∇J·d falls as s²."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,8 +9,6 @@ from symlmm import arguments
 from symlmm.arguments import Array
 from symlmm.errors import IntegrationError
 from symlmm.optimize.problem import Problem
-
-_ROUND_OFF = 1e-12
 
 
 @dataclass(frozen=True)
@@ -50,18 +49,22 @@ def taylor_test(problem: Problem, seed: int) -> GradientCheck:
         for part in problem.describe(point).values()
     ]
     direction = random.uniform(-0.5, 1, point.size)[::-1] * np.concatenate(sizes)
-    slope, steps, remainders = problem.dot(gradient, direction), [], []
-    for step in 1e-2 / 4.0 ** np.arange(10):
-        try:
-            remainders.append(
-                abs(problem.evaluate(point + step * direction)[0] - cost - step * slope)
-            )
-        except IntegrationError:
-            continue
-        steps.append(step)
-    if len(steps) < 3:
+    slope = problem.dot(gradient, direction)
+
+    def remainder(step: float) -> float:
+        return abs(problem.evaluate(point + step * direction)[0] - cost - step * slope)
+
+    size = abs(cost) + problem.dot(abs(gradient), abs(point))
+    noise = 15 * max(1e-15 * size, *map(remainder, (1e-15, 3e-15, -1e-14)))
+    steps, remainders = [], []
+    for step in 1e-2 / 4.0 ** np.arange(16):
+        with suppress(IntegrationError):
+            remainders.append(remainder(step))
+            steps.append(step)
+        if len(steps) >= 4 and max(remainders[-2:]) <= noise:
+            break
+    if len(steps) < 4:
         raise IntegrationError("The solver fails right beside these inputs; test at others.")
-    noise = _ROUND_OFF * (abs(cost) + problem.dot(abs(gradient), abs(point)))
-    clear = [(s, r) for s, r in zip(steps, remainders, strict=True) if r > noise][-3:]
+    clear = [(s, r) for s, r in zip(steps, remainders, strict=True) if r > noise][-2:]
     order = np.polyfit(*np.log(clear).T, 1)[0] if len(clear) > 1 else np.inf
     return GradientCheck(np.array(steps), np.array(remainders), float(order))

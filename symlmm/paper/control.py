@@ -50,10 +50,21 @@ def _recover(
     return Table(f"{caption}, {iterations} iterations", _HEADER, rows)
 
 
-def burgers() -> Experiment:
-    u, grid = sp.Symbol("u"), symlmm.Grid(-3, 3, cells=120)
+def burgers_solver() -> Any:
+    u = sp.Symbol("u")
     model = symlmm.jin_xin({u: u**2 / 2}, speed=1)
-    solver = model.compile("bdf2", grid=grid, horizon=3, epsilon=1e-2)
+    return model.compile("bdf2", grid=symlmm.Grid(-3, 3, cells=120), horizon=3, epsilon=1e-2)
+
+
+def broadwell_solver(closure: str) -> Any:
+    grid = symlmm.Grid(-2.5, 2.5, cells=320, boundary="outflow")
+    model = symlmm.broadwell(speed=1, closure=closure)
+    return model.compile("bdf2", grid=grid, horizon=0.15, epsilon=1e-2, steps=15)
+
+
+def burgers() -> Experiment:
+    solver = burgers_solver()
+    (u,), grid = solver.model.conserved, solver.grid
     support = abs(grid.x + 1) <= 0.5
     figure, axes = drawing.panels(1, 3)
     table = _recover(solver, {u: (1.5 + grid.x) * support}, {u: 0.5 * support}, 30, axes, "Burgers")
@@ -66,14 +77,13 @@ def burgers() -> Experiment:
 
 
 def broadwell() -> Experiment:
-    grid, tables = symlmm.Grid(-2.5, 2.5, cells=320, boundary="outflow"), []
-    ones, pulse = np.ones(320), np.sin(np.pi * grid.x) * (abs(grid.x) <= 1)
+    tables = []
     figure, axes = drawing.panels(4, 3)
     notes = ["BDF2, 320 cells, 15 interpolated steps, epsilon = 0.01, c = 1, zero-gradient ends."]
     for closure, panels in (("paper", axes[:2]), ("classical", axes[2:])):
-        model = symlmm.broadwell(speed=1, closure=closure)
-        solver = model.compile("bdf2", grid=grid, horizon=0.15, epsilon=1e-2, steps=15)
-        rho, m = model.conserved
+        solver = broadwell_solver(closure)
+        (rho, m), x = solver.model.conserved, solver.grid.x
+        ones, pulse = np.ones_like(x), np.sin(np.pi * x) * (abs(x) <= 1)
         truth, guess = {rho: ones, m: pulse}, {rho: ones, m: 0 * ones}
         found = solver.stability(truth)
         notes.append(

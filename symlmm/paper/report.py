@@ -7,10 +7,13 @@ from pathlib import Path
 
 from symlmm import arguments
 from symlmm.codegen.render import render
-from symlmm.paper import control, waves
+from symlmm.paper import control, tables, waves
 from symlmm.paper.experiment import Experiment
 
 EXPERIMENTS: dict[str, Callable[[], Experiment]] = {
+    "table1": tables.table1,
+    "table2": tables.table2,
+    "table3": tables.table3,
     "table4": waves.table4,
     "transport": waves.transport,
     "adjoint": waves.adjoint,

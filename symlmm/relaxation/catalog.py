@@ -23,7 +23,7 @@ def jin_xin(
     """The Jin–Xin relaxation of u_t + F(u)_x = 0, given as {u: F}, or {u: (F, G)} in a plane.
 
     Each conserved variable gets two populations an axis, moving at ±speed. The speed must exceed
-    every wave speed, by a factor of √2 in two dimensions; more than that adds diffusion.
+    every wave speed, by a factor of 2 in two dimensions; more than that adds diffusion.
 
     >>> u = sp.Symbol("u")
     >>> jin_xin({u: u**2 / 2}, speed=1).equilibrium

@@ -88,7 +88,6 @@ class Evaluator:
             populations = np.empty((len(self._run.model.populations), *self.sweeps.shape))
             snapshots = session.record(levels)
             final = self.forward(session, start, populations)
-            session.record(None)
         return final, populations, snapshots
 
     def adjoint(
@@ -101,7 +100,6 @@ class Evaluator:
             by_fields, by_parameters = self.backward(
                 session, start, adjoint, terminal.form, 1.0, terminal.values
             )
-            session.record(None)
         return self._as_start(start, by_fields, by_parameters, {}), snapshots
 
     def gradient(self, start: Start, cost: Cost, adjoint: int) -> tuple[float, Start]:

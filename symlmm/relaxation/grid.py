@@ -130,7 +130,7 @@ class Grid:
 
 def field(grid: Grid, value: Any, name: str) -> Array:
     """A number, array or function of space as values on the grid; NaN is not looked for."""
-    if callable(value) and not isinstance(value, sp.Basic):
+    if arguments.is_function(value):
         return arguments.sample(value, name, *grid.mesh)
     return arguments.shaped(value, name, grid.shape)
 

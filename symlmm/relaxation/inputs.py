@@ -96,9 +96,3 @@ class Reader:
         values.update(zip(self._model.parameters, start.parameters, strict=True))
         values.update(start.data)
         return values
-
-
-def is_single_number(value: Any) -> bool:
-    if type(value) is np.ndarray:
-        return value.ndim == 0
-    return (not callable(value) or isinstance(value, sp.Basic)) and np.ndim(value) == 0

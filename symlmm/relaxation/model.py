@@ -98,7 +98,9 @@ class RelaxationModel(Displayed):
     def flux(self) -> dict[sp.Expr, Any]:
         """Q V E(u) for each conserved variable; a pair in two dimensions."""
         fluxes = self.moments * sp.diag(*self.equilibrium) * self.velocity_matrix
-        rows = fluxes.applyfunc(lambda entry: sp.expand_mul(entry, deep=False)).tolist()
+        rows = fluxes.applyfunc(
+            lambda entry: min(entry, sp.expand(entry), key=sp.count_ops)
+        ).tolist()
         return {
             u: row[0] if self.dimension == 1 else tuple(row)
             for u, row in zip(self.conserved, rows, strict=True)

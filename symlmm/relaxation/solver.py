@@ -10,6 +10,7 @@ import numpy as np
 import sympy as sp
 
 from symlmm import arguments
+from symlmm.adjoint.derivation import ADJOINTS
 from symlmm.arguments import Array, BySymbol, Inputs
 from symlmm.codegen import expressions
 from symlmm.errors import InputError
@@ -24,12 +25,12 @@ from symlmm.relaxation.cost import Cost, Density
 from symlmm.relaxation.discretization import Discretization
 from symlmm.relaxation.evaluation import Evaluator
 from symlmm.relaxation.grid import Grid
-from symlmm.relaxation.inputs import Reader, Start, is_single_number
+from symlmm.relaxation.inputs import Reader, Start
 from symlmm.relaxation.model import RelaxationModel
 from symlmm.relaxation.results import Gradient, RelaxationOptimum, Run
 from symlmm.relaxation.schedule import constant_response
 from symlmm.relaxation.stability import Stability
-from symlmm.relaxation.sweeps import ADJOINTS, NAME, Sweeps
+from symlmm.relaxation.sweeps import NAME, Sweeps
 from symlmm.relaxation.team import team_of
 from symlmm.schemes.families import as_scheme
 from symlmm.schemes.scheme import Scheme
@@ -89,11 +90,14 @@ class RelaxationSolver:
         """The generated C."""
         return self._code.source
 
-    def export(self, folder: str | os.PathLike[str], name: str = NAME) -> list[Path]:
-        """Write stand-alone C whose public names start with `name`, and return the files."""
+    def export(self, folder: str | os.PathLike[str], name: str | None = None) -> list[Path]:
+        """Write stand-alone C: <name>.h, <name>.c and <name>_example.c. Returns their paths.
+
+        All public names start with `name`, which by default is unique to this solver.
+        """
         if self._team.size > 1:
             raise InputError("Exported C runs in one process; compile without comm= to export.")
-        return export.write(self._sweeps, folder, name)
+        return export.write(self._evaluator, folder, name)
 
     def simulate(self, inputs: Inputs, *, snapshots: Any = None) -> Run:
         """Run to the horizon.
@@ -240,7 +244,7 @@ class RelaxationSolver:
         if missing := [key for key in model.conserved if key not in states]:
             raise InputError(f"states lacks {arguments.listing(missing)}.")
         given = {key: states[key] for key in model.conserved}
-        if any(callable(value) and not isinstance(value, sp.Basic) for value in given.values()):
+        if any(map(arguments.is_function, given.values())):
             given = dict(
                 zip(given, self._reader.stack(model.conserved, given, "The state"), strict=True)
             )
@@ -284,7 +288,7 @@ class RelaxationSolver:
         """A field given as one number has one derivative."""
         values = self._reader.by_symbol(derivatives)
         for key, given in inputs.items():
-            if is_single_number(given) and key not in self.model.parameters:
+            if arguments.is_single_number(given) and key not in self.model.parameters:
                 values[key] = self._team.sum(float(values[key].sum()))
         return values
 
@@ -304,7 +308,7 @@ class RelaxationSolver:
         times = None
         if snapshots is True:
             count = self.steps + 1
-        elif is_single_number(snapshots):
+        elif arguments.is_single_number(snapshots):
             count = min(arguments.integer(snapshots, "snapshots", 2, 10**9), self.steps + 1)
         else:
             times = arguments.vector(snapshots, "snapshots")

@@ -51,11 +51,12 @@ class Analysis:
         picks = {speeds.argmax(), speeds.argmin(), viscosities.argmin(), viscosities.argmax()}
         growth = max(self._growth(jacobians[pick], modes) for pick in picks)
         fastest = np.linalg.norm(self._velocities, axis=1).max()
+        damps = viscosities.min() >= -1e-9 * fastest**2 and self._least_share(jacobians) >= -1e-9
         return Stability(
             growth,
             float(np.exp(min(self._run.steps * np.log(max(growth, 1.0)), 700))),
             float(speeds.max()),
-            bool(viscosities.min() >= -1e-9 * fastest**2 and speeds.max() <= fastest * (1 + 1e-7)),
+            bool(damps and speeds.max() <= fastest * (1 + 1e-7)),
         )
 
     def _jacobians(self, states: Array, parameters: Sequence[float]) -> Array:
@@ -66,6 +67,11 @@ class Analysis:
         rows = self._sweeps.project(parameters, np.repeat(states, count, axis=1), units)
         jacobians = rows.T.reshape(-1, count, variables)
         return jacobians[(abs(jacobians) < 1e100).all(axis=(1, 2))]
+
+    def _least_share(self, jacobians: Array) -> float:
+        """The least part of any disturbance that one velocity carries; Bouchut asks for none below 0."""
+        groups = ((self._velocities == v).all(axis=1) for v in np.unique(self._velocities, axis=0))
+        return min(np.linalg.eigvals((self.moments * g) @ jacobians).real.min() for g in groups)
 
     def _limit_waves(self, jacobians: Array) -> tuple[Array, Array]:
         """The fastest wave and the least viscosity, Q V² E' − F'², over all directions."""

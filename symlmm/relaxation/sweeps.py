@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from symlmm.adjoint.derivation import ADJOINTS
 from symlmm.arguments import Array
-from symlmm.native.calls import allocate, call_interruptibly
+from symlmm.native.calls import Pool, allocate, call_interruptibly
 from symlmm.native.library import Library
 from symlmm.relaxation.discretization import Discretization
 from symlmm.relaxation.grid import Inflow
@@ -18,7 +19,6 @@ from symlmm.relaxation.team import Team
 
 NAME = "relaxation"
 AS_VARIABLES, AS_POPULATIONS = range(2)
-ADJOINTS = ("discrete", "continuous")
 _BOUNDARIES = ("periodic", "wall", "outflow", Inflow)
 _SHORT_WORK = 2e7  # population updates that end too soon for anyone to interrupt them
 
@@ -80,7 +80,7 @@ def schedule_fields(run: Discretization) -> dict[str, list[dict[str, Any]]]:
 
 
 class Sweeps:
-    """Lends out sessions, and keeps them for the next call: fresh memory is slow to touch."""
+    """Lends out sessions."""
 
     def __init__(
         self, library: Library, run: Discretization, team: Team, threads: int, limit: float
@@ -96,7 +96,7 @@ class Sweeps:
             for name, rows in schedule_fields(run).items()
         }
         self._limit, self._planner = limit, Planner(run, team, threads, self._size_of)
-        self._idle: dict[bool, list[Session]] = {False: [], True: []}
+        self._pools = {False: Pool[Session](), True: Pool[Session]()}
         self.layout(with_adjoint=False)
 
     def _new(self, kind: str, rows: list[dict[str, Any]]) -> Any:
@@ -136,12 +136,8 @@ class Sweeps:
 
     def borrow(self, with_adjoint: bool) -> "Session":
         """A session that no other thread has, until its `with` block ends."""
-        idle = self._idle[with_adjoint]
-        try:
-            return idle.pop()
-        except IndexError:
-            with self.team.together():
-                return Session(self, self.layout(with_adjoint), idle)
+        pool = self._pools[with_adjoint]
+        return pool.take() or Session(self, self.layout(with_adjoint), pool)
 
     def project(self, parameters: Sequence[float], states: Array, adjoints: Array) -> Array:
         """E'(u)ᵀ λ, cell by cell."""
@@ -156,8 +152,8 @@ class Sweeps:
 class Session:
     """A problem and a workspace, for a forward sweep and then, if wanted, its adjoint."""
 
-    def __init__(self, sweeps: Sweeps, layout: Layout, idle: list["Session"]) -> None:
-        self._ffi, self._lib, self._idle = sweeps.ffi, sweeps.lib, idle
+    def __init__(self, sweeps: Sweeps, layout: Layout, pool: Pool["Session"]) -> None:
+        self._ffi, self._lib, self._pool = sweeps.ffi, sweeps.lib, pool
         self._problem, self._callback = sweeps.problem(layout, sweeps.slab)
         self._doubles = self._ffi.typeof("double[]")
         self._work = self._pointer(allocate(self._lib.relaxation_workspace_size(self._problem)))
@@ -171,8 +167,8 @@ class Session:
         return self
 
     def __exit__(self, error: Any, *details: Any) -> None:
-        if error is None:  # after a second Ctrl-C, C may still be writing to the workspace
-            self._idle.append(self)
+        self._problem.snapshots, self._recorded = self._ffi.NULL, ()
+        self._pool.give_back(self, error)
 
     def _pointer(self, array: Array) -> Any:
         return self._ffi.from_buffer(self._doubles, array)
@@ -188,7 +184,6 @@ class Session:
     def record(self, levels: Array | None) -> Array | None:
         """Have the next sweep leave the populations at these levels in the returned array."""
         if levels is None:
-            self._problem.snapshots, self._recorded = self._ffi.NULL, ()
             return None
         shape = (len(levels), *self._shapes[AS_POPULATIONS])
         snapshots, index = allocate(math.prod(shape)), np.full(self._steps + 1, -1, dtype=np.intc)

@@ -42,9 +42,10 @@ def test_the_residual_is_what_an_exact_costate_leaves(name):
     adjoint = symlmm.derive_adjoint(name)
     a, b, exact = (1, *adjoint.scheme.a), adjoint.scheme.b, sp.exp(-(t**3) / 3)  # f_y = t²
     terms = ((a[k] - h * t**2 * b[k]) * exact.subs(t, t + k * h) for k in range(len(a)))
-    expected = sp.series(sum(terms).subs(t, 1), h, 0, adjoint.residual.getn()).removeO()
+    left, powers = sum(terms).subs(t, 1), range(adjoint.residual.getn())
+    expected = sum(left.diff(h, k).subs(h, 0) * h**k / sp.factorial(k) for k in powers)
     known = {sp.Function("lambda")(t): exact, f_y(t): t**2}
-    assert sp.simplify(adjoint.residual.removeO().subs(known).doit().subs(t, 1) - expected) == 0
+    assert sp.expand(adjoint.residual.removeO().subs(known).doit().subs(t, 1) - expected) == 0
 
 
 def test_only_bdf_form_makes_the_variants_agree():

@@ -1,0 +1,1 @@
+"""symlmm beside its peers. `python -m benchmarks --help` lists the parts."""

@@ -1,0 +1,44 @@
+/* How far a disturbed state is from rest at the horizon, and the gradient of that. Build and run:
+ *
+ *     cc -std=c99 -O3 -march=native broadwell.c broadwell_example.c -lm -o broadwell && ./broadwell
+ *
+ * For threads, add -fopenmp and raise problem.threads.
+ */
+#include <math.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "broadwell.h"
+
+int main(void)
+{
+    const double rest[] = {0.5, 0.5}; /* rho, m */
+    const broadwell_problem problem = broadwell_exported_problem();
+    const long cells = problem.cells[0], count = BROADWELL_VARIABLES * cells;
+    const double volume = problem.spacing[0];
+    double *memory = calloc(3 * count + broadwell_workspace_size(&problem), sizeof(double));
+    if (!memory) return EXIT_FAILURE;
+    double *initial = memory, *misfit = initial + count, *gradient = misfit + count, *work = gradient + count;
+    double cost = 0, parameter_gradient[BROADWELL_PARAMETERS + 1];
+
+    for (long i = 0; i < count; i++)
+        initial[i] = rest[i / cells] * (1 + 0.1 * sin(6.283185307179586 * i / cells));
+
+    int status = broadwell_forward(&problem, BROADWELL_AS_VARIABLES, initial, misfit, NULL, work);
+    for (long i = 0; i < count; i++) {
+        misfit[i] -= rest[i / cells];
+        cost += volume / 2 * misfit[i] * misfit[i];
+    }
+    if (!status)
+        status = broadwell_backward(&problem, BROADWELL_DISCRETE, BROADWELL_AS_VARIABLES, volume, misfit,
+            BROADWELL_AS_VARIABLES, initial, gradient, parameter_gradient, work);
+
+    if (status) {
+        fprintf(stderr, "status %d\n", status);
+    } else {
+        printf("cost %.17g\n", cost);
+        for (long i = 0; i < count; i += 1 + count / 10) printf("gradient[%ld] %.17g\n", i, gradient[i]);
+    }
+    free(memory);
+    return status;
+}

@@ -1,0 +1,36 @@
+"""What symlmm finds on this machine."""
+
+import platform
+import shlex
+import subprocess
+from collections.abc import Iterator
+
+from symlmm.codegen.render import render_module
+from symlmm.native import cache, machine
+from symlmm.native.compiler import find_compiler
+from symlmm.native.library import load, python_headers
+
+
+def findings() -> Iterator[tuple[str, str]]:
+    """One at a time, so that those before a failure are still shown."""
+    yield "platform", f"{platform.platform()}, Python {platform.python_version()}"
+    yield "memory", machine.readable_size(machine.memory())
+    folder = cache.folder()
+    sizes = [path.stat().st_size for path in folder.glob("*/*.so")]
+    yield "cache", f"{folder} ({len(sizes)} kernels, {machine.readable_size(sum(sizes))})"
+    compiler = find_compiler()
+    answer = subprocess.run(
+        [*compiler.command, "--version"], capture_output=True, text=True, errors="replace"
+    )
+    version, _, _ = answer.stdout.partition("\n")
+    yield "compiler", f"{shlex.join(compiler.command)}: {version}"
+    yield "flags", shlex.join(compiler.flags)
+    yield "binding", "compiled by cffi" if python_headers() else "ffi.dlopen, for want of Python.h"
+    probe = load(render_module("probe", "probe")).lib
+    yield "vector width", f"{probe.probe_vector_width()} doubles"
+    yield (
+        "threads",
+        f"{machine.cores()}, with OpenMP"
+        if probe.probe_openmp()
+        else "1: the compiler lacks OpenMP",
+    )

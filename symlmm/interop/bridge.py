@@ -1,0 +1,92 @@
+"""Either kind of solver as a map between tuples of arrays, with its pullback."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from symlmm import arguments
+from symlmm.arguments import Array, BySymbol
+from symlmm.errors import InputError
+from symlmm.ode.solver import ControlSolver
+from symlmm.relaxation.solver import RelaxationSolver
+from symlmm.results import Result
+
+
+class Final(Result):
+    """`final[x]` is a state or conserved variable at the horizon; an ODE's also has `cost`."""
+
+    def __init__(self, keys: Sequence[Any], arrays: Sequence[Any]) -> None:
+        super().__init__(BySymbol(zip(keys, arrays, strict=False)))
+        self._arrays = tuple(arrays)
+        if len(arrays) > len(keys):
+            self.cost = arrays[-1]
+
+    def __repr__(self) -> str:
+        return f"<Final of {arguments.listing(self)}>"
+
+
+class Bridge:
+    def __init__(self, solver: Any) -> None:
+        self._solver = solver
+        if isinstance(solver, ControlSolver):
+            problem, shape = solver.problem, (solver.coefficient_count,)
+            self.outputs, self._defaults, fields = (
+                problem.states,
+                problem.parameters,
+                problem.controls,
+            )
+            self.output_shapes: list[tuple[int, ...]] = [()] * (len(self.outputs) + 1)
+        elif isinstance(solver, RelaxationSolver):
+            model, shape = solver.model, solver.local_grid.shape
+            self.outputs, self._defaults = model.conserved, model.parameters
+            fields = (*model.conserved, *model.populations)
+            self.output_shapes = [shape] * len(self.outputs)
+        else:
+            raise InputError(
+                f"Expected a solver, which is what compile() returns, not {solver!r:.60}."
+            )
+        self._shapes = dict.fromkeys(fields, shape) | dict.fromkeys(self._defaults, ())
+        self._names = {str(key): key for key in self._shapes}
+
+    def read(self, inputs: Any) -> dict[Any, Any]:
+        """The inputs by symbol. Arrays stay as they are, since they may be traced."""
+        given = {
+            self._names.get(key, key): value
+            for key, value in arguments.keyed(inputs, "the inputs").items()
+        }
+        arguments.keyed(given, "the inputs", self._shapes)
+        for key, value in given.items():
+            if arguments.is_function(value):
+                raise InputError(
+                    f"Here the input {key} must be a number or an array, not a function."
+                )
+            if not hasattr(value, "shape") and not isinstance(value, list | tuple):
+                given[key] = arguments.reals(value, f"The input {key}")
+        return given
+
+    def shape(self, key: Any, given: Sequence[int]) -> tuple[int, ...]:
+        """The shape to which an input is broadcast."""
+        if tuple(given) not in ((), self._shapes[key]):
+            raise InputError(
+                f"The input {key} has shape {tuple(given)}; give a number or shape {self._shapes[key]}."
+            )
+        return self._shapes[key]
+
+    def forward(self, keys: Sequence[Any], arrays: Sequence[Any]) -> list[Any]:
+        run = self._solver.simulate(dict(zip(keys, arrays, strict=True)))
+        if isinstance(self._solver, ControlSolver):
+            return [*(run[key][-1] for key in self.outputs), run.cost]
+        return [run[key] for key in self.outputs]
+
+    def backward(
+        self, keys: Sequence[Any], arrays: Sequence[Any], weights: Sequence[Any]
+    ) -> list[Array]:
+        inputs = dict(zip(keys, arrays, strict=True))
+        if isinstance(self._solver, ControlSolver):
+            found = self._solver._pullback(
+                inputs, np.array(weights[:-1], dtype=float), float(weights[-1])
+            )
+        else:
+            found = self._solver.adjoint(inputs, dict(zip(self.outputs, weights, strict=True)))
+        return [found[key] for key in keys]

@@ -1,0 +1,49 @@
+"""The bridge as a JAX function, through host callbacks."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from symlmm.errors import InputError
+from symlmm.interop.bridge import Bridge, Final
+
+jax.tree_util.register_pytree_node(Final, lambda final: (final._arrays, tuple(final)), Final)
+
+
+def _on_host(function: Callable[..., Any], shapes: Sequence[Any], *operands: Any) -> Any:
+    dtype = jnp.result_type(float)
+
+    def call(*values: Any) -> tuple[Any, ...]:
+        results = function(*jax.tree_util.tree_map(np.asarray, values))
+        return tuple(np.asarray(result, dtype) for result in results)
+
+    types = tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
+    return jax.pure_callback(call, types, *operands, vmap_method="sequential")
+
+
+def wrap(bridge: Bridge) -> Callable[..., Final]:
+    @partial(jax.custom_vjp, nondiff_argnums=(0,))
+    def solve(keys: tuple[Any, ...], arrays: tuple[Any, ...]) -> Any:
+        return _on_host(partial(bridge.forward, keys), bridge.output_shapes, arrays)
+
+    def backward(keys: tuple[Any, ...], arrays: tuple[Any, ...], weights: Any) -> Any:
+        return (
+            _on_host(partial(bridge.backward, keys), [a.shape for a in arrays], arrays, weights),
+        )
+
+    solve.defvjp(lambda keys, arrays: (solve(keys, arrays), arrays), backward)
+
+    def function(inputs: Any) -> Final:
+        given, arrays = bridge.read(inputs), []
+        for key, value in given.items():
+            array = jnp.asarray(value)
+            if jnp.iscomplexobj(array):
+                raise InputError(f"The input {key} must be real, not complex.")
+            arrays.append(jnp.broadcast_to(array.astype(float), bridge.shape(key, array.shape)))
+        return Final(bridge.outputs, solve(tuple(given), tuple(arrays)))
+
+    return function

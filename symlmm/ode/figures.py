@@ -1,0 +1,63 @@
+"""Pictures of ODE results."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from symlmm import drawing
+from symlmm.arguments import Array
+from symlmm.ode.problem import ControlProblem
+
+_LONGEST_LEGEND = 10
+
+
+def _time_axis(axes: Any, t: Array, title: str) -> None:
+    """Logarithmic where most of the nodes crowd at the start, as on a stiff problem."""
+    axes.set(title=title, xlabel="t")
+    if len(t) > 3 and np.median(t) < 0.01 * t[-1]:
+        axes.set(xscale="log", xlim=(np.quantile(t[1:], 0.05), 1.5 * t[-1]))
+
+
+def _curves(axes: Any, t: Array, values: Any, keys: Sequence[Any], title: str) -> None:
+    for key in keys:
+        axes.plot(t, values[key], label=drawing.label(key))
+    if len(keys) <= _LONGEST_LEGEND:
+        axes.legend()
+    _time_axis(axes, t, title)
+
+
+def _panels(count: int) -> tuple[Any, Any]:
+    columns = 2 if count == 4 else min(count, 3)
+    figure, axes = drawing.panels(math.ceil(count / columns), columns)
+    for spare in axes.flat[count:]:
+        spare.set_visible(False)
+    return figure, iter(axes.flat)
+
+
+def _groups(problem: ControlProblem) -> Mapping[str, Sequence[Any]]:
+    return {"states": problem.states} | ({"controls": problem.controls} if problem.controls else {})
+
+
+def run(result: Any, problem: ControlProblem) -> Any:
+    figure, panels = _panels(len(_groups(problem)))
+    for title, keys in _groups(problem).items():
+        _curves(next(panels), result.t, result, keys, title)
+    return figure
+
+
+def optimum(best: Any, problem: ControlProblem, curves: Sequence[Array]) -> Any:
+    figure, panels = _panels(len(curves) + len(_groups(problem)) + 2)
+    t = best.run.t
+    for series, curve in zip(problem.measurements, curves, strict=True):
+        axes = next(panels)
+        axes.plot(t, curve, label="fit")
+        axes.plot(series.times, series.values, "k.", label="measured")
+        axes.legend()
+        _time_axis(axes, t, drawing.label(series.expression))
+    for title, keys in _groups(problem).items():
+        _curves(next(panels), t, best.run, keys, title)
+    _curves(next(panels), t, best.costate, problem.states, "costates")
+    drawing.history(next(panels), best.history)
+    return figure

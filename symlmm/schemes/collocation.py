@@ -1,0 +1,42 @@
+"""Radau IIA tableaux and Gauss quadrature, from the Legendre polynomials."""
+
+from functools import cache
+
+import sympy as sp
+
+from symlmm.schemes.interpolation import lagrange_weights
+
+_DIGITS = 40
+_x = sp.Symbol("x")
+
+
+def integration_weights(nodes: list[sp.Expr], end: sp.Expr) -> list[sp.Expr]:
+    """The weights that give a polynomial's integral from 0 to `end` from its values at the nodes."""
+    return [sp.Poly(w, _x).integrate().eval(end) for w in lagrange_weights(nodes, _x)]
+
+
+def _roots(polynomial: sp.Expr) -> list[sp.Expr]:
+    return [root if root.is_Rational else root.evalf(_DIGITS) for root in sp.real_roots(polynomial)]
+
+
+@cache
+def radau(stages: int) -> tuple[list[sp.Expr], list[list[sp.Expr]]]:
+    """The nodes c and the matrix A. It is L-stable, of order 2 stages − 1, and ends on its last stage.
+
+    >>> radau(2)
+    ([1/3, 1], [[5/12, -1/12], [3/4, 1/4]])
+    """
+    nodes = _roots(sp.legendre(stages, 2 * _x - 1) - sp.legendre(stages - 1, 2 * _x - 1))
+    return nodes, [integration_weights(nodes, node) for node in nodes]
+
+
+@cache
+def gauss(points: int) -> tuple[list[sp.Expr], list[sp.Expr]]:
+    """The nodes and weights on [0, 1], of order 2 points."""
+    nodes = _roots(sp.legendre(points, 2 * _x - 1))
+    return nodes, integration_weights(nodes, sp.S.One)
+
+
+def starter_stages(order: int) -> int:
+    """Enough to keep this order, and up to order 5 to add no error of that order."""
+    return 2 if order <= 3 else max(3, (order + 1) // 2)

@@ -1,0 +1,38 @@
+"""BDF on an uneven grid."""
+
+from collections.abc import Sequence
+from functools import cache
+from itertools import accumulate
+from typing import Any
+
+import sympy as sp
+
+from symlmm.schemes.interpolation import lagrange_weights
+from symlmm.schemes.stability import root_condition
+
+
+def variable_bdf(lags: Sequence[Any]) -> tuple[list[sp.Expr], list[sp.Expr]]:
+    """The coefficients a and b when y[n-l] lies lags[l] current steps before the new node.
+
+    The polynomial through all nodes must have the slope f at the new one.
+
+    >>> variable_bdf([1, 2])
+    ([-4/3, 1/3], [2/3, 0, 0])
+    """
+    x = sp.Dummy()
+    new, *old = (w.diff(x).subs(x, 0) for w in lagrange_weights([0, *(-lag for lag in lags)], x))
+    return [slope / new for slope in old], [1 / new, *[sp.S.Zero] * len(lags)]
+
+
+@cache
+def growth_limit(steps: int) -> float:
+    """The factor by which error control may lengthen each step.
+
+    It goes 70 % of the way to the ratio at which a geometric grid loses zero-stability.
+    """
+    stable, unstable = sp.S.One, sp.S(3)
+    for _ in range(12):
+        ratio = (stable + unstable) / 2
+        a, _ = variable_bdf(list(accumulate(ratio**-k for k in range(steps))))
+        stable, unstable = (ratio, unstable) if root_condition([sp.S.One, *a]) else (stable, ratio)
+    return round(float(1 + 0.7 * (stable - 1)), 3)

@@ -1,0 +1,64 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import problems
+import pytest
+from jax.test_util import check_grads
+from support import g, h, m, shallow_water
+
+import symlmm
+from symlmm.interop import to_jax
+
+jax.config.update("jax_enable_x64", True)
+GRID = symlmm.Grid(0, 1, 24, "wall")
+
+
+@pytest.fixture(scope="module")
+def water():
+    return shallow_water().compile(grid=GRID, horizon=0.2, epsilon=0.01)
+
+
+def test_a_relaxation_solver_inside_a_loss(water):
+    solve = to_jax(water)
+
+    def loss(bump, gravity):
+        final = solve({h: 1 + jnp.tanh(bump) / 5, m: 0, g: gravity})
+        return jnp.sum(final[m] ** 2 / final[h])
+
+    bump = jnp.sin(5 * GRID.x)
+    check_grads(jax.jit(loss), (bump, 1.1), order=1, modes=["rev"], rtol=1e-6)
+    gravities = jnp.array([0.9, 1.1])
+    batched = jax.jit(jax.vmap(jax.grad(loss, argnums=1), in_axes=(None, 0)))(bump, gravities)
+    np.testing.assert_allclose(
+        batched, [jax.grad(loss, argnums=1)(bump, value) for value in gravities]
+    )
+
+
+def test_dicts_keyed_by_names_and_results_pass_through_transformations(water):
+    inputs = {"h": 1 + GRID.x / 5, "m": 0.1, "g": 1.2}
+    expected = water.gradient({h: inputs["h"], m: 0.1, g: 1.2}, {h: 0})
+    solve = jax.jit(to_jax(water))
+    cost, found = jax.value_and_grad(lambda given: GRID.dx / 2 * jnp.sum(solve(given)[h] ** 2))(
+        inputs
+    )
+    assert cost == pytest.approx(expected.cost)
+    for key in (h, m, g):
+        np.testing.assert_allclose(found[key.name], expected[key], atol=1e-14)
+
+
+def test_an_ode_gives_its_final_state_and_cost():
+    solver = problems.brachistochrone().compile("bdf3", steps=40, controls=symlmm.Spline(4, 0))
+    solve = to_jax(solver)
+
+    def loss(angles, horizon):
+        final = solve({problems.u: angles, problems.T: horizon})
+        return final.cost**2 + final[problems.x] * final[problems.v]
+
+    check_grads(jax.jit(loss), (jnp.linspace(0.2, 1, 4), 1.5), order=1, modes=["rev"], rtol=1e-6)
+
+
+def test_bad_input(water):
+    with pytest.raises(symlmm.InputError, match=r"shape \(3,\)"):
+        to_jax(water)({h: jnp.ones(3), m: 0})
+    with pytest.raises(symlmm.InputError, match="what compile"):
+        to_jax(shallow_water())

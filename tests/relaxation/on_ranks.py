@@ -1,0 +1,102 @@
+"""What test_ranks.py runs under mpiexec. Each rank checks its slab against a run of its own."""
+
+import numpy as np
+import pytest
+import sympy as sp
+from mpi4py import MPI
+from support import burgers, g, h, m, shallow_water, u
+
+import symlmm
+
+COMM = MPI.COMM_WORLD
+
+
+def pair(model, **options):
+    """A split solver, a whole one, and this rank's rows."""
+    split, whole = model.compile(comm=COMM, **options), model.compile(**options)
+    rows = np.isin(whole.grid.x, split.local_grid.x)
+    assert COMM.allreduce(rows.sum()) == len(rows)
+    return split, whole, rows
+
+
+def hump(*coordinates):
+    return 1 + np.exp(-30 * sum((axis - 0.4) ** 2 for axis in coordinates)) / 5
+
+
+def assert_close(found, expected):
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12 * np.max(np.abs(expected)))
+
+
+def same_results():
+    t = sp.Symbol("t")
+    inflow = symlmm.Inflow({h: 1 + g * t / 10, m: 0}, time=t)
+    cases = [
+        {"grid": symlmm.Grid(0, 1, 1001), "horizon": 0.2001},
+        {"grid": symlmm.Grid(0, 1, 1001), "horizon": 0.3, "memory_limit": 1.2e6},
+        {"grid": symlmm.Grid(0, 1, 101, (inflow, "wall")), "horizon": 0.4, "steps": 130},
+        {"grid": symlmm.Grid((0, 0), (1, 1), 67, ("periodic", "wall")), "horizon": 0.2},
+        {
+            "grid": symlmm.Grid((0, 0), (1, 1), (67, 11), ("outflow", "periodic")),
+            "horizon": 0.2,
+            "steps": 40,
+        },
+    ]
+    for options in cases:
+        model = shallow_water(options["grid"].dimension)
+        split, whole, rows = pair(model, epsilon=0.01, **options)
+        inputs = dict.fromkeys(model.conserved, 0.05) | {h: hump}
+        assert_close(split.simulate(inputs)[h], whole.simulate(inputs)[h][rows])
+        for adjoint in ("discrete", "continuous"):
+            found, expected = (
+                s.gradient(inputs, {h: 1}, cost=g * m**2, adjoint=adjoint) for s in (split, whole)
+            )
+            assert_close(
+                [found.cost, found[g], found[m]], [expected.cost, expected[g], expected[m]]
+            )
+            assert_close(
+                found[h] / abs(expected[h]).max() + 1,
+                expected[h][rows] / abs(expected[h]).max() + 1,
+            )
+        assert split.check_gradient(inputs, {h: 1})
+
+
+def optimization():
+    split, whole, rows = pair(
+        shallow_water(), grid=symlmm.Grid(0, 1, 101, "wall"), horizon=0.2, epsilon=0.01
+    )
+    seen = split.simulate({h: hump, m: 0, g: 1.3})
+    target = {h: seen[h], m: seen[m]}
+    best = split.optimize(
+        {h: 1, m: 0}, target, controls=[h, g], bounds={g: (0.5, 2)}, iterations=60
+    )
+    assert (
+        best.cost < 1e-4 * best.history[0] and len(set(COMM.allgather((best.cost, best[g])))) == 1
+    )
+    best = split.optimize({h: 1, m: 0, g: 1.3}, target, controls=[h], method="bb", iterations=8)
+    seen = whole.simulate({h: hump, m: 0, g: 1.3})
+    alone = whole.optimize(
+        {h: 1, m: 0, g: 1.3}, {h: seen[h], m: seen[m]}, controls=[h], method="bb", iterations=8
+    )
+    np.testing.assert_allclose(best[h], alone[h][rows], atol=1e-9)
+
+
+def errors_reach_every_rank():
+    solver = burgers().compile(grid=symlmm.Grid(0, 1, 301), horizon=0.1, epsilon=0.01, comm=COMM)
+    last = COMM.rank == COMM.size - 1
+    with pytest.raises(symlmm.InputError, match="u is NaN"):
+        solver.gradient({u: np.nan if last else 0}, {u: 0})
+    with pytest.raises(symlmm.InputError, match="target u is NaN"):
+        solver.gradient({u: 0}, {u: np.nan if last else 0})
+    with pytest.raises((symlmm.SymlmmError, ZeroDivisionError), match="division by zero"):
+        solver.optimize({u: lambda x: x / 2}, {u: 0}, callback=lambda point: 1 / (not last))
+    assert solver.gradient({u: 0.5}, {u: 0}).cost == pytest.approx(0.125)
+    if COMM.size > 1:
+        with pytest.raises(symlmm.InputError, match="fewer ranks"):
+            burgers().compile(grid=symlmm.Grid(0, 1, 3), horizon=1, epsilon=0.01, comm=COMM)
+
+
+def crash():
+    solver = burgers().compile(grid=symlmm.Grid(0, 1, 301), horizon=0.1, epsilon=0.01, comm=COMM)
+    if COMM.rank == 1:
+        raise RuntimeError("the user's own bug")
+    solver.simulate({u: 0})

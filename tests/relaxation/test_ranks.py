@@ -1,0 +1,27 @@
+import shutil
+import sysconfig
+
+import pytest
+from support import python
+
+MPIEXEC = shutil.which("mpiexec", path=sysconfig.get_path("scripts")) or "mpiexec"
+
+
+def launch(ranks, *functions, check=True):
+    script = "from relaxation import on_ranks\n" + "".join(
+        f"on_ranks.{name}()\n" for name in functions
+    )
+    return python(
+        script + "import os; os.write(1, b'done ')", MPIEXEC, "-n", str(ranks), check=check
+    )
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_ranks_agree_with_one_process(ranks):
+    result = launch(ranks, "same_results", "optimization", "errors_reach_every_rank")
+    assert result.stdout.split() == ["done"] * ranks
+
+
+def test_an_uncaught_error_on_one_rank_ends_all():
+    result = launch(2, "crash", check=False)
+    assert result.returncode != 0 and "the user's own bug" in result.stderr

@@ -1,0 +1,113 @@
+"""Solvers among threads, processes and signals."""
+
+import ast
+import pickle
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import problems
+import pytest
+from support import ROOT, burgers, python, u
+
+import symlmm
+
+
+def relaxation_job():
+    grid = symlmm.Grid(0, 1, 5000, (symlmm.Inflow({u: 0.1}), "outflow"))
+    solver = burgers().compile(grid=grid, horizon=0.1, epsilon=0.01)
+    return solver, lambda s, level: s.gradient({u: level * grid.x}, cost=u**2 * s.model.initial[u])
+
+
+def ode_job():
+    solver = problems.hager().compile(history={problems.x: lambda t: 1 + t})
+    return solver, lambda s, level: s.gradient({u: np.full(23, level)})
+
+
+@pytest.mark.parametrize("job", [relaxation_job, ode_job])
+def test_threads_share_a_solver_and_pickles_copy_it(job):
+    solver, work = job()
+    levels = np.linspace(0.1, 0.8, 48)
+    expected = [work(solver, level)[u] for level in levels]
+    with ThreadPoolExecutor(6) as pool:
+        np.testing.assert_array_equal(
+            list(pool.map(lambda level: work(solver, level)[u], levels)), expected
+        )
+    result = work(pickle.loads(pickle.dumps(solver)), levels[0])
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(result))[u], expected[0])
+
+
+@pytest.mark.parametrize("method", ["fork", "spawn"])
+def test_multiprocessing_after_a_threaded_run(method):
+    python(f"""
+        import multiprocessing, numpy as np, problems, symlmm
+        from support import burgers, u
+        grid = symlmm.Grid(0, 1, 20000)
+        wave = burgers().compile(grid=grid, horizon=0.05, epsilon=0.1, threads=2)
+        ode, batch = problems.hager().compile(threads=2), np.ones((64, 23))
+        here = wave.simulate({{u: grid.x}})[u], ode.value_and_grad(batch)[1]
+        with multiprocessing.get_context("{method}").Pool(1) as pool:
+            assert (pool.apply(wave.simulate, [{{u: grid.x}}])[u] == here[0]).all()
+            assert (pool.apply(ode.value_and_grad, [batch])[1] == here[1]).all()
+    """)
+
+
+@pytest.mark.parametrize(
+    "setup",
+    [
+        "s = burgers().compile(grid=symlmm.Grid(0, 1, 10**5), horizon=500, epsilon=0.1); call = lambda: s.simulate({u: 0})",
+        "s = problems.hager().compile(steps=10**5); call = lambda: s.value_and_grad(np.ones((10**6, 23)))",
+    ],
+    ids=["relaxation", "ode"],
+)
+def test_ctrl_c_ends_a_sweep_of_an_hour(setup):
+    """If it did not, the script would run into its time limit."""
+    result = python(f"""
+        import os, signal, threading, numpy as np, problems, symlmm
+        from support import burgers, u
+        {setup}
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
+        try:
+            call()
+        except KeyboardInterrupt:
+            print("stopped")
+    """)
+    assert result.stdout == "stopped\n"
+
+
+@pytest.mark.parametrize("cells", [64, 20000])
+def test_subnormals_still_work_after_a_call(cells):
+    burgers().compile(grid=symlmm.Grid(0, 1, cells), horizon=0.1, epsilon=0.1).gradient(
+        {u: 0.5}, {u: 0}
+    )
+    assert sys.float_info.min / 4 * 4 == sys.float_info.min
+
+
+def test_importing_and_solving_load_nothing_heavy():
+    python("""
+        import sys, symlmm, sympy
+        u = sympy.Symbol("u")
+        grid = symlmm.Grid(0, 1, 8)
+        symlmm.jin_xin({u: u}, 2).compile(grid=grid, horizon=1, epsilon=1).gradient({u: 1}, {u: 0})
+        assert not {"scipy", "matplotlib", "tqdm", "jax", "torch", "mpi4py"} & sys.modules.keys()
+    """)
+
+
+def test_imports_run_one_way():
+    layers = [
+        {"errors"}, {"arguments"}, {"results", "drawing"}, {"schemes"}, {"adjoint"}, {"codegen"},
+        {"native"}, {"optimize"}, {"ode", "relaxation"},
+    ]  # fmt: skip
+    height = {name: level for level, names in enumerate(layers) for name in names}
+    for path in (ROOT / "symlmm").rglob("*.py"):
+        own = path.relative_to(ROOT / "symlmm").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if (
+                own in height
+                and isinstance(node, ast.ImportFrom)
+                and node.module.startswith("symlmm")
+            ):
+                for alias in node.names:
+                    other = f"{node.module}.{alias.name}".split(".")[1]
+                    assert other == own or height[other] < height[own], f"{path} imports {other}"
