@@ -59,7 +59,7 @@ def reals(value: Any, name: str) -> Array:
         return value
     try:
         if np.ma.isMaskedArray(value):
-            value = value.astype(np.result_type(value, float)).filled(np.nan)
+            value = np.where(np.ma.getmaskarray(value), np.nan, value)
         raw = np.asarray(value)
         if raw.dtype.kind in "biufO" and value is not None:
             return raw.astype(np.float64)

@@ -51,8 +51,8 @@ def _export(options: argparse.Namespace) -> None:
     ]
     if variable not in solvers:
         raise symlmm.InputError(
-            f"{file} has no solver named {variable!r}; its solvers are: {arguments.listing(solvers)}. "
-            "A solver is what compile() returns."
+            f"{file} has no solver named {variable!r}; its solvers are: "
+            f"{arguments.listing(solvers)}. A solver is what compile() returns."
         )
     name = options.name or (variable if is_name(variable) and variable != "solver" else None)
     print(*found[variable].export(options.out, name), sep="\n")

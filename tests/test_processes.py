@@ -53,23 +53,19 @@ def test_multiprocessing_after_a_threaded_run(method):
 
 
 @pytest.mark.parametrize(
-    "setup",
-    [
-        "s = burgers().compile(grid=symlmm.Grid(0, 1, 10**5), horizon=500, epsilon=0.1); call = lambda: s.simulate({u: 0})",
-        "s = problems.hager().compile(steps=10**5); call = lambda: s.value_and_grad(np.ones((10**6, 23)))",
-    ],
-    ids=["relaxation", "ode"],
+    "call", ["wave.simulate({u: 0})", "ode.value_and_grad(np.ones((10**6, 23)))"]
 )
-def test_ctrl_c_ends_a_sweep_of_an_hour(setup):
+def test_ctrl_c_ends_a_sweep_of_an_hour(call):
     """If it did not, the script would run into its time limit."""
     result = python(f"""
         import os, signal, threading, numpy as np, problems, symlmm
         from support import burgers, u
-        {setup}
+        wave = burgers().compile(grid=symlmm.Grid(0, 1, 10**5), horizon=500, epsilon=0.1)
+        ode = problems.hager().compile(steps=10**5)
         signal.signal(signal.SIGINT, signal.default_int_handler)
         threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
         try:
-            call()
+            {call}
         except KeyboardInterrupt:
             print("stopped")
     """)

@@ -92,6 +92,7 @@ typedef struct {
     long tile[1];                   /* the cells that a tile owns */
     long margin;                    /* the most that it needs beyond them */
     long block_steps, blocks;       /* a tile takes a block of steps at a time; the last, the rest */
+    long resident_blocks;           /* if above 1, tiles keep their cells for this many blocks */
     long checkpoints;
 
     /* The part of the first axis that this process owns. If there are others, `exchange` fills

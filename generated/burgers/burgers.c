@@ -8,7 +8,7 @@
 #include <omp.h>
 #endif
 #ifdef __SSE2__
-#include <xmmintrin.h>
+#include <emmintrin.h>
 #endif
 
 enum {
@@ -36,11 +36,11 @@ typedef burgers_stage Stage;
  * Lagrangian: lambda^n = theta lambda* + Q^T g,  with  g = omega E'(u)^T lambda*.
  */
 
-/* A whole step. f<j>_<l> is population j, l + 1 steps ago, at the foot of its characteristic. The
- * factor 4/3 of f* is left to the constants. */
+/* A whole step. f<j>_<l> is population j, l + 1 steps ago, at the foot of its characteristic; new<j>
+ * holds the oldest level there, and is overwritten. The factor 4/3 of f* is left to the constants. */
 static void step_row(long count, double omega, const double *restrict p,
-    const double *restrict f0_0, const double *restrict f0_1,
-    const double *restrict f1_0, const double *restrict f1_1,
+    const double *restrict f0_0,
+    const double *restrict f1_0,
     double *restrict new0, double *restrict new1, double *restrict tape0)
 {
     (void)omega, (void)p;
@@ -49,8 +49,8 @@ static void step_row(long count, double omega, const double *restrict p,
     const double c2 = 0.5*omega;
     const double c3 = 0.25*omega;
     for (long i = 0; i < count * LANES; i++) {
-        const double f0 = f0_0[i] - 0.25*f0_1[i];
-        const double f1 = f1_0[i] - 0.25*f1_1[i];
+        const double f0 = f0_0[i] - 0.25*new0[i];
+        const double f1 = f1_0[i] - 0.25*new1[i];
         const double u0 = c0*(f0 + f1);
         const double next0 = c1*f0 + u0*(c2 + c3*u0);
         tape0[i] = u0;
@@ -60,16 +60,16 @@ static void step_row(long count, double omega, const double *restrict p,
 }
 
 static void step_adjoint_row(long count, double omega, const double *restrict p,
-    const double *restrict lambda0_0, const double *restrict lambda0_1,
-    const double *restrict lambda1_0, const double *restrict lambda1_1,
+    const double *restrict lambda0_0,
+    const double *restrict lambda1_0,
     double *restrict new0, double *restrict new1, const double *restrict tape0)
 {
     (void)omega, (void)p;
     const double c0 = 2.0/3.0*omega;
     const double c1 = 4.0/3.0 - 4.0/3.0*omega;
     for (long i = 0; i < count * LANES; i++) {
-        const double lambda0 = lambda0_0[i] - 0.25*lambda0_1[i];
-        const double lambda1 = lambda1_0[i] - 0.25*lambda1_1[i];
+        const double lambda0 = lambda0_0[i] - 0.25*new0[i];
+        const double lambda1 = lambda1_0[i] - 0.25*new1[i];
         const double u0 = tape0[i];
         const double sum0 = lambda0 + lambda1;
         const double sum1 = lambda0 - lambda1;
@@ -171,7 +171,8 @@ static void moments_adjoint_row(long count, double scale, long u_size, const dou
  *
  * A tile copies its own cells and a margin around them into buffers that fit in cache, takes a
  * block of steps there while the margin shrinks, and copies its own cells back. Tiles share
- * nothing within a block, so the result does not depend on which thread takes which.
+ * nothing within a block, so the result does not depend on which thread takes which. Resident
+ * tiles have buffers of their own, and between two blocks copy only what their neighbours need.
  */
 
 /* The cells low <= i < high, numbered as in the whole grid. */
@@ -179,15 +180,19 @@ typedef struct {
     long low[DIMENSION], high[DIMENSION];
 } Box;
 
+/* One level, or one stage. Each field has an origin of its own; see regular_stage. */
+typedef struct {
+    double *field[ADJOINT_FIELDS];
+} Slot;
+
 typedef struct {
     const Problem *problem;
     Box own;
     int fields;              /* POPULATIONS, or ADJOINT_FIELDS in the adjoint sweep */
     int bounded[DIMENSION];  /* whether the axis ends in ghost cells, or runs on into the margin */
     long stride[DIMENSION];  /* cell i of a field is at i . stride - offset */
-    long offset, size;       /* and fields are `size` doubles apart */
-    double *slots[SLOTS];
-    int turned;              /* whether this step goes through the cells backwards */
+    long offset, size;       /* and a field holds `size` doubles */
+    Slot *slots;
     double *tape, *blend;    /* u: a row for each stage, and one for a state between two rows */
     long tape_stride, first_tape_row;
 } Tile;
@@ -243,6 +248,22 @@ static long buffer_size(const Problem *problem)
     return buffer_extent(problem, 0);
 }
 
+/* The room on each side of a field into which its origin can drift before it is dealt anew. */
+static long drift_room(const Problem *problem)
+{
+    const long steps = most(problem->block_steps, problem->steps + 1 - (problem->blocks - 1) * problem->block_steps);
+    return round_up((problem->resident_blocks * steps + LEVELS) * problem->reach, 8);
+}
+
+enum { SLOT_TABLE = (SLOTS * sizeof(Slot) / sizeof(double) + 8) / 8 * 8 };
+
+/* A tile's memory holds the table of its slots, `blend`, and the slots' fields. */
+static long tile_memory(const Problem *problem)
+{
+    const long size = buffer_size(problem);
+    return SLOT_TABLE + VARIABLES * size + SLOTS * ADJOINT_FIELDS * (size + 2 * drift_room(problem));
+}
+
 static Box widened(const Tile *tile, long margin)
 {
     Box box;
@@ -257,7 +278,7 @@ static Box widened(const Tile *tile, long margin)
     return box;
 }
 
-/* Tile number `index`, with its slots and `blend` in `memory`. */
+/* Tile number `index`, in this memory. */
 static void place_tile(Tile *tile, const Problem *problem, long index, double *memory)
 {
     tile->problem = problem;
@@ -275,25 +296,31 @@ static void place_tile(Tile *tile, const Problem *problem, long index, double *m
         tile->offset += (corner - padding(problem, axis)) * tile->size;
         tile->size *= buffer_extent(problem, axis);
     }
-    tile->blend = memory;
+    tile->slots = (Slot *)memory;
+    tile->blend = memory + SLOT_TABLE;
 }
 
-/* Divides the tile's memory into slots of this many fields. */
-static void deal_slots(Tile *tile, int fields)
+static void deal_slots(Tile *tile)
 {
-    tile->fields = fields;
-    tile->turned = 0;
+    const long room = drift_room(tile->problem);
+    double *next = tile->blend + VARIABLES * tile->size + room;
     for (int slot = 0; slot < SLOTS; slot++)
-        tile->slots[slot] = tile->blend + (VARIABLES + slot * fields) * tile->size;
+        for (int j = 0; j < ADJOINT_FIELDS; j++, next += tile->size + 2 * room) tile->slots[slot].field[j] = next;
+}
+
+static void swap_slots(Slot *a, Slot *b)
+{
+    for (int j = 0; j < ADJOINT_FIELDS; j++) {
+        double *kept = a->field[j];
+        a->field[j] = b->field[j];
+        b->field[j] = kept;
+    }
 }
 
 /* The new level becomes the most recent one, and the oldest makes room. */
 static void rotate_slots(Tile *tile)
 {
-    double *newest = tile->slots[LEVELS];
-    for (int slot = LEVELS; slot > 0; slot--) tile->slots[slot] = tile->slots[slot - 1];
-    tile->slots[0] = newest;
-    tile->turned = !tile->turned;
+    for (int slot = LEVELS; slot > 0; slot--) swap_slots(tile->slots + slot, tile->slots + slot - 1);
 }
 
 /* A box on a line is a single row. */
@@ -302,6 +329,19 @@ static long row_count(const Box *box) { return (void)box, 1; }
 static long row_start(const Tile *tile, const Box *box, long row)
 {
     return box->low[0] + row - tile->offset;
+}
+
+static void extend(Box *box, int side, long cells)
+{
+    if (side % 2) box->high[side / 2] += cells;
+    else box->low[side / 2] -= cells;
+}
+
+/* The outermost layers of a box. Side 2a is the low end of axis a, and side 2a + 1 the high end. */
+static Box rim(Box box, int side, long layers)
+{
+    extend(&box, side ^ 1, least(layers - (box.high[side / 2] - box.low[side / 2]), 0));
+    return box;
 }
 
 static long row_length(const Box *box) { return box->high[LAST] - box->low[LAST]; }
@@ -322,7 +362,7 @@ static long field_index(const Problem *problem, long halo, const Box *box, long 
     return local;
 }
 
-static void load_fields(const Tile *tile, const Box *box, const double *fields, double *slot)
+static void load_fields(const Tile *tile, const Box *box, const double *fields, const Slot *slot)
 {
     const Problem *problem = tile->problem;
     const long halo = halo_rows(problem), size = field_size(problem, halo);
@@ -333,18 +373,17 @@ static void load_fields(const Tile *tile, const Box *box, const double *fields, 
             const long to = row_start(tile, box, row) + i;
             count = least(row_length(box) - i, period - wrap(box->low[LAST] + i, period));
             for (int j = 0; j < tile->fields; j++)
-                memcpy(slot + j * tile->size + to, fields + j * size + from, count * sizeof(double));
+                memcpy(slot->field[j] + to, fields + j * size + from, count * sizeof(double));
         }
 }
 
-static void store_fields(const Tile *tile, const double *slot, int count, long halo, double *fields)
+static void store_fields(const Tile *tile, const Box *own, const Slot *slot, int count, long halo, double *fields)
 {
-    const Box *own = &tile->own;
     const long size = field_size(tile->problem, halo);
     for (int j = 0; j < count; j++)
         for (long row = 0; row < row_count(own); row++)
             memcpy(fields + j * size + field_index(tile->problem, halo, own, row, 0),
-                slot + j * tile->size + row_start(tile, own, row), row_length(own) * sizeof(double));
+                slot->field[j] + row_start(tile, own, row), row_length(own) * sizeof(double));
 }
 
 /* ---- Shifts along the characteristics ----
@@ -353,7 +392,7 @@ static void store_fields(const Tile *tile, const double *slot, int count, long h
  * instead would damp the levels unevenly, which makes BDF3 and up unstable at any epsilon.
  */
 
-enum { GATHERED = 16 };
+enum { GATHERED = 32 };
 
 /* One term of a stage for one field: a product of one-dimensional stencils, the same in all cells. */
 typedef struct {
@@ -412,7 +451,7 @@ static void make_plan(const Tile *tile, const Stage *stage, Plan *plan)
         for (int k = 0; k < stage->term_count; k++) {
             const double lag = stage->terms[k].lag, moves = j < POPULATIONS ? ceil(fabs(lag)) : 0;
             Shift *shift = &plan->shifts[j][k];
-            shift->offset = j * tile->size;
+            shift->offset = 0;
             for (int axis = 0; axis < DIMENSION; axis++) {
                 shift->points[axis] = 1;
                 shift->weights[axis][0] = axis ? 1 : stage->terms[k].weight;
@@ -428,9 +467,12 @@ static inline void gather_cell(const Tile *tile, const Plan *plan, int j, long a
     double sum[1] = {0};
     for (int k = 0; k < plan->stage->term_count; k++) {
         const Shift *shift = &plan->shifts[j][k];
-        const double *from = tile->slots[plan->stage->terms[k].slot] + shift->offset + at;
-        for (int x = 0; x < shift->points[0]; x++)
-            for (int i = 0; i < 1; i++) sum[i] += shift->weights[0][x] * from[x + i];
+        const double *from = tile->slots[plan->stage->terms[k].slot].field[j] + shift->offset + at;
+        const volatile double *weights = shift->weights[LAST]; /* so that only the cells are vectorized */
+        for (int x = 0; x < shift->points[0]; x++) {
+            const double weight = weights[x];
+            for (int i = 0; i < 1; i++) sum[i] += weight * from[x + i];
+        }
     }
     for (int i = 0; i < 1; i++) to[at + i] = sum[i];
 }
@@ -440,9 +482,12 @@ static inline void gather_cells(const Tile *tile, const Plan *plan, int j, long 
     double sum[GATHERED] = {0};
     for (int k = 0; k < plan->stage->term_count; k++) {
         const Shift *shift = &plan->shifts[j][k];
-        const double *from = tile->slots[plan->stage->terms[k].slot] + shift->offset + at;
-        for (int x = 0; x < shift->points[0]; x++)
-            for (int i = 0; i < GATHERED; i++) sum[i] += shift->weights[0][x] * from[x + i];
+        const double *from = tile->slots[plan->stage->terms[k].slot].field[j] + shift->offset + at;
+        const volatile double *weights = shift->weights[LAST]; /* so that only the cells are vectorized */
+        for (int x = 0; x < shift->points[0]; x++) {
+            const double weight = weights[x];
+            for (int i = 0; i < GATHERED; i++) sum[i] += weight * from[x + i];
+        }
     }
     for (int i = 0; i < GATHERED; i++) to[at + i] = sum[i];
 }
@@ -450,7 +495,7 @@ static inline void gather_cells(const Tile *tile, const Plan *plan, int j, long 
 static void gather_row(const Tile *tile, const Plan *plan, long at, long count)
 {
     for (int j = 0; j < tile->fields; j++) {
-        double *to = tile->slots[plan->stage->slot] + j * tile->size;
+        double *to = tile->slots[plan->stage->slot].field[j];
         if (count < GATHERED)
             for (long i = 0; i < count; i++) gather_cell(tile, plan, j, at + i, to);
         else /* the last group overlaps the one before */
@@ -463,7 +508,6 @@ static void gather_row(const Tile *tile, const Plan *plan, long at, long count)
  * After each stage the ghost cells are filled: wrapped round, mirrored in a wall, copied from the
  * edge for outflow, or prescribed. The first two are their own adjoints. Beyond the other, open,
  * sides the adjoint is zero, and what it gathers in the ghost cells is handed back to the edge.
- * Side 2a is the low end of axis a, and side 2a + 1 the high end.
  */
 
 static int is_open(const Problem *problem, int side)
@@ -476,12 +520,6 @@ static int touches(const Tile *tile, const Box *box, int side)
     const int axis = side / 2;
     return tile->bounded[axis]
         && (side % 2 ? box->high[axis] >= tile->problem->cells[axis] : box->low[axis] <= 0);
-}
-
-static void extend(Box *box, int side, long cells)
-{
-    if (side % 2) box->high[side / 2] += cells;
-    else box->low[side / 2] -= cells;
 }
 
 /* The cells of a box that lie on one side of the grid. */
@@ -501,30 +539,29 @@ static Edge edge_of(const Tile *tile, const Box *box, int side)
 }
 
 /* Fills the ghost cells beyond one side, and extends the box over them. */
-static void fill_side(const Tile *tile, Box *box, int side, int adjoint, double t, double *slot)
+static void fill_side(const Tile *tile, Box *box, int side, int adjoint, double t, const Slot *slot)
 {
     const Problem *problem = tile->problem;
     const Edge edge = edge_of(tile, box, side);
     const int kind = problem->boundary[side], zero = adjoint && is_open(problem, side);
-    const long ghosts = problem->ghosts * (zero ? 2 : 1), size = tile->size;
+    const long ghosts = problem->ghosts * (zero ? 2 : 1), cells = problem->cells[side / 2];
+    double *const *f = slot->field;
     (void)t;
     for (long depth = 1; depth <= ghosts; depth++) {
-        double *ghost = slot + edge.at + depth * edge.outward;
-        const long inward = kind == BURGERS_PERIODIC ? wrap(problem->cells[side / 2] - depth, problem->cells[side / 2])
-            : kind == BURGERS_WALL ? depth - 1 : 0;
-        const double *source = slot + edge.at - inward * edge.outward;
-        for (long i = 0, at = 0; i < edge.count; i++, at += edge.along) {
+        const long inward = kind == BURGERS_PERIODIC ? wrap(cells - depth, cells) : kind == BURGERS_WALL ? depth - 1 : 0;
+        for (long i = 0, at = edge.at; i < edge.count; i++, at += edge.along) {
+            const long ghost = at + depth * edge.outward, source = at - inward * edge.outward;
             if (zero)
-                for (int j = 0; j < ADJOINT_FIELDS; j++) ghost[j * size + at] = 0;
+                for (int j = 0; j < ADJOINT_FIELDS; j++) f[j][ghost] = 0;
             else
-                for (int j = 0; j < POPULATIONS; j++) ghost[j * size + at] = source[j * size + at];
+                for (int j = 0; j < POPULATIONS; j++) f[j][ghost] = f[j][source];
         }
     }
     extend(box, side, ghosts);
 }
 
 /* Open sides go first, so that the corners they share with the others are images of them. */
-static void fill_ghosts(const Tile *tile, Box box, int adjoint, double t, double *slot)
+static void fill_ghosts(const Tile *tile, Box box, int adjoint, double t, const Slot *slot)
 {
     for (int open = 1; open >= 0; open--)
         for (int side = 0; side < 2 * DIMENSION; side++)
@@ -533,18 +570,16 @@ static void fill_ghosts(const Tile *tile, Box box, int adjoint, double t, double
 }
 
 /* The transpose of fill_side on an open side. */
-static void fold_side(const Tile *tile, Box *box, int side, double t, double *slot)
+static void fold_side(const Tile *tile, Box *box, int side, double t, const Slot *slot)
 {
     const Problem *problem = tile->problem;
     const Edge edge = edge_of(tile, box, side);
-    const long size = tile->size;
     const int first_field = problem->boundary[side] == BURGERS_OUTFLOW ? 0 : POPULATIONS;
     (void)t;
     for (long depth = 1; depth <= problem->ghosts; depth++)
-        for (long i = 0; i < edge.count; i++) {
-            double *cell = slot + edge.at + i * edge.along;
-            const double *ghost = cell + depth * edge.outward;
-            for (int j = first_field; j < ADJOINT_FIELDS; j++) cell[j * size] += ghost[j * size];
+        for (long i = 0, at = edge.at; i < edge.count; i++, at += edge.along) {
+            const long ghost = at + depth * edge.outward;
+            for (int j = first_field; j < ADJOINT_FIELDS; j++) slot->field[j][at] += slot->field[j][ghost];
         }
     extend(box, side, -problem->ghosts);
 }
@@ -556,87 +591,76 @@ static double *tape_row(const Tile *tile, long row)
     return tile->tape + (row - tile->first_tape_row) * tile->tape_stride;
 }
 
-/* Equal runs of whole vectors that cover a box. Every other step takes them in reverse, and so
- * starts on what is still in the cache. */
-typedef struct {
-    long first, stride, count, length;
-} Runs;
-
-static Runs runs_of(const Tile *tile, const Box *box)
+/* Each new value overwrites the oldest one on its characteristic, which saves a third of the
+ * memory traffic. So the origin of each field drifts against its velocity. */
+static inline void regular_stage(Tile *tile, const Plan *plan, const Box *box, double *u)
 {
-    const long start = row_start(tile, box, 0), first = start & -LANES;
-    const long vectors = (start - first + row_length(box) + LANES - 1) / LANES;
-    const Runs runs = {first, vectors / 2 * LANES, 2, vectors - vectors / 2};
-    return runs;
-}
-
-static void regular_stage(const Tile *tile, const Plan *plan, const Box *box, double *u)
-{
-    const long size = tile->size;
-    const Runs runs = runs_of(tile, box);
-    for (long k = 0; k < runs.count; k++) {
-        const long run = tile->turned ? runs.count - 1 - k : k, at = runs.first + run * runs.stride;
-        double *to = tile->slots[LEVELS] + at;
-        step_row(runs.length, plan->omega, tile->problem->parameters,
-tile->slots[0] + at + plan->shifts[0][0].offset, tile->slots[1] + at + plan->shifts[0][1].offset,
-tile->slots[0] + at + plan->shifts[1][0].offset, tile->slots[1] + at + plan->shifts[1][1].offset,
-            to, to + 1 * size, u + at);
+    double **to = tile->slots[LEVELS - 1].field;
+    for (int j = 0; j < 2; j++) to[j] += plan->shifts[j][LEVELS - 1].offset;
+    for (long row = 0; row < row_count(box); row++) {
+        const long start = row_start(tile, box, row), at = start & -LANES;
+        const long vectors = (start - at + row_length(box) + LANES - 1) / LANES;
+        step_row(vectors, plan->omega, tile->problem->parameters,
+tile->slots[0].field[0] + plan->shifts[0][0].offset + at,
+tile->slots[0].field[1] + plan->shifts[1][0].offset + at,
+            to[0] + at, to[1] + at, u + at);
     }
+    swap_slots(tile->slots + LEVELS - 1, tile->slots + LEVELS);
 }
 
 static void general_stage(const Tile *tile, const Plan *plan, const Box *box, double *u)
 {
-    const long size = tile->size;
+    double *const *to = tile->slots[plan->stage->slot].field;
     for (long row = 0; row < row_count(box); row++) {
         const long at = row_start(tile, box, row);
-        double *to = tile->slots[plan->stage->slot] + at;
         gather_row(tile, plan, at, row_length(box));
         relax_row(row_length(box), plan->omega, tile->problem->parameters,
-            to, to + 1 * size, u + at);
+            to[0] + at, to[1] + at, u + at);
     }
 }
 
-static void forward_stage(const Tile *tile, const Plan *plan, const Box *box, long row, double t)
+static inline void forward_stage(Tile *tile, const Plan *plan, const Box *box, long row)
 {
-    const Stage *stage = plan->stage;
-    double *u = tape_row(tile, row + stage->rows[0]);
-    if (stage->regular) regular_stage(tile, plan, box, u);
+    double *u = tape_row(tile, row + plan->stage->rows[0]);
+    if (plan->stage->regular) regular_stage(tile, plan, box, u);
     else general_stage(tile, plan, box, u);
-    fill_ghosts(tile, *box, 0, t, tile->slots[stage->slot]);
 }
 
-static void regular_adjoint_stage(const Tile *tile, const Plan *plan, const Box *box, const double *u)
+static inline void regular_adjoint_stage(Tile *tile, const Plan *plan, const Box *box, const double *u)
 {
-    const long size = tile->size;
-    const Runs runs = runs_of(tile, box);
-    for (long k = 0; k < runs.count; k++) {
-        const long run = tile->turned ? runs.count - 1 - k : k, at = runs.first + run * runs.stride;
-        double *to = tile->slots[LEVELS] + at;
-        step_adjoint_row(runs.length, plan->omega, tile->problem->parameters,
-tile->slots[0] + at + plan->shifts[0][0].offset, tile->slots[1] + at + plan->shifts[0][1].offset,
-tile->slots[0] + at + plan->shifts[1][0].offset, tile->slots[1] + at + plan->shifts[1][1].offset,
-            to, to + 1 * size, u + at);
+    double **to = tile->slots[LEVELS - 1].field;
+    for (int j = 0; j < 2; j++) to[j] += plan->shifts[j][LEVELS - 1].offset;
+    for (long row = 0; row < row_count(box); row++) {
+        const long start = row_start(tile, box, row), at = start & -LANES;
+        const long vectors = (start - at + row_length(box) + LANES - 1) / LANES;
+        step_adjoint_row(vectors, plan->omega, tile->problem->parameters,
+tile->slots[0].field[0] + plan->shifts[0][0].offset + at,
+tile->slots[0].field[1] + plan->shifts[1][0].offset + at,
+            to[0] + at, to[1] + at, u + at);
     }
+    swap_slots(tile->slots + LEVELS - 1, tile->slots + LEVELS);
+}
+
+static int is_open_to(const Tile *tile, const Box *box, int side)
+{
+    return touches(tile, box, side) && is_open(tile->problem, side);
 }
 
 static void general_adjoint_stage(const Tile *tile, const Plan *plan, const Box *box,
     const double *u, double t)
 {
-    const long size = tile->size;
-    double *slot = tile->slots[plan->stage->slot];
+    const Slot *slot = tile->slots + plan->stage->slot;
     Box wide = *box;
     for (int side = 0; side < 2 * DIMENSION; side++)
-        if (is_open(tile->problem, side) && touches(tile, box, side))
-            extend(&wide, side, tile->problem->ghosts);
+        if (is_open_to(tile, box, side)) extend(&wide, side, tile->problem->ghosts);
     for (long row = 0; row < row_count(&wide); row++)
         gather_row(tile, plan, row_start(tile, &wide, row), row_length(&wide));
     for (int side = 2 * DIMENSION - 1; side >= 0; side--)
-        if (is_open(tile->problem, side) && touches(tile, box, side))
-            fold_side(tile, &wide, side, t, slot);
+        if (is_open_to(tile, box, side)) fold_side(tile, &wide, side, t, slot);
     for (long row = 0; row < row_count(box) && plan->omega > 0; row++) {
         const long at = row_start(tile, box, row);
         relax_adjoint_row(row_length(box), plan->omega, tile->problem->parameters,
-            slot + at, slot + at + 1 * size, u + at);
+            slot->field[0] + at, slot->field[1] + at, u + at);
     }
 }
 
@@ -655,23 +679,27 @@ static const double *taped_state(const Tile *tile, const Stage *stage, const Box
     return tile->blend;
 }
 
-static void adjoint_stage(const Tile *tile, const Plan *plan, const Box *box, long row, double t)
+static inline void adjoint_stage(Tile *tile, const Plan *plan, const Box *box, long row, double t)
 {
-    const Stage *stage = plan->stage;
-    const double *u = taped_state(tile, stage, box, row);
-    if (stage->regular) {
-        regular_adjoint_stage(tile, plan, box, u);
-        /* The cells on an open side are done again, with what the ghost cells hand back. */
-        for (int side = 0; side < 2 * DIMENSION; side++)
-            if (is_open(tile->problem, side) && touches(tile, box, side)) {
-                Box strip = *box;
-                extend(&strip, side ^ 1, 1 - (box->high[side / 2] - box->low[side / 2]));
-                general_adjoint_stage(tile, plan, &strip, u, t);
-            }
-    } else {
+    const double *u = taped_state(tile, plan->stage, box, row);
+    if (!plan->stage->regular) {
         general_adjoint_stage(tile, plan, box, u, t);
+        return;
     }
-    fill_ghosts(tile, *box, 1, t, tile->slots[stage->slot]);
+    /* The cells on an open side take the general way, first, and are then copied over the rest. */
+    for (int side = 0; side < 2 * DIMENSION; side++)
+        if (is_open_to(tile, box, side)) {
+            const Box strip = rim(*box, side, 1);
+            general_adjoint_stage(tile, plan, &strip, u, t);
+        }
+    regular_adjoint_stage(tile, plan, box, u);
+    for (int side = 0; side < 2 * DIMENSION; side++)
+        if (is_open_to(tile, box, side)) {
+            const Edge edge = edge_of(tile, box, side);
+            for (long i = 0, at = edge.at; i < edge.count; i++, at += edge.along)
+                for (int j = 0; j < ADJOINT_FIELDS; j++)
+                    tile->slots[LEVELS].field[j][at] = tile->slots[LEVELS - 1].field[j][at];
+        }
 }
 
 /* ---- A block of steps ---- */
@@ -679,6 +707,7 @@ static void adjoint_stage(const Tile *tile, const Plan *plan, const Box *box, lo
 typedef struct {
     long first, last;          /* its steps */
     long first_row, row_count; /* and their tape rows */
+    int fresh, final;          /* whether tiles load all their cells before it, and store them after */
 } Block;
 
 static const Segment *segment_of(const Segment *segment, long step)
@@ -701,6 +730,7 @@ static Block block_number(const Problem *problem, long index)
     block.last = index + 1 < problem->blocks ? block.first + problem->block_steps - 1 : problem->steps;
     block.first_row = index ? row_of(problem->forward, block.first - 1) + 1 : 0;
     block.row_count = row_of(problem->forward, block.last) + 1 - block.first_row;
+    block.fresh = block.final = 1;
     return block;
 }
 
@@ -719,6 +749,30 @@ static long adjoint_reach(const Problem *problem, const Block *block)
     return most(reach_of(problem->discrete, block), reach_of(problem->continuous, block));
 }
 
+static int has_neighbours(const Problem *problem, int axis)
+{
+    return tiles_along(problem, axis) > 1 || is_split(problem, axis);
+}
+
+static void load_level(const Tile *tile, const Box *box, int whole, const double *level, const Slot *slot)
+{
+    if (whole) load_fields(tile, box, level, slot);
+    for (int side = 0; side < 2 * DIMENSION && !whole; side++) {
+        const int axis = side / 2;
+        const Box part = rim(*box, side, side % 2 ? box->high[axis] - tile->own.high[axis] : tile->own.low[axis] - box->low[axis]);
+        load_fields(tile, &part, level, slot);
+    }
+}
+
+static void store_level(const Tile *tile, int whole, const Slot *slot, double *level)
+{
+    for (int side = 0; side < (whole ? 1 : 2 * DIMENSION); side++) {
+        const Box part = whole ? tile->own : rim(tile->own, side, tile->problem->margin);
+        if (whole || has_neighbours(tile->problem, side / 2))
+            store_fields(tile, &part, slot, tile->fields, halo_rows(tile->problem), level);
+    }
+}
+
 /* Takes a tile through a block, forwards or backwards, from the levels in `from` to those in `to`,
  * which may be NULL. Its results hold on its own cells and `spare` more on each side. */
 static void run_tile(Tile *tile, const Segment *segment, const Block *block, long spare,
@@ -729,15 +783,19 @@ static void run_tile(Tile *tile, const Segment *segment, const Block *block, lon
     const long begin = adjoint ? block->last : block->first, end = adjoint ? block->first : block->last;
     const long halo = halo_rows(problem), outermost = adjoint ? problem->steps : 0;
     long margin = spare + reach_of(segment, block);
+    const Box widest = widened(tile, margin);
+    int on_a_side = 0;
+    for (int side = 0; side < 2 * DIMENSION; side++) on_a_side |= touches(tile, &widest, side);
     Plan plan;
     plan.stage = NULL;
-    deal_slots(tile, adjoint ? ADJOINT_FIELDS : POPULATIONS);
+    tile->fields = adjoint ? ADJOINT_FIELDS : POPULATIONS;
+    if (block->fresh) deal_slots(tile);
     const long level_size = tile->fields * field_size(problem, halo);
 
     for (int l = 0; l < (begin == outermost ? 1 : LEVELS); l++) {
         const Box box = widened(tile, margin + l * problem->reach);
-        load_fields(tile, &box, from + l * level_size, tile->slots[l]);
-        fill_ghosts(tile, box, adjoint, (begin - 1 - l) * problem->dt, tile->slots[l]);
+        load_level(tile, &box, block->fresh, from + l * level_size, tile->slots + l);
+        fill_ghosts(tile, box, adjoint, (begin - 1 - l) * problem->dt, tile->slots + l);
     }
     for (long n = begin; n != end + direction && !problem->stop; n += direction) {
         segment = segment_of(segment, n);
@@ -748,15 +806,16 @@ static void run_tile(Tile *tile, const Segment *segment, const Block *block, lon
             const double t = (n + stage->time) * problem->dt;
             if (plan.stage != stage) make_plan(tile, stage, &plan);
             if (adjoint) adjoint_stage(tile, &plan, &box, row, t);
-            else forward_stage(tile, &plan, &box, row, t);
+            else forward_stage(tile, &plan, &box, row);
+            if (on_a_side) fill_ghosts(tile, box, adjoint, t, tile->slots + stage->slot);
         }
         rotate_slots(tile);
         if (problem->snapshots && problem->snapshot_index[n] >= 0 && adjoint == (problem->tape != BURGERS_NO_TAPE))
-            store_fields(tile, tile->slots[0], POPULATIONS, 0,
+            store_fields(tile, &tile->own, tile->slots, POPULATIONS, 0,
                 problem->snapshots + problem->snapshot_index[n] * (POPULATIONS * field_size(problem, 0)));
     }
     for (int l = 0; to && l < (end == problem->steps - outermost ? 1 : LEVELS); l++)
-        store_fields(tile, tile->slots[l], tile->fields, halo, to + l * level_size);
+        store_level(tile, block->final, tile->slots + l, to + l * level_size);
 }
 
 /* The parts of the caller's workspace. */
@@ -765,8 +824,8 @@ typedef struct {
     double *spare[2];    /* the levels between two blocks */
     double *checkpoints;
     double *tape;        /* with a full tape, that of all tiles and blocks */
-    double *threads;     /* a tile's buffers for each thread, with checkpoints its tape too */
-    long state_size, thread_size;
+    double *tiles;       /* memory for each thread or resident tile, with checkpoints its tape too */
+    long state_size, tile_size;
     size_t size;
 } Workspace;
 
@@ -809,7 +868,10 @@ static int exchange(const Problem *problem, double *state, int fields)
 static int run_block(const Problem *problem, const Workspace *work, long index,
     const Segment *adjoint, double *checkpoint, double *from, double *to)
 {
-    const Block block = block_number(problem, index);
+    Block block = block_number(problem, index);
+    const long done = adjoint ? problem->blocks - 1 - index : index;
+    block.fresh = done % problem->resident_blocks == 0;
+    block.final = (done + 1) % problem->resident_blocks == 0 || done + 1 == problem->blocks;
     const long tiles = tile_count(problem), spare = adjoint_reach(problem, &block);
     const int full = problem->tape == BURGERS_FULL_TAPE;
     if (exchange(problem, from, adjoint ? ADJOINT_FIELDS : POPULATIONS) || exchange(problem, checkpoint, POPULATIONS))
@@ -821,12 +883,12 @@ static int run_block(const Problem *problem, const Workspace *work, long index,
         if (problem->stop) continue;
         const unsigned mode = flush_subnormals();
         Tile tile;
-        place_tile(&tile, problem, k, work->threads + thread_number() * work->thread_size);
+        place_tile(&tile, problem, k, work->tiles + (problem->resident_blocks > 1 ? k : thread_number()) * work->tile_size);
         const long row_size = VARIABLES * tile.size;
         tile.first_tape_row = block.first_row;
         tile.tape_stride = full || checkpoint ? row_size : 0;
         tile.tape = full ? work->tape + (block.first_row * tiles + k * block.row_count) * row_size
-            : checkpoint ? tile.blend + row_size + SLOTS * ADJOINT_FIELDS * tile.size : tile.blend;
+            : checkpoint ? (double *)tile.slots + tile_memory(problem) : tile.blend;
         if (checkpoint) run_tile(&tile, problem->forward, &block, spare, checkpoint, NULL);
         run_tile(&tile, adjoint ? adjoint : problem->forward, &block, full && !adjoint ? spare : 0, from, to);
         restore_mode(mode);
@@ -847,14 +909,14 @@ static Workspace divide_workspace(const Problem *problem, double *memory)
     if (kept) rows = most(block_number(problem, 0).row_count, block_number(problem, problem->blocks - 1).row_count);
     Workspace work;
     work.state_size = LEVELS * POPULATIONS * plane;
-    work.thread_size = (SLOTS * ADJOINT_FIELDS + (1 + rows) * VARIABLES) * buffer;
-    double **const parts[] = {&work.stack, &work.spare[0], &work.spare[1], &work.checkpoints, &work.threads, &work.tape};
+    work.tile_size = tile_memory(problem) + rows * VARIABLES * buffer;
+    double **const parts[] = {&work.stack, &work.spare[0], &work.spare[1], &work.checkpoints, &work.tiles, &work.tape};
     const double sizes[] = { /* doubles, since the size of an absurd job overflows a long */
         round_up(kept * problem->checkpoints + 1, 8),
         (double)LEVELS * ADJOINT_FIELDS * plane,
         (double)LEVELS * ADJOINT_FIELDS * plane,
         (double)kept * problem->checkpoints * work.state_size,
-        (double)problem->threads * work.thread_size,
+        (double)(problem->resident_blocks > 1 ? tile_count(problem) : problem->threads) * work.tile_size,
         problem->tape != BURGERS_FULL_TAPE ? 0
             : (row_of(problem->forward, problem->steps) + 1.0) * tile_count(problem) * VARIABLES * buffer,
     };
@@ -1094,6 +1156,7 @@ Problem burgers_exported_problem(void)
         .margin = 123,
         .threads = 1,
         .tape = 1,
+        .resident_blocks = 1,
         .checkpoints = 0,
         .first_row = 0,
         .row_count = 120,

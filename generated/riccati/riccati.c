@@ -132,21 +132,29 @@ static inline Weights step_weights(const double *s, long back)
 /* The step is  y = known + implicit_weight * f(y). */
 static inline double implicit_weight(const Weights *w)
 {
-    (void)w;
-    return 0.48*w->h;
+    const double dt = w->h;
+    (void)dt;
+    return 0.48*dt;
 }
 
 static inline double known_part(const Weights *w, const double *y, const double *f, long back)
 {
-    (void)w, (void)f;
-    return 1.92*y[1 * back] - 1.44*y[2 * back] + 0.64*y[3 * back] - 0.12*y[4 * back];
+    const double dt = w->h;
+    (void)dt, (void)f;
+    /* Oldest first, so that most of the sum need not wait for the last step. */
+    double sum = -0.12*y[4 * back];
+    sum += 0.64*y[3 * back];
+    sum += -1.44*y[2 * back];
+    sum += 1.92*y[1 * back];
+    return sum;
 }
 
 /* Adds the derivatives of the step's Lagrangian by the earlier values and slopes. */
 static inline void add_step_gradient(const Weights *w, double multiplier, double *restrict by_y,
     double *restrict by_f, long back)
 {
-    (void)w, (void)by_f;
+    const double dt = w->h;
+    (void)dt, (void)by_f;
     by_y[1 * back] += 1.92*multiplier;
     by_y[2 * back] += -1.44*multiplier;
     by_y[3 * back] += 0.64*multiplier;
@@ -164,6 +172,13 @@ static const double radau_matrix[STAGES][STAGES] = {
     {0.1968154772236604, -0.06553542585019839, 0.02377097434822015},
     {0.3944243147390873, 0.2920734116652285, -0.04154875212599793},
     {0.37640306270046725, 0.5124858261884216, 0.1111111111111111},
+};
+
+/* The stages of the next step from this one's start and stages, by extrapolation. */
+static const double radau_prediction[STAGES][STAGES + 1] = {
+    {-0.7909184629902795, 1.423384185480064, -1.5964453816310924, 1.9639796591413077},
+    {-9.60908153700972, 16.529778714964426, -14.09005085214673, 8.169353674192026},
+    {-25.0, 42.225509389342065, -32.89217605600873, 16.666666666666668},
 };
 
 static const double gauss_nodes[STAGES] = {0.11270166537925831, 0.5, 0.8872983346207417};
@@ -631,10 +646,19 @@ static int start_step(const Work *work, long n, int iterations)
 {
     Point points[STAGES];
     double weights[STAGES * STAGES];
-    Row *stages = stages_of(work, n);
+    Row *stages = stages_of(work, n), *before = stages_of(work, n - (work->places[n].age > 1));
     radau_step(work, work->places[n].piece, work->nodes[n - 1], work->nodes[n], 0, points, weights);
-    for (int i = 0; i < STAGES; i++) memcpy(stages[i], work->y[n - 1], sizeof(Row));
-    if (!newton_start(work, points, weights, work->y[n - 1], stages, iterations)) return 0;
+    /* A guess from the previous step saves iterations, but after a fast transient it can be far off. */
+    for (int predict = work->places[n].age > 1;; predict = 0) {
+        for (int i = 0; i < STAGES; i++)
+            for (long k = 0; k < STATES; k++) {
+                double guess = predict ? radau_prediction[i][0] * work->y[n - 2][k] : work->y[n - 1][k];
+                for (int j = 0; predict && j < STAGES; j++) guess += radau_prediction[i][j + 1] * before[j][k];
+                stages[i][k] = guess;
+            }
+        if (newton_start(work, points, weights, work->y[n - 1], stages, predict ? QUICK_ITERATIONS : iterations)) break;
+        if (!predict) return 0;
+    }
     memcpy(work->y[n], stages[STAGES - 1], sizeof(Row));
     return 1;
 }
@@ -649,7 +673,7 @@ static inline int multistep(const Work *work, long n, int iterations, double *er
     Row known, prediction, guess;
     for (long k = 0; k < COLUMNS; k++) known[k] = known_part(&w, y + k, work->f[n] + k, -COLUMNS);
     for (long k = 0; k < COLUMNS; k++) prediction[k] = predicted(y + k, -COLUMNS);
-    /* After a fast transient the prediction can be far off; the last value is then the safer guess. */
+    /* Here too the last value is the safer guess if the prediction fails. */
     for (int attempt = 0;; attempt++) {
         memcpy(guess, attempt ? work->y[n - 1] : prediction, sizeof(Row));
         if (newton_step(work, &point, &weight, known, &guess, attempt ? iterations : QUICK_ITERATIONS)) break;

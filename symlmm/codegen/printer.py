@@ -1,4 +1,4 @@
-"""SymPy to C, for a known list of constructs. A symbol prints as its name, so rename users' first."""
+"""SymPy to C, for a known list of constructs. Symbols print as they are: rename users' first."""
 
 import math
 from collections.abc import Sequence
@@ -155,7 +155,8 @@ def assign(values: Sequence[Any], places: str | Sequence[str], shared: str = "s"
 def _share(values: list[sp.Expr], prefix: str) -> tuple[list[tuple[Any, Any]], list[sp.Expr]]:
     """sympy.cse, less the conditions that it pulls out: they are no doubles."""
     found, reduced = sp.cse(values, symbols=sp.numbered_symbols(prefix))
-    shared, conditions = [], {}
+    shared = []
+    conditions: dict[sp.Symbol, sp.Basic] = {}
     for name, value in found:
         value = value.xreplace(conditions)
         if isinstance(value, sp.Expr):

@@ -29,6 +29,7 @@ class Final(Result):
 class Bridge:
     def __init__(self, solver: Any) -> None:
         self._solver = solver
+        shape: tuple[int, ...]
         if isinstance(solver, ControlSolver):
             problem, shape = solver.problem, (solver.coefficient_count,)
             self.outputs, self._defaults, fields = (
@@ -69,7 +70,8 @@ class Bridge:
         """The shape to which an input is broadcast."""
         if tuple(given) not in ((), self._shapes[key]):
             raise InputError(
-                f"The input {key} has shape {tuple(given)}; give a number or shape {self._shapes[key]}."
+                f"The input {key} has shape {tuple(given)}; "
+                f"give a number or shape {self._shapes[key]}."
             )
         return self._shapes[key]
 

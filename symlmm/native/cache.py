@@ -28,7 +28,7 @@ def digest(content: bytes) -> str:
 
 
 def folder() -> Path:
-    """SYMLMM_CACHE_DIR or the user's cache folder; failing that, one that lasts for this process."""
+    """SYMLMM_CACHE_DIR or the user's cache folder; failing that, a temporary one."""
     chosen = os.environ.get("SYMLMM_CACHE_DIR")
     try:
         root = Path(chosen or platformdirs.user_cache_dir("symlmm")).expanduser().absolute()
@@ -63,7 +63,12 @@ def _private(path: Path) -> Path:
 @cache
 def _temporary() -> Path:
     path, owner = Path(tempfile.mkdtemp(prefix="symlmm-")), os.getpid()
-    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(path, ignore_errors=True))
+
+    @atexit.register
+    def remove() -> None:
+        if os.getpid() == owner:  # and not a forked child
+            shutil.rmtree(path, ignore_errors=True)
+
     return path
 
 

@@ -14,7 +14,7 @@ Item = TypeVar("Item")
 
 
 class Pool(Generic[Item]):
-    """Workspaces kept between calls, since fresh memory is slow to touch. No two threads share one."""
+    """Workspaces kept between calls, since fresh memory is slow to touch. One user at a time."""
 
     def __init__(self) -> None:
         self._idle: list[Item] = []

@@ -1,4 +1,4 @@
-"""Controls as piecewise polynomials in the fraction of the horizon, linear in their coefficients."""
+"""Controls as piecewise polynomials in the fraction of the horizon."""
 
 import math
 from dataclasses import dataclass
@@ -75,7 +75,7 @@ def spline_basis(knots: Array, degree: int) -> Basis:
 
 
 def nodal_basis(nodes: Array, width: int) -> Basis:
-    """One value a node. Between nodes, where the start needs it, `width` of them are interpolated."""
+    """One value a node. Between nodes, where a start needs it, `width` are interpolated."""
     pieces, points = np.arange(len(nodes) - 1), min(width, len(nodes))
     first = np.clip(pieces - (points - 1) // 2, 0, len(nodes) - points)
     local = (nodes[first[:, None] + np.arange(points)] - nodes[:-1, None]) / np.diff(nodes)[:, None]

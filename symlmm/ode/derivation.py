@@ -101,7 +101,7 @@ def _band_order(count: int, entries: Sequence[tuple[int, int]]) -> tuple[list[in
 
 def _step(scheme: Scheme, variable: bool) -> dict[str, Any]:
     """One multistep step, solved for its new value, and its Lagrangian's derivatives."""
-    s, (h, multiplier) = scheme.steps, sp.symbols("w->h multiplier")
+    s, (h, multiplier) = scheme.steps, sp.symbols("dt multiplier")
     a, b, formulas = list(scheme.a), list(scheme.b), []
     if variable:
         formulas = [c for row in variable_bdf([1, *symbols("lag{}", s)[1:]]) for c in row][: s + 1]
@@ -109,11 +109,12 @@ def _step(scheme: Scheme, variable: bool) -> dict[str, Any]:
     values, slopes = ([sp.Symbol(f"{name}[{lag} * back]") for lag in range(s + 1)] for name in "yf")
     residual = step_residual(a, b, h, values, slopes)
     term = lagrangian([multiplier], [residual])
+    oldest_first = [x for pair in zip(values[:0:-1], slopes[:0:-1], strict=True) for x in pair]
     past = [-lag for lag in range(s)]
     return {
         "coefficients": formulas,
         "implicit": -residual.diff(slopes[0]),
-        "known": values[0] - residual.xreplace({slopes[0]: 0}),
+        "known": [-residual.diff(x) * x for x in oldest_first if residual.has(x)],
         "by_values": [term.diff(value) for value in values[1:]],
         "by_slopes": [term.diff(slope) for slope in slopes[1:]],
         "uses_slopes": any(c != 0 for c in scheme.b[1:]),
@@ -134,6 +135,7 @@ def generate(
     starts = [lower(value, model.names) for value in (*problem.initial.values(), problem.horizon)]
     by_start = [*symbols("by_y[{}]", len(model.y)), sp.Symbol("by_horizon")]
     stages = starter_stages(scheme.order)
+    nodes, _ = radau(stages)
     code = render_module(
         "ode",
         name,
@@ -144,6 +146,7 @@ def generate(
         width=mesh.basis.polynomials.shape[1],
         step=_step(scheme, mesh.variable),
         radau=radau(stages),
+        radau_prediction=[lagrange_weights([0, *nodes], 1 + node) for node in nodes],
         gauss=gauss(stages),
         rates=model.rates,
         jacobian=jacobian,

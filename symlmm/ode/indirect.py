@@ -110,7 +110,8 @@ def solve(
             root(system.residual, best, method="krylov", callback=record, options=options)
     system.residual(best)
     session, success = system.session, bool(least <= 100 * tolerance)
-    message = f"{'Converged' if success else 'Not converged'}: the optimality system's residual is {least:.1g}."
+    verdict = "Converged" if success else "Not converged"
+    message = f"{verdict}: the optimality system's residual is {least:.1g}."
     violation = float(abs(session.samples()).max(initial=0))
     outcome = Outcome(
         best, session.run.cost, np.array(history), success, message, system.evaluations, violation

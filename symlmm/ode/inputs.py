@@ -31,7 +31,8 @@ class Packer:
         inputs = arguments.keyed({} if inputs is None else inputs, "the inputs")
         if states := [key for key in inputs if key in self._problem.dynamics]:
             raise InputError(
-                f"{states[0]} is a state, not an input. To vary its initial value, make that a parameter."
+                f"{states[0]} is a state, not an input. "
+                "To vary its initial value, make that a parameter."
             )
         arguments.keyed(inputs, "the inputs", self._known)
         parameters = self.parameters(inputs)

@@ -10,7 +10,7 @@ from symlmm.errors import InputError
 
 
 class Measurement:
-    """Measured `values` of an expression, which add ½ Σ weight (expression(t) − value)² to the cost.
+    """Measured values of an expression. They add ½ Σ weight (expression(t) − value)² to the cost.
 
     The `times` may be any within the horizon, in any order. A value that is NaN or None is
     missing. `weights` is a number or one a value; 1/σ² suits errors of standard deviation σ.

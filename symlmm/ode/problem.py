@@ -19,11 +19,11 @@ if TYPE_CHECKING:
     from symlmm.ode.results import ControlOptimum
     from symlmm.ode.solver import ControlSolver
 
-MAX_STATES = 2000
+MAX_STATES = 1000
 
 
 class ControlProblem(Displayed):
-    """Minimize ∫ running_cost dt + terminal_cost + the misfit to measurements, for t in [0, horizon].
+    """Minimize ∫ running_cost dt + terminal_cost + the misfit to measurements.
 
     dynamics              {state: its derivative}, in the states, controls, parameters and time
     initial               {state: its value at time 0}, a number or an expression in parameters
@@ -178,7 +178,7 @@ class ControlProblem(Displayed):
     def solve_optimality_system(
         self, scheme: Scheme | str = "bdf4", guess: Inputs | None = None, *, steps: int = 400
     ) -> "ControlOptimum":
-        """Optimize, then discretize: the state forwards, the costate backwards, H_u = 0 at each node.
+        """Optimize, then discretize: state forwards, costate backwards, H_u = 0 at each node.
 
         `best[u]` holds the control at the nodes `best.run.t`. The search starts from the direct
         solution. It is not for path constraints, measurements, or controls that enter H linearly.

@@ -228,8 +228,8 @@ class ControlSolver:
                 initial=0
             ):
                 warn(
-                    f"The continuous adjoint misses the gradient by {gap / abs(other).max():.1g} of its "
-                    "size: this grid does not resolve the costate. Use adjoint='discrete'."
+                    f"The continuous adjoint misses the gradient by {gap / abs(other).max():.1g} "
+                    "of its size: this grid does not resolve the costate. Use adjoint='discrete'."
                 )
 
     def _pullback(self, inputs: Inputs, final: Array, cost: float) -> BySymbol:

@@ -210,8 +210,8 @@ class Session:
             seed = self._ffi.new(f"{NAME}_seed *", (cost, *weights))
         if self._call(self._lib.ode_backward, self.run, adjoint, seed, self._gradient):
             raise IntegrationError(
-                "The gradient is NaN or infinite. A formula may have no derivative on the solution, "
-                "as sqrt(x) at x = 0, or the problem be too sensitive over this horizon."
+                "The gradient is NaN or infinite. A formula may have no derivative on the "
+                "solution, as sqrt(x) at x = 0, or the problem be too sensitive over this horizon."
             )
         return self.gradient
 

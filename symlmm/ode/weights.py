@@ -18,7 +18,7 @@ _HARMLESS_AMPLIFICATION = 1e3
 def _sensitivities(
     scheme: Scheme, mesh: Mesh, nodes: Array, with_history: bool
 ) -> tuple[Array, Array]:
-    """For y' = f(t): the final y's derivative by each node's y, and each step's age since a start."""
+    """For y' = f(t): the final y's derivative by each node's y, and each step's age."""
     s, index = scheme.steps, np.arange(len(nodes))
     starts = np.isin(nodes, mesh.basis.knots if mesh.restarts else [0])
     last_start = np.maximum.accumulate(index * starts)[:-1]
@@ -54,9 +54,9 @@ def warn_of_unstable_nodes(scheme: Scheme, mesh: Mesh) -> None:
         amplification = abs(_sensitivities(scheme, mesh, mesh.nodes, False)[0]).max()
         if not amplification <= _HARMLESS_AMPLIFICATION:
             warn(
-                f"On these times BDF{scheme.steps} can amplify an error by {amplification:.1g}: the "
-                f"steps change too fast. Keep each within {growth_limit(scheme.steps)} times the "
-                "last, lower the order, or let rtol= choose them."
+                f"On these times BDF{scheme.steps} can amplify an error by {amplification:.1g}: "
+                f"the steps change too fast. Keep each within {growth_limit(scheme.steps)} times "
+                "the last, lower the order, or let rtol= choose them."
             )
 
 

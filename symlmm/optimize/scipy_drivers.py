@@ -137,7 +137,7 @@ def _satisfies_kkt(problem: Problem, trial: Trial, scale: float) -> bool:
     if problem.constraints and problem.constraints.violation(trial.point) > FEASIBLE:
         return False
     _, unbalanced = multipliers(problem, trial.point, trial.gradient)
-    return bool(unbalanced <= _STATIONARY * max(np.linalg.norm(trial.gradient), scale))
+    return bool(unbalanced <= _STATIONARY * max(float(np.linalg.norm(trial.gradient)), scale))
 
 
 def multipliers(problem: Problem, point: Array, gradient: Array) -> tuple[Array, float]:

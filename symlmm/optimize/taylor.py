@@ -66,5 +66,8 @@ def taylor_test(problem: Problem, seed: int) -> GradientCheck:
     if len(steps) < 4:
         raise IntegrationError("The solver fails right beside these inputs; test at others.")
     clear = [(s, r) for s, r in zip(steps, remainders, strict=True) if r > noise][-2:]
-    order = np.polyfit(*np.log(clear).T, 1)[0] if len(clear) > 1 else np.inf
+    order = np.inf
+    if len(clear) == 2:
+        step_ratio, remainder_ratio = np.divide(clear[0], clear[1])
+        order = np.log(remainder_ratio) / np.log(step_ratio)
     return GradientCheck(np.array(steps), np.array(remainders), float(order))

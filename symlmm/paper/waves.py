@@ -105,7 +105,7 @@ def table4() -> Experiment:
     notes = [
         "The error of the continuous adjoint at time 0, as dx times the Euclidean norm. That norm",
         "adds 1/2 to the rate, measured here against a grid twice as fine. The paper's set-up is",
-        "only partly known: this is not an exact match, and for large epsilon our error is smaller.",
+        "only partly known: this is not an exact match, and for large epsilon we do better.",
     ]
     table = Table("BDF2", ["epsilon", "error", "paper", "rate", "true order"], rows)
     values = {"bdf2": {"epsilon": printed["epsilon"], "error": errors}}

@@ -21,7 +21,7 @@ from symlmm.schemes.scheme import Scheme
 def generate(
     model: RelaxationModel, scheme: Scheme, grid: Grid, name: str, preset: Any = None
 ) -> Code:
-    """The kernel. Of the grid, only walls and inflows are compiled in, unless there is a `preset`."""
+    """The kernel. Of the grid, only walls and inflows are compiled in, but for a `preset`."""
     count = len(model.populations)
     u, f = symbols("u{}", len(model.conserved)), symbols("f{}", count)
     p = symbols("p[{}]", len(model.parameters))

@@ -126,8 +126,7 @@ def _aligned_step(rates: Array) -> float:
     """The shortest step that moves all populations by whole cells, else the fastest by one."""
     fastest = float(abs(rates).max())
     ratios = [
-        Fraction(r).limit_denominator(_LONGEST_ALIGNED_SHIFT)
-        for r in rates.flat / np.float64(fastest)
+        Fraction(r).limit_denominator(_LONGEST_ALIGNED_SHIFT) for r in rates.ravel() / fastest
     ]
     cells = math.lcm(*(ratio.denominator for ratio in ratios))
     aligned = cells <= _LONGEST_ALIGNED_SHIFT and not (_snapped(rates / fastest * cells) % 1).any()

@@ -1,4 +1,4 @@
-"""Sweeps on checked inputs: states, costs and gradients out, or an error that explains a blow-up."""
+"""Sweeps on checked inputs: states, costs and gradients out, or an explained blow-up."""
 
 import math
 from typing import Any
@@ -71,7 +71,7 @@ class Evaluator:
     def backward(
         self, session: Session, start: Start, adjoint: int, form: int, scale: float, terminal: Array
     ) -> tuple[Array, Array]:
-        """The derivatives by the initial fields, and this process's share of those by parameters."""
+        """The derivatives by the initial fields, and this rank's share of those by parameters."""
         found = session.backward(adjoint, form, scale, terminal)
         with self._team.together():
             if found is None:
@@ -93,7 +93,7 @@ class Evaluator:
     def adjoint(
         self, start: Start, terminal: Fields, adjoint: int, levels: Array | None
     ) -> tuple[Start, Array | None]:
-        """The gradient of terminal · (final fields), and the adjoint populations at these levels."""
+        """The gradient of terminal · (final fields), and the adjoint at these levels."""
         with self.sweeps.borrow(with_adjoint=True) as session:
             self.forward(session, start)
             snapshots = session.record(levels)

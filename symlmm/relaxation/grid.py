@@ -106,7 +106,7 @@ class Grid:
         return 1
 
     @cached_property
-    def _centres(self) -> list[Array]:
+    def _centres(self) -> list[Any]:
         axes = zip(self._origin, self.spacing, self.shape, (self._first_row, 0), strict=False)
         centres = [low + (np.arange(first, first + n) + 0.5) * dx for low, dx, n, first in axes]
         for axis in centres:

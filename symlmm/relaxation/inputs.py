@@ -66,7 +66,8 @@ class Reader:
         for key in keys:
             if complete and key not in given:
                 raise InputError(
-                    f"The inputs lack {key}; give an initial value for each of {arguments.listing(keys)}."
+                    f"The inputs lack {key}; "
+                    f"give an initial value for each of {arguments.listing(keys)}."
                 )
         return Fields(form, keys, self.stack(keys, given, role))
 

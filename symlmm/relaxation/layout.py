@@ -16,9 +16,10 @@ from symlmm.relaxation.team import Team
 
 NO_TAPE, FULL_TAPE, CHECKPOINTS = range(3)
 
-_LINE_TILE_BYTES = 32_000  # the levels of a tile on a line fit the first-level cache
-_PLANE_TILE = (64, 256)
-_PLANE_MARGIN = 6
+_LINE_TILE_BYTES = 17_000  # the levels of a tile on a line fit the first-level cache
+_PLANE_TILE = (128, 512)  # and those in a plane a core's share of the last-level cache
+_RESIDENT_MARGIN = 8
+_RESIDENT_STEPS = 120  # each step needs a row of room for the fields to drift into
 _CACHED_TAPE_BYTES = 8e6  # a larger tape is slower to fetch than to recompute
 _SERIAL_WORK = 4e6  # population updates below which starting threads costs more than it gains
 _MOST_REPETITIONS = 8
@@ -34,6 +35,7 @@ class Layout:
     margin: int
     threads: int
     tape: int = NO_TAPE
+    resident_blocks: int = 1
     checkpoints: int = 0
 
 
@@ -45,6 +47,7 @@ class Planner:
     ) -> None:
         self._run, self._team, self._threads, self._size_of = run, team, threads, size_of
         self._shape = (math.ceil(run.grid.shape[0] / team.size), *run.grid.shape[1:])
+        self._cores = max(team.cpu_count // team.size, 1)
         timeline = run.timeline
         self._reaches = [
             [(segment, run.margins(segment.stages)[1]) for segment in schedule]
@@ -54,7 +57,7 @@ class Planner:
     def choose(self, with_adjoint: bool, limit: float) -> Layout:
         """The fastest layout within `limit` bytes."""
         smallest = math.inf
-        for layout in self._candidates(limit) if with_adjoint else [self._tiled(NO_TAPE)]:
+        for layout in self._candidates(limit) if with_adjoint else self._taped(NO_TAPE):
             if (size := self._size_of(layout)) <= limit:
                 return layout
             smallest = min(smallest, size)
@@ -65,26 +68,45 @@ class Planner:
         )
 
     def _candidates(self, limit: float) -> Iterator[Layout]:
-        full = self._tiled(FULL_TAPE)
         variables = len(self._run.model.conserved)
         tape_bytes = 8 * variables * math.prod(self._shape) * self._run.steps
         if tape_bytes <= _CACHED_TAPE_BYTES or len(self._shape) == 2:
-            yield full
+            yield from self._taped(FULL_TAPE)
         tiled = self._tiled(CHECKPOINTS)
         blocks = tiled.blocks
         fewest = next(k for k in count() if math.comb(k + _MOST_REPETITIONS, k) >= blocks) + 1
         least, one_more = (self._size_of(replace(tiled, checkpoints=fewest + k)) for k in (0, 8))
         affordable = fewest + int(max(limit - least - 64, 0) // ((one_more - least) / 8))
         yield replace(tiled, checkpoints=min(blocks, affordable))
-        yield full
+        yield self._tiled(FULL_TAPE)
+
+    def _taped(self, tape: int) -> Iterator[Layout]:
+        """With no checkpoints to write, a plane that has few tiles a core can stay in them."""
+        if len(self._shape) == 2:
+            rows = min(max(self._shape[0] // self._cores, _PLANE_TILE[0] // 2), 2 * _PLANE_TILE[0])
+            sizes = [max(size, 4 * self._run.ghosts) for size in (rows, _PLANE_TILE[1])]
+            if math.prod(map(_even_count, self._shape, sizes)) <= 2 * self._cores:
+                layout = self._cut(sizes, max(_RESIDENT_MARGIN // self._run.regular_reach, 2), tape)
+                blocks = min(_RESIDENT_STEPS // layout.block_steps, layout.blocks)
+                yield replace(layout, resident_blocks=max(blocks, 1))
+        yield self._tiled(tape)
 
     def _tiled(self, tape: int) -> Layout:
+        """Long blocks compute wide margins twice, and short ones copy the tile often."""
         run = self._run
-        target, steps = self._tile_and_block()
-        parts = [_even_count(cells, size) for cells, size in zip(self._shape, target, strict=True)]
+        if len(self._shape) == 2:
+            sizes = [max(size, 4 * run.ghosts) for size in _PLANE_TILE]
+        else:
+            cell_bytes = 8 * run.scheme.steps * len(run.model.populations)
+            sizes = [max(_LINE_TILE_BYTES // cell_bytes, 256 * run.regular_reach)]
+        return self._cut(sizes, max(sizes[0] // 10 // run.regular_reach, 2), tape)
+
+    def _cut(self, sizes: list[int], steps: int, tape: int) -> Layout:
+        """Tiles of about these sizes, and blocks of about this many steps."""
+        run, parts = self._run, list(map(_even_count, self._shape, sizes))
         tile = tuple(math.ceil(cells / n) for cells, n in zip(self._shape, parts, strict=True))
-        if math.prod(parts) == 1 and self._team.size == 1:  # no margins, so blocks cost nothing
-            steps = run.steps + 1 if tape != CHECKPOINTS else max(steps, 64)
+        if math.prod(parts) == 1 and self._team.size == 1:  # no margins, so blocks can be long
+            steps *= 8
         work = math.prod(self._shape) * run.steps * len(run.model.populations)
         threads = min(self._threads, math.prod(parts)) if work >= _SERIAL_WORK else 1
         shortest = run.timeline.shortest_last_block
@@ -97,17 +119,6 @@ class Planner:
             f"Each rank needs at least {margin} cells of the first axis, and there are "
             f"{run.grid.shape[0]} for {self._team.size} ranks. Use fewer ranks or more cells."
         )
-
-    def _tile_and_block(self) -> tuple[Sequence[int], int]:
-        """Margins are computed twice, so they are kept to a small share of a tile."""
-        run, reach = self._run, self._run.regular_reach
-        if len(self._shape) == 2:
-            return [max(size, 4 * run.ghosts) for size in _PLANE_TILE], max(
-                _PLANE_MARGIN // reach, 3
-            )
-        cell_bytes = 8 * (run.scheme.steps + 1) * len(run.model.populations)
-        cells = max(_LINE_TILE_BYTES // cell_bytes, 320 * reach)
-        return [cells], cells // (16 * reach)
 
     def _margin(self, length: int, blocks: int, tape: int) -> int:
         run, margins = self._run, []

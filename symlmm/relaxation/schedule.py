@@ -48,7 +48,7 @@ class Segment:
 
 
 def stencil_nodes(scheme: Scheme) -> list[int]:
-    """The cells around the foot of a characteristic. A centred odd degree is stable at any shift."""
+    """The cells around the foot of a characteristic. A centred odd degree is always stable."""
     half = scheme.order // 2 + 1
     return list(range(1 - half, half + 1))
 
@@ -60,7 +60,7 @@ def slot_count(scheme: Scheme) -> int:
 
 @cache
 def history_weights(scheme: Scheme) -> list[sp.Expr]:
-    """The Lagrangian's derivatives by the old levels: their weights in a step and in its adjoint."""
+    """The Lagrangian's derivatives by the old levels: their weights in a step and its adjoint."""
     levels = sp.symbols(f"level:{scheme.steps + 1}")
     term = lagrangian([1], [step_residual(scheme.a, scheme.b, 0, levels, levels)])
     return [term.diff(level) for level in levels[1:]]

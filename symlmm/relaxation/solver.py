@@ -58,7 +58,6 @@ class RelaxationSolver:
     ) -> None:
         self._arguments = model, scheme, grid, horizon, epsilon, steps, threads, memory_limit, comm
         self._team = team = team_of(comm)
-        memory = min(team.gathered(machine.memory()))
         with team.together():
             self._run = run = Discretization(
                 model, as_scheme(scheme), grid, horizon, epsilon, steps
@@ -66,9 +65,11 @@ class RelaxationSolver:
             self.model, self.scheme, self.grid = model, run.scheme, grid
             self.horizon, self.epsilon = run.horizon, run.epsilon
             self.steps, self.dt, self.is_aligned = run.steps, run.dt, run.is_aligned
-            self._limit = memory / 2 / team.size
+            self._limit = team.memory / 2 / team.size
             if memory_limit is not None:
-                self._limit = min(arguments.positive(memory_limit, "memory_limit"), 0.9 * memory)
+                self._limit = min(
+                    arguments.positive(memory_limit, "memory_limit"), 0.9 * team.memory
+                )
             threads = machine.thread_count(1 if threads is None and team.size > 1 else threads)
             self._code = derivation.generate(model, run.scheme, grid, NAME)
             self._sweeps = Sweeps(load(self._code), run, team, threads, self._limit)
@@ -83,7 +84,8 @@ class RelaxationSolver:
 
     def __repr__(self) -> str:
         path = "aligned" if self.is_aligned else "interpolated"
-        return f"<RelaxationSolver: {self.grid.cells} cells, {self.steps} {path} steps of {self.dt:.6g}>"
+        steps = f"{self.steps} {path} steps of {self.dt:.6g}"
+        return f"<RelaxationSolver: {self.grid.cells} cells, {steps}>"
 
     @property
     def source(self) -> str:

@@ -69,7 +69,7 @@ class Analysis:
         return jacobians[(abs(jacobians) < 1e100).all(axis=(1, 2))]
 
     def _least_share(self, jacobians: Array) -> float:
-        """The least part of any disturbance that one velocity carries; Bouchut asks for none below 0."""
+        """The least share of a disturbance that one velocity carries. It must not be negative."""
         groups = ((self._velocities == v).all(axis=1) for v in np.unique(self._velocities, axis=0))
         return min(np.linalg.eigvals((self.moments * g) @ jacobians).real.min() for g in groups)
 
@@ -148,9 +148,9 @@ class Analysis:
             return "The equilibrium has no finite derivative at these states; check their signs."
         if not found.subcharacteristic:
             return (
-                f"The subcharacteristic condition fails: waves move at up to {found.wave_speed:.3g}, "
-                f"too fast for velocities of {abs(self._velocities).max():.3g}. Raise the model's "
-                "speed, or use smaller data."
+                "The subcharacteristic condition fails: waves move at up to "
+                f"{found.wave_speed:.3g}, too fast for velocities of "
+                f"{abs(self._velocities).max():.3g}. Raise the model's speed, or use smaller data."
             )
         if found.growth > 1:
             return (

@@ -159,6 +159,7 @@ class Session:
         self._work = self._pointer(allocate(self._lib.relaxation_workspace_size(self._problem)))
         model, self._steps = sweeps.run.model, sweeps.run.steps
         self._shapes = [(len(keys), *sweeps.shape) for keys in (model.conserved, model.populations)]
+        self._recorded: tuple[Any, ...] = ()
         self._parameter_count = len(model.parameters)
         work = math.prod(self._shapes[AS_POPULATIONS]) * (self._steps + 100)
         self._direct = sweeps.team.size > 1 or (layout.threads == 1 and work < _SHORT_WORK)

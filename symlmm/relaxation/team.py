@@ -1,5 +1,6 @@
 """The processes that share a grid. A single process is a team of one, and needs no MPI."""
 
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -10,12 +11,14 @@ import numpy as np
 
 from symlmm import errors
 from symlmm.arguments import Array
+from symlmm.native import machine
 
 _ALONE = nullcontext()
 
 
 class Team:
     rank, size = 0, 1
+    memory, cpu_count = machine.memory(), os.cpu_count() or 1  # of the smallest machine
 
     def slab(self, rows: int) -> tuple[int, int]:
         """The first of this process's rows, and their number. The first ranks take the odd ones."""
@@ -43,6 +46,10 @@ class Ranks(Team):
     def __init__(self, comm: Any) -> None:
         self._comm = comm.Dup()  # so that our messages never meet the user's
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
+        self.memory, self.cpu_count = (
+            min(self.gathered(self.memory)),
+            min(self.gathered(self.cpu_count)),
+        )
         _abort_on_uncaught_errors()
 
     def gathered(self, value: Any) -> list[Any]:

@@ -11,7 +11,7 @@ _x = sp.Symbol("x")
 
 
 def integration_weights(nodes: list[sp.Expr], end: sp.Expr) -> list[sp.Expr]:
-    """The weights that give a polynomial's integral from 0 to `end` from its values at the nodes."""
+    """The weights that give a polynomial's integral over [0, end] from its nodal values."""
     return [sp.Poly(w, _x).integrate().eval(end) for w in lagrange_weights(nodes, _x)]
 
 
@@ -21,7 +21,7 @@ def _roots(polynomial: sp.Expr) -> list[sp.Expr]:
 
 @cache
 def radau(stages: int) -> tuple[list[sp.Expr], list[list[sp.Expr]]]:
-    """The nodes c and the matrix A. It is L-stable, of order 2 stages − 1, and ends on its last stage.
+    """The nodes c and the matrix A: L-stable, of order 2 stages − 1, ending on its last stage.
 
     >>> radau(2)
     ([1/3, 1], [[5/12, -1/12], [3/4, 1/4]])

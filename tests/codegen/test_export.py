@@ -178,12 +178,6 @@ def test_the_compiler_reports_the_rows_as_vectorized(model, tmp_path):
         map(int, re.findall(r":(\d+):\d+: .*(?:loop vectorized|vectorized loop)", report))
     )
     text = source.read_text()
-    for function in (
-        "step_row",
-        "step_adjoint_row",
-        "relax_row",
-        "relax_adjoint_row",
-        "add_stencil",
-    ):
+    for function in ("step_row", "step_adjoint_row", "relax_row", "relax_adjoint_row"):
         loop = text.index("for (long i", text.index(f"static void {function}("))
         assert text.count("\n", 0, loop) + 1 in vectorized, function

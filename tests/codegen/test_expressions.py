@@ -33,7 +33,8 @@ UNARY = [
     sp.ceiling, sp.Heaviside,
     lambda a: sp.exp(sp.sin(a)), lambda a: sp.log(1 + a**2), lambda a: sp.sqrt(sp.Max(a, 0)),
     lambda a: a**3, lambda a: (2 + sp.cos(a)) ** R(-5, 2), lambda a: (1 + a**2) ** R(1, 3),
-    lambda a: sp.tan(sp.tanh(a)), lambda a: sp.asin(sp.sin(a) / 2), lambda a: sp.atanh(sp.cos(a) / 2),
+    lambda a: sp.tan(sp.tanh(a)), lambda a: sp.asin(sp.sin(a) / 2),
+    lambda a: sp.atanh(sp.cos(a) / 2),
     lambda a: sp.Mod(a, R(-7, 10)), lambda a: R(-2, 7) * a + sp.pi,
 ]  # fmt: skip
 BINARY = [

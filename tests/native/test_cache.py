@@ -18,7 +18,8 @@ PRELUDE = """
 import os, sys
 from symlmm.codegen.render import Code
 from symlmm.native import library, machine
-source = '#include "k.h"\\n#ifndef BONUS\\n#define BONUS 0\\n#endif\\nint twice(int x) { return 2 * x + BONUS; }'
+source = '#include "k.h"\\n#ifndef BONUS\\n#define BONUS 0\\n#endif\\n'
+source += 'int twice(int x) { return 2 * x + BONUS; }'
 code = Code("k", "int twice(int x);", source)
 """
 CALL = "print(library.load(code).lib.twice(21))"

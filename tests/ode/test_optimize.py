@@ -131,8 +131,16 @@ def test_progress_is_shown_only_when_asked_for_or_on_a_terminal(capsys):
 def test_minimum_time_with_a_speed_limit():
     """Accelerate for 1/2, cruise for 3/2, brake for 1/2."""
     problem = symlmm.ControlProblem(
-        {x: v, v: u}, {x: 0, v: 0}, T, controls=[u], parameters={T: 4}, free=[T], bounds={u: (-1, 1)},
-        terminal_cost=T, terminal_constraints=[sp.Eq(x, 1), sp.Eq(v, 0)], path_constraints=[v <= 0.5],
-    )  # fmt: skip
+        {x: v, v: u},
+        {x: 0, v: 0},
+        T,
+        controls=[u],
+        parameters={T: 4},
+        free=[T],
+        bounds={u: (-1, 1)},
+        terminal_cost=T,
+        terminal_constraints=[sp.Eq(x, 1), sp.Eq(v, 0)],
+        path_constraints=[v <= 0.5],
+    )
     best = problem.compile("bdf2", steps=100, controls=symlmm.Spline(10, 0)).optimize({u: 0})
     assert best.success and best[T] == pytest.approx(2.5, rel=1e-5)

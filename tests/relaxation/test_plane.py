@@ -19,7 +19,7 @@ from support import (
 )
 
 import symlmm
-from symlmm.relaxation import layout
+from symlmm.relaxation import layout, team
 
 t, s, k = sp.symbols("t s k")
 
@@ -75,15 +75,18 @@ def test_taylor_with_every_corner_whole_and_in_tiles(along_x, along_y, monkeypat
         (0, 0), (1, 1), (54, 54), [tuple(map(side, axis)) for axis in (along_x, along_y)]
     )
     inputs = {u: np.random.default_rng(0).uniform(0, 0.5, grid.shape), k: 0.9}
+    monkeypatch.setattr(layout, "_RESIDENT_MARGIN", 3)
+    monkeypatch.setattr(layout, "_RESIDENT_STEPS", 9)
     for steps in (None, 13):
         found = []
-        for tile in (1000, 8):
+        for tile, cores in ((1000, 1), (8, 1), (8, 100)):  # whole, copied, resident
+            monkeypatch.setattr(team.Team, "cpu_count", cores)
             monkeypatch.setattr(layout, "_PLANE_TILE", (tile, tile))
             solver = model.compile(grid=grid, horizon=0.27, epsilon=0.02, steps=steps)
             assert solver.check_gradient(inputs, {u: 1}).order == pytest.approx(2, abs=0.3)
             assert_exact_gradient(lambda given, s=solver: s.gradient(given, {u: 1}), inputs)
             found.append(solver.gradient(inputs, {u: 1}, adjoint="continuous")[u])
-        np.testing.assert_allclose(*found, atol=1e-16)
+        np.testing.assert_allclose(found[1:], [found[0]] * 2, atol=1e-16)
 
 
 @pytest.mark.parametrize("steps", [None, 9])
@@ -125,7 +128,7 @@ def test_checkpoints_and_threads_change_nothing():
         burgers(2)
         .compile(grid=grid, horizon=0.5, epsilon=0.01, **options)
         .gradient(inputs, {u: 0})[u]
-        for options in ({"threads": 1}, {"threads": 3}, {"memory_limit": 3e7})
+        for options in ({"threads": 1}, {"threads": 3}, {"memory_limit": 4.5e7})
     ]
     np.testing.assert_array_equal(found[0], found[1])
     np.testing.assert_allclose(found[0], found[2], atol=1e-18)
