@@ -91,7 +91,8 @@ typedef struct {
     int threads, tape;
     long tile[1];                   /* the cells that a tile owns */
     long margin;                    /* the most that it needs beyond them */
-    long block_steps, blocks;       /* a tile takes a block of steps at a time; the last, the rest */
+    long block_steps,
+        blocks;       /* a tile takes a block of steps at a time; the last, the rest */
     long resident_blocks;           /* if above 1, tiles keep their cells for this many blocks */
     long checkpoints;
 
@@ -100,7 +101,7 @@ typedef struct {
     long first_row, row_count;
     int (*exchange)(double *fields, int count);
 
-    /* Optional: the populations of level n go to snapshots[snapshot_index[n]], unless that is -1. */
+    /* Optional: level n's populations go to snapshots[snapshot_index[n]], unless that is -1. */
     const int *snapshot_index;
     double *snapshots;
 } broadwell_problem;

@@ -18,7 +18,8 @@ int main(void)
     const double volume = problem.spacing[0];
     double *memory = calloc(3 * count + broadwell_workspace_size(&problem), sizeof(double));
     if (!memory) return EXIT_FAILURE;
-    double *initial = memory, *misfit = initial + count, *gradient = misfit + count, *work = gradient + count;
+    double *initial = memory, *misfit = initial + count, *gradient = misfit + count,
+        *work = gradient + count;
     double cost = 0, parameter_gradient[BROADWELL_PARAMETERS + 1];
 
     for (long i = 0; i < count; i++)
@@ -30,14 +31,16 @@ int main(void)
         cost += volume / 2 * misfit[i] * misfit[i];
     }
     if (!status)
-        status = broadwell_backward(&problem, BROADWELL_DISCRETE, BROADWELL_AS_VARIABLES, volume, misfit,
+        status = broadwell_backward(&problem, BROADWELL_DISCRETE, BROADWELL_AS_VARIABLES, volume,
+            misfit,
             BROADWELL_AS_VARIABLES, initial, gradient, parameter_gradient, work);
 
     if (status) {
         fprintf(stderr, "status %d\n", status);
     } else {
         printf("cost %.17g\n", cost);
-        for (long i = 0; i < count; i += 1 + count / 10) printf("gradient[%ld] %.17g\n", i, gradient[i]);
+        for (long i = 0; i < count; i += 1 + count / 10)
+            printf("gradient[%ld] %.17g\n", i, gradient[i]);
     }
     free(memory);
     return status;

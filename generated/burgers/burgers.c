@@ -21,7 +21,7 @@ enum {
     LEVELS = 2,
     SLOTS = 7,
     STENCIL = 4,
-    LANES = 4 /* rows start and end on multiples of this, so vector loops have no remainder */
+    LANES = 4 /* rows are widened to whole vectors of this many cells, so loops have no remainder */
 };
 
 typedef burgers_problem Problem;
@@ -36,8 +36,9 @@ typedef burgers_stage Stage;
  * Lagrangian: lambda^n = theta lambda* + Q^T g,  with  g = omega E'(u)^T lambda*.
  */
 
-/* A whole step. f<j>_<l> is population j, l + 1 steps ago, at the foot of its characteristic; new<j>
- * holds the oldest level there, and is overwritten. The factor 4/3 of f* is left to the constants. */
+/* A whole step. f<j>_<l> is population j, l + 1 steps ago, at the foot of its characteristic.
+ * new<j> holds the oldest level there, and is overwritten. The constants take over the factor
+ * 4/3 of f*. */
 static void step_row(long count, double omega, const double *restrict p,
     const double *restrict f0_0,
     const double *restrict f1_0,
@@ -251,7 +252,8 @@ static long buffer_size(const Problem *problem)
 /* The room on each side of a field into which its origin can drift before it is dealt anew. */
 static long drift_room(const Problem *problem)
 {
-    const long steps = most(problem->block_steps, problem->steps + 1 - (problem->blocks - 1) * problem->block_steps);
+    const long last_block = problem->steps + 1 - (problem->blocks - 1) * problem->block_steps;
+    const long steps = most(problem->block_steps, last_block);
     return round_up((problem->resident_blocks * steps + LEVELS) * problem->reach, 8);
 }
 
@@ -261,7 +263,8 @@ enum { SLOT_TABLE = (SLOTS * sizeof(Slot) / sizeof(double) + 8) / 8 * 8 };
 static long tile_memory(const Problem *problem)
 {
     const long size = buffer_size(problem);
-    return SLOT_TABLE + VARIABLES * size + SLOTS * ADJOINT_FIELDS * (size + 2 * drift_room(problem));
+    return SLOT_TABLE + VARIABLES * size
+        + SLOTS * ADJOINT_FIELDS * (size + 2 * drift_room(problem));
 }
 
 static Box widened(const Tile *tile, long margin)
@@ -291,7 +294,8 @@ static void place_tile(Tile *tile, const Problem *problem, long index, double *m
         tile->own.low[axis] = low;
         tile->own.high[axis] = least(low + problem->tile[axis], first + owned_cells(problem, axis));
         tile->bounded[axis] = is_bounded(problem, axis);
-        const long corner = tile->bounded[axis] ? most(low - problem->margin, 0) : low - problem->margin;
+        const long corner = tile->bounded[axis] ? most(low - problem->margin, 0)
+            : low - problem->margin;
         tile->stride[axis] = tile->size;
         tile->offset += (corner - padding(problem, axis)) * tile->size;
         tile->size *= buffer_extent(problem, axis);
@@ -305,7 +309,8 @@ static void deal_slots(Tile *tile)
     const long room = drift_room(tile->problem);
     double *next = tile->blend + VARIABLES * tile->size + room;
     for (int slot = 0; slot < SLOTS; slot++)
-        for (int j = 0; j < ADJOINT_FIELDS; j++, next += tile->size + 2 * room) tile->slots[slot].field[j] = next;
+        for (int j = 0; j < ADJOINT_FIELDS; j++, next += tile->size + 2 * room)
+            tile->slots[slot].field[j] = next;
 }
 
 static void swap_slots(Slot *a, Slot *b)
@@ -320,7 +325,8 @@ static void swap_slots(Slot *a, Slot *b)
 /* The new level becomes the most recent one, and the oldest makes room. */
 static void rotate_slots(Tile *tile)
 {
-    for (int slot = LEVELS; slot > 0; slot--) swap_slots(tile->slots + slot, tile->slots + slot - 1);
+    for (int slot = LEVELS; slot > 0; slot--)
+        swap_slots(tile->slots + slot, tile->slots + slot - 1);
 }
 
 /* A box on a line is a single row. */
@@ -351,14 +357,16 @@ static long halo_rows(const Problem *problem) { return problem->exchange ? probl
 
 static long field_size(const Problem *problem, long halo)
 {
-    return (problem->row_count + 2 * halo);
+    const long rows = problem->row_count + 2 * halo;
+    return rows;
 }
 
 /* Where cell `i` of a box's row lies in such a field. */
 static long field_index(const Problem *problem, long halo, const Box *box, long row, long i)
 {
     const long x = box->low[0] + row + i;
-    const long local = is_split(problem, 0) ? x - problem->first_row + halo : wrap(x, problem->cells[0]);
+    const long local = is_split(problem, 0) ? x - problem->first_row + halo
+        : wrap(x, problem->cells[0]);
     return local;
 }
 
@@ -377,7 +385,8 @@ static void load_fields(const Tile *tile, const Box *box, const double *fields, 
         }
 }
 
-static void store_fields(const Tile *tile, const Box *own, const Slot *slot, int count, long halo, double *fields)
+static void store_fields(const Tile *tile, const Box *own, const Slot *slot, int count, long halo,
+    double *fields)
 {
     const long size = field_size(tile->problem, halo);
     for (int j = 0; j < count; j++)
@@ -394,7 +403,7 @@ static void store_fields(const Tile *tile, const Box *own, const Slot *slot, int
 
 enum { GATHERED = 32 };
 
-/* One term of a stage for one field: a product of one-dimensional stencils, the same in all cells. */
+/* One term of a stage for one field: a product of stencils along the axes, alike in all cells. */
 typedef struct {
     long offset;           /* of the first point, from the cell that is computed */
     int points[DIMENSION]; /* 1 where the shift is a whole number of cells */
@@ -436,7 +445,8 @@ static void add_move(const Tile *tile, int axis, double cells, Shift *shift)
     shift->points[axis] += STENCIL - 1;
     for (int i = shift->points[axis] - 1; i >= 0; i--) {
         double sum = 0;
-        for (int k = (int)most(0, i + 1 - before); k < STENCIL && k <= i; k++) sum += stencil[k] * weights[i - k];
+        for (int k = (int)most(0, i + 1 - before); k < STENCIL && k <= i; k++)
+            sum += stencil[k] * weights[i - k];
         weights[i] = sum;
     }
 }
@@ -461,14 +471,15 @@ static void make_plan(const Tile *tile, const Stage *stage, Plan *plan)
         }
 }
 
-/* The sum of a stage's terms for field j in a few cells, which stay in registers until it is done. */
+/* The sum of a stage's terms for field j in a few cells, which stay in registers meanwhile. */
 static inline void gather_cell(const Tile *tile, const Plan *plan, int j, long at, double *to)
 {
     double sum[1] = {0};
     for (int k = 0; k < plan->stage->term_count; k++) {
         const Shift *shift = &plan->shifts[j][k];
         const double *from = tile->slots[plan->stage->terms[k].slot].field[j] + shift->offset + at;
-        const volatile double *weights = shift->weights[LAST]; /* so that only the cells are vectorized */
+        /* Volatile, so that the compiler vectorizes over the cells and not over the stencil. */
+        const volatile double *weights = shift->weights[LAST];
         for (int x = 0; x < shift->points[0]; x++) {
             const double weight = weights[x];
             for (int i = 0; i < 1; i++) sum[i] += weight * from[x + i];
@@ -483,7 +494,8 @@ static inline void gather_cells(const Tile *tile, const Plan *plan, int j, long 
     for (int k = 0; k < plan->stage->term_count; k++) {
         const Shift *shift = &plan->shifts[j][k];
         const double *from = tile->slots[plan->stage->terms[k].slot].field[j] + shift->offset + at;
-        const volatile double *weights = shift->weights[LAST]; /* so that only the cells are vectorized */
+        /* Volatile, so that the compiler vectorizes over the cells and not over the stencil. */
+        const volatile double *weights = shift->weights[LAST];
         for (int x = 0; x < shift->points[0]; x++) {
             const double weight = weights[x];
             for (int i = 0; i < GATHERED; i++) sum[i] += weight * from[x + i];
@@ -499,7 +511,8 @@ static void gather_row(const Tile *tile, const Plan *plan, long at, long count)
         if (count < GATHERED)
             for (long i = 0; i < count; i++) gather_cell(tile, plan, j, at + i, to);
         else /* the last group overlaps the one before */
-            for (long i = 0; i < count; i += GATHERED) gather_cells(tile, plan, j, at + least(i, count - GATHERED), to);
+            for (long i = 0; i < count; i += GATHERED)
+                gather_cells(tile, plan, j, at + least(i, count - GATHERED), to);
     }
 }
 
@@ -548,7 +561,8 @@ static void fill_side(const Tile *tile, Box *box, int side, int adjoint, double 
     double *const *f = slot->field;
     (void)t;
     for (long depth = 1; depth <= ghosts; depth++) {
-        const long inward = kind == BURGERS_PERIODIC ? wrap(cells - depth, cells) : kind == BURGERS_WALL ? depth - 1 : 0;
+        const long inward = kind == BURGERS_PERIODIC ? wrap(cells - depth, cells)
+            : kind == BURGERS_WALL ? depth - 1 : 0;
         for (long i = 0, at = edge.at; i < edge.count; i++, at += edge.along) {
             const long ghost = at + depth * edge.outward, source = at - inward * edge.outward;
             if (zero)
@@ -579,7 +593,8 @@ static void fold_side(const Tile *tile, Box *box, int side, double t, const Slot
     for (long depth = 1; depth <= problem->ghosts; depth++)
         for (long i = 0, at = edge.at; i < edge.count; i++, at += edge.along) {
             const long ghost = at + depth * edge.outward;
-            for (int j = first_field; j < ADJOINT_FIELDS; j++) slot->field[j][at] += slot->field[j][ghost];
+            for (int j = first_field; j < ADJOINT_FIELDS; j++)
+                slot->field[j][at] += slot->field[j][ghost];
         }
     extend(box, side, -problem->ghosts);
 }
@@ -591,6 +606,9 @@ static double *tape_row(const Tile *tile, long row)
     return tile->tape + (row - tile->first_tape_row) * tile->tape_stride;
 }
 
+/* The cells since the last vector boundary. A store across one takes twice as long. */
+static long misalignment(const double *cell) { return (uintptr_t)cell / sizeof(double) % LANES; }
+
 /* Each new value overwrites the oldest one on its characteristic, which saves a third of the
  * memory traffic. So the origin of each field drifts against its velocity. */
 static inline void regular_stage(Tile *tile, const Plan *plan, const Box *box, double *u)
@@ -598,11 +616,12 @@ static inline void regular_stage(Tile *tile, const Plan *plan, const Box *box, d
     double **to = tile->slots[LEVELS - 1].field;
     for (int j = 0; j < 2; j++) to[j] += plan->shifts[j][LEVELS - 1].offset;
     for (long row = 0; row < row_count(box); row++) {
-        const long start = row_start(tile, box, row), at = start & -LANES;
+        const long start = row_start(tile, box, row);
+        const long at = start - misalignment(to[0] + start);
         const long vectors = (start - at + row_length(box) + LANES - 1) / LANES;
         step_row(vectors, plan->omega, tile->problem->parameters,
-tile->slots[0].field[0] + plan->shifts[0][0].offset + at,
-tile->slots[0].field[1] + plan->shifts[1][0].offset + at,
+            tile->slots[0].field[0] + plan->shifts[0][0].offset + at,
+            tile->slots[0].field[1] + plan->shifts[1][0].offset + at,
             to[0] + at, to[1] + at, u + at);
     }
     swap_slots(tile->slots + LEVELS - 1, tile->slots + LEVELS);
@@ -626,16 +645,18 @@ static inline void forward_stage(Tile *tile, const Plan *plan, const Box *box, l
     else general_stage(tile, plan, box, u);
 }
 
-static inline void regular_adjoint_stage(Tile *tile, const Plan *plan, const Box *box, const double *u)
+static inline void regular_adjoint_stage(Tile *tile, const Plan *plan, const Box *box,
+    const double *u)
 {
     double **to = tile->slots[LEVELS - 1].field;
     for (int j = 0; j < 2; j++) to[j] += plan->shifts[j][LEVELS - 1].offset;
     for (long row = 0; row < row_count(box); row++) {
-        const long start = row_start(tile, box, row), at = start & -LANES;
+        const long start = row_start(tile, box, row);
+        const long at = start - misalignment(to[0] + start);
         const long vectors = (start - at + row_length(box) + LANES - 1) / LANES;
         step_adjoint_row(vectors, plan->omega, tile->problem->parameters,
-tile->slots[0].field[0] + plan->shifts[0][0].offset + at,
-tile->slots[0].field[1] + plan->shifts[1][0].offset + at,
+            tile->slots[0].field[0] + plan->shifts[0][0].offset + at,
+            tile->slots[0].field[1] + plan->shifts[1][0].offset + at,
             to[0] + at, to[1] + at, u + at);
     }
     swap_slots(tile->slots + LEVELS - 1, tile->slots + LEVELS);
@@ -674,7 +695,8 @@ static const double *taped_state(const Tile *tile, const Stage *stage, const Box
             for (long r = 0; r < row_count(box); r++) {
                 const long at = v * tile->size + row_start(tile, box, r);
                 const double *u = tape_row(tile, row + stage->rows[k]) + at;
-                for (long i = 0; i < row_length(box); i++) tile->blend[at + i] += stage->row_weights[k] * u[i];
+                for (long i = 0; i < row_length(box); i++)
+                    tile->blend[at + i] += stage->row_weights[k] * u[i];
             }
     return tile->blend;
 }
@@ -702,12 +724,12 @@ static inline void adjoint_stage(Tile *tile, const Plan *plan, const Box *box, l
         }
 }
 
-/* ---- A block of steps ---- */
+/* ---- One tile through a block of steps ---- */
 
 typedef struct {
     long first, last;          /* its steps */
     long first_row, row_count; /* and their tape rows */
-    int fresh, final;          /* whether tiles load all their cells before it, and store them after */
+    int fresh, final;          /* whether tiles load all their cells before, and store all after */
 } Block;
 
 static const Segment *segment_of(const Segment *segment, long step)
@@ -727,7 +749,8 @@ static Block block_number(const Problem *problem, long index)
 {
     Block block;
     block.first = index * problem->block_steps;
-    block.last = index + 1 < problem->blocks ? block.first + problem->block_steps - 1 : problem->steps;
+    block.last = index + 1 < problem->blocks ? block.first + problem->block_steps - 1
+        : problem->steps;
     block.first_row = index ? row_of(problem->forward, block.first - 1) + 1 : 0;
     block.row_count = row_of(problem->forward, block.last) + 1 - block.first_row;
     block.fresh = block.final = 1;
@@ -738,7 +761,8 @@ static long reach_of(const Segment *segment, const Block *block)
 {
     long reach = 0;
     for (segment = segment_of(segment, block->first);; segment++) {
-        reach += segment->reach * (least(segment->last, block->last) + 1 - most(segment->first, block->first));
+        reach += segment->reach
+            * (least(segment->last, block->last) + 1 - most(segment->first, block->first));
         if (segment->last >= block->last) return reach;
     }
 }
@@ -754,12 +778,15 @@ static int has_neighbours(const Problem *problem, int axis)
     return tiles_along(problem, axis) > 1 || is_split(problem, axis);
 }
 
-static void load_level(const Tile *tile, const Box *box, int whole, const double *level, const Slot *slot)
+static void load_level(const Tile *tile, const Box *box, int whole, const double *level,
+    const Slot *slot)
 {
     if (whole) load_fields(tile, box, level, slot);
     for (int side = 0; side < 2 * DIMENSION && !whole; side++) {
         const int axis = side / 2;
-        const Box part = rim(*box, side, side % 2 ? box->high[axis] - tile->own.high[axis] : tile->own.low[axis] - box->low[axis]);
+        const long below = tile->own.low[axis] - box->low[axis];
+        const long above = box->high[axis] - tile->own.high[axis];
+        const Box part = rim(*box, side, side % 2 ? above : below);
         load_fields(tile, &part, level, slot);
     }
 }
@@ -773,6 +800,13 @@ static void store_level(const Tile *tile, int whole, const Slot *slot, double *l
     }
 }
 
+static void take_snapshot(const Tile *tile, long index)
+{
+    if (index < 0) return;
+    double *to = tile->problem->snapshots + index * POPULATIONS * field_size(tile->problem, 0);
+    store_fields(tile, &tile->own, tile->slots, POPULATIONS, 0, to);
+}
+
 /* Takes a tile through a block, forwards or backwards, from the levels in `from` to those in `to`,
  * which may be NULL. Its results hold on its own cells and `spare` more on each side. */
 static void run_tile(Tile *tile, const Segment *segment, const Block *block, long spare,
@@ -780,8 +814,10 @@ static void run_tile(Tile *tile, const Segment *segment, const Block *block, lon
 {
     const Problem *problem = tile->problem;
     const int adjoint = segment != problem->forward, direction = adjoint ? -1 : 1;
-    const long begin = adjoint ? block->last : block->first, end = adjoint ? block->first : block->last;
+    const long begin = adjoint ? block->last : block->first;
+    const long end = adjoint ? block->first : block->last;
     const long halo = halo_rows(problem), outermost = adjoint ? problem->steps : 0;
+    const int recorded = problem->snapshots && adjoint == (problem->tape != BURGERS_NO_TAPE);
     long margin = spare + reach_of(segment, block);
     const Box widest = widened(tile, margin);
     int on_a_side = 0;
@@ -801,7 +837,8 @@ static void run_tile(Tile *tile, const Segment *segment, const Block *block, lon
         segment = segment_of(segment, n);
         margin -= segment->reach;
         const long row = row_of(segment, n);
-        for (const Stage *stage = segment->stages; stage < segment->stages + segment->stage_count; stage++) {
+        for (int k = 0; k < segment->stage_count; k++) {
+            const Stage *stage = segment->stages + k;
             const Box box = widened(tile, margin + stage->depth);
             const double t = (n + stage->time) * problem->dt;
             if (plan.stage != stage) make_plan(tile, stage, &plan);
@@ -810,120 +847,48 @@ static void run_tile(Tile *tile, const Segment *segment, const Block *block, lon
             if (on_a_side) fill_ghosts(tile, box, adjoint, t, tile->slots + stage->slot);
         }
         rotate_slots(tile);
-        if (problem->snapshots && problem->snapshot_index[n] >= 0 && adjoint == (problem->tape != BURGERS_NO_TAPE))
-            store_fields(tile, &tile->own, tile->slots, POPULATIONS, 0,
-                problem->snapshots + problem->snapshot_index[n] * (POPULATIONS * field_size(problem, 0)));
+        if (recorded) take_snapshot(tile, problem->snapshot_index[n]);
     }
     for (int l = 0; to && l < (end == problem->steps - outermost ? 1 : LEVELS); l++)
         store_level(tile, block->final, tile->slots + l, to + l * level_size);
 }
 
-/* The parts of the caller's workspace. */
+/* ---- The caller's workspace ---- */
+
 typedef struct {
-    double *stack;       /* the index of the top checkpoint, then the block that each precedes */
-    double *spare[2];    /* the levels between two blocks */
+    double *stack;    /* the index of the top checkpoint, then the block that each precedes */
+    double *spare[2]; /* the levels between two blocks */
     double *checkpoints;
-    double *tape;        /* with a full tape, that of all tiles and blocks */
-    double *tiles;       /* memory for each thread or resident tile, with checkpoints its tape too */
+    double *tape;     /* with a full tape, that of all tiles and blocks */
+    double *tiles;    /* memory for each thread or resident tile, with checkpoints its tape too */
     long state_size, tile_size;
     size_t size;
 } Workspace;
 
-/* Subnormal numbers, which a decaying tail is full of, are many times slower on some CPUs. */
-static unsigned flush_subnormals(void)
-{
-#ifdef __SSE2__
-    const unsigned mode = _mm_getcsr();
-    _mm_setcsr(mode | 0x8040);
-    return mode;
-#else
-    return 0;
-#endif
-}
-
-static void restore_mode(unsigned mode)
-{
-#ifdef __SSE2__
-    _mm_setcsr(mode);
-#endif
-    (void)mode;
-}
-
-static int thread_number(void)
-{
-#ifdef _OPENMP
-    return omp_get_thread_num();
-#else
-    return 0;
-#endif
-}
-
-static int exchange(const Problem *problem, double *state, int fields)
-{
-    return problem->exchange && state && problem->exchange(state, LEVELS * fields);
-}
-
-/* Takes all tiles through a block: forwards, or along the schedule `adjoint` if that is not NULL.
- * The adjoint recomputes each tile's tape from `checkpoint`, if that is not NULL. */
-static int run_block(const Problem *problem, const Workspace *work, long index,
-    const Segment *adjoint, double *checkpoint, double *from, double *to)
-{
-    Block block = block_number(problem, index);
-    const long done = adjoint ? problem->blocks - 1 - index : index;
-    block.fresh = done % problem->resident_blocks == 0;
-    block.final = (done + 1) % problem->resident_blocks == 0 || done + 1 == problem->blocks;
-    const long tiles = tile_count(problem), spare = adjoint_reach(problem, &block);
-    const int full = problem->tape == BURGERS_FULL_TAPE;
-    if (exchange(problem, from, adjoint ? ADJOINT_FIELDS : POPULATIONS) || exchange(problem, checkpoint, POPULATIONS))
-        return BURGERS_STOPPED;
-#ifdef _OPENMP
-#pragma omp parallel for num_threads(problem->threads) schedule(guided)
-#endif
-    for (long k = 0; k < tiles; k++) {
-        if (problem->stop) continue;
-        const unsigned mode = flush_subnormals();
-        Tile tile;
-        place_tile(&tile, problem, k, work->tiles + (problem->resident_blocks > 1 ? k : thread_number()) * work->tile_size);
-        const long row_size = VARIABLES * tile.size;
-        tile.first_tape_row = block.first_row;
-        tile.tape_stride = full || checkpoint ? row_size : 0;
-        tile.tape = full ? work->tape + (block.first_row * tiles + k * block.row_count) * row_size
-            : checkpoint ? (double *)tile.slots + tile_memory(problem) : tile.blend;
-        if (checkpoint) run_tile(&tile, problem->forward, &block, spare, checkpoint, NULL);
-        run_tile(&tile, adjoint ? adjoint : problem->forward, &block, full && !adjoint ? spare : 0, from, to);
-        restore_mode(mode);
-    }
-    return problem->stop ? BURGERS_STOPPED : BURGERS_OK;
-}
-
-/* ---- Whole sweeps ---- */
-
-enum { CHUNK = 2048 }; /* the cells that a thread converts at a time, at the ends of a sweep */
-
 static Workspace divide_workspace(const Problem *problem, double *memory)
 {
     const long plane = round_up(field_size(problem, halo_rows(problem)), 8);
-    const long buffer = buffer_size(problem);
+    const long row_size = VARIABLES * buffer_size(problem), tiles = tile_count(problem);
     const int kept = problem->tape == BURGERS_CHECKPOINTS;
-    long rows = 0; /* only the first and the last block can be longer than those between */
-    if (kept) rows = most(block_number(problem, 0).row_count, block_number(problem, problem->blocks - 1).row_count);
+    const int full = problem->tape == BURGERS_FULL_TAPE;
+    /* Only the first and the last block can be longer than those between. */
+    const Block first = block_number(problem, 0), last = block_number(problem, problem->blocks - 1);
     Workspace work;
     work.state_size = LEVELS * POPULATIONS * plane;
-    work.tile_size = tile_memory(problem) + rows * VARIABLES * buffer;
-    double **const parts[] = {&work.stack, &work.spare[0], &work.spare[1], &work.checkpoints, &work.tiles, &work.tape};
-    const double sizes[] = { /* doubles, since the size of an absurd job overflows a long */
-        round_up(kept * problem->checkpoints + 1, 8),
-        (double)LEVELS * ADJOINT_FIELDS * plane,
-        (double)LEVELS * ADJOINT_FIELDS * plane,
-        (double)kept * problem->checkpoints * work.state_size,
-        (double)(problem->resident_blocks > 1 ? tile_count(problem) : problem->threads) * work.tile_size,
-        problem->tape != BURGERS_FULL_TAPE ? 0
-            : (row_of(problem->forward, problem->steps) + 1.0) * tile_count(problem) * VARIABLES * buffer,
+    work.tile_size = tile_memory(problem) + kept * most(first.row_count, last.row_count) * row_size;
+    const struct { double **part, size; } parts[] = { /* an absurd job's size overflows a long */
+        {&work.stack, round_up(kept * problem->checkpoints + 1, 8)},
+        {&work.spare[0], (double)LEVELS * ADJOINT_FIELDS * plane},
+        {&work.spare[1], (double)LEVELS * ADJOINT_FIELDS * plane},
+        {&work.checkpoints, (double)kept * problem->checkpoints * work.state_size},
+        {&work.tiles,
+            (double)(problem->resident_blocks > 1 ? tiles : problem->threads) * work.tile_size},
+        {&work.tape, (double)full * (last.first_row + last.row_count) * tiles * row_size},
     };
     double used = -(uintptr_t)memory % 64 / sizeof(double); /* up to the next cache line */
-    for (int k = 0; k < 6; k++) {
-        *parts[k] = memory ? memory + (size_t)used : NULL;
-        used += sizes[k];
+    for (size_t k = 0; k < sizeof parts / sizeof *parts; k++) {
+        *parts[k].part = memory ? memory + (size_t)used : NULL;
+        used += parts[k].size;
     }
     work.size = (size_t)fmin(used + 8, (double)(SIZE_MAX / 16));
     return work;
@@ -934,6 +899,98 @@ size_t burgers_workspace_size(const Problem *problem)
     return divide_workspace(problem, NULL).size;
 }
 
+/* ---- Threads ---- */
+
+/* Piece `index` of some work, on thread number `thread`. Returns whether it failed. */
+typedef int Task(const void *context, long index, int thread);
+
+static int run_task(Task *task, const void *context, long index, int thread)
+{
+#ifdef __SSE2__
+    /* Subnormal numbers, which a decaying tail is full of, are many times slower on some CPUs. */
+    const unsigned mode = _mm_getcsr(), flush_subnormals = 0x8040;
+    _mm_setcsr(mode | flush_subnormals);
+    const int failed = task(context, index, thread);
+    _mm_setcsr(mode);
+    return failed;
+#else
+    return task(context, index, thread);
+#endif
+}
+
+/* Runs `count` pieces, and returns whether any failed. */
+static int share_out(const Problem *problem, long count, Task *task, const void *context)
+{
+    int failed = 0;
+#ifdef _OPENMP
+    if (problem->threads > 1) { /* even a team of one costs a system call */
+#pragma omp parallel for num_threads(problem->threads) schedule(guided) reduction(| : failed)
+        for (long k = 0; k < count; k++) failed |= run_task(task, context, k, omp_get_thread_num());
+        return failed;
+    }
+#endif
+    (void)problem;
+    for (long k = 0; k < count; k++) failed |= run_task(task, context, k, 0);
+    return failed;
+}
+
+/* ---- All tiles through a block, and the checkpoints between blocks ---- */
+
+typedef struct {
+    const Problem *problem;
+    const Workspace *work;
+    Block block;
+    const Segment *adjoint;
+    const double *checkpoint, *from;
+    double *to;
+} Passage;
+
+static int pass_tile(const void *context, long index, int thread)
+{
+    const Passage *passage = context;
+    const Problem *problem = passage->problem;
+    const Workspace *work = passage->work;
+    const Block *block = &passage->block;
+    if (problem->stop) return 1;
+    const long home = problem->resident_blocks > 1 ? index : thread;
+    double *memory = work->tiles + home * work->tile_size;
+    Tile tile;
+    place_tile(&tile, problem, index, memory);
+
+    const long row_size = VARIABLES * tile.size, spare = adjoint_reach(problem, block);
+    const long rows_before = block->first_row * tile_count(problem) + index * block->row_count;
+    const int full = problem->tape == BURGERS_FULL_TAPE;
+    tile.first_tape_row = block->first_row;
+    tile.tape_stride = full || passage->checkpoint ? row_size : 0;
+    if (full) tile.tape = work->tape + rows_before * row_size;
+    else tile.tape = passage->checkpoint ? memory + tile_memory(problem) : tile.blend;
+
+    if (passage->checkpoint)
+        run_tile(&tile, problem->forward, block, spare, passage->checkpoint, NULL);
+    if (passage->adjoint) run_tile(&tile, passage->adjoint, block, 0, passage->from, passage->to);
+    else run_tile(&tile, problem->forward, block, full ? spare : 0, passage->from, passage->to);
+    return problem->stop;
+}
+
+static int exchange(const Problem *problem, double *state, int fields)
+{
+    return problem->exchange && state && problem->exchange(state, LEVELS * fields);
+}
+
+/* Forwards, or along the schedule `adjoint` if that is not NULL. The adjoint recomputes each
+ * tile's tape from `checkpoint`, if that is not NULL. Returns whether it was stopped. */
+static int run_block(const Problem *problem, const Workspace *work, long index,
+    const Segment *adjoint, double *checkpoint, double *from, double *to)
+{
+    Passage passage = {problem, work, block_number(problem, index), adjoint, checkpoint, from, to};
+    const long done = adjoint ? problem->blocks - 1 - index : index;
+    passage.block.fresh = done % problem->resident_blocks == 0;
+    passage.block.final = (done + 1) % problem->resident_blocks == 0 || done + 1 == problem->blocks;
+    return exchange(problem, from, adjoint ? ADJOINT_FIELDS : POPULATIONS)
+        || exchange(problem, checkpoint, POPULATIONS)
+        || share_out(problem, tile_count(problem), pass_tile, &passage);
+}
+
 /* How many of `blocks` to pass before storing the next of `free` checkpoints, so that no block is
  * recomputed more often than it must be: Griewank's binomial schedule. */
 static long checkpoint_distance(long blocks, long free)
@@ -941,7 +998,8 @@ static long checkpoint_distance(long blocks, long free)
     double fewer = 0, reversible = 1; /* C(free + r, r) at r - 2 and at r - 1 repetitions */
     for (long r = 1;; r++) {
         const double next = reversible * (free + r) / r;
-        if (next >= blocks) return most(1, most((long)fewer, blocks - (long)(next - reversible + 0.5)));
+        if (next >= blocks)
+            return most(1, most((long)fewer, blocks - (long)(next - reversible + 0.5)));
         fewer = reversible;
         reversible = next;
     }
@@ -970,12 +1028,36 @@ static int seek(const Problem *problem, const Workspace *work, long target, doub
     return BURGERS_OK;
 }
 
-static int all_finite(long count, int fields, long size, const double *values)
+/* ---- The two ends of a sweep: between the caller's fields and a level ---- */
+
+enum { CHUNK = 2048 }; /* the cells that a thread converts at a time */
+
+typedef struct {
+    const double *parameters;
+    long cells, size; /* how far apart the caller's fields lie, and the level's */
+    double *level;    /* its first owned cell */
+    int form;
+    double scale;
+    const double *given;
+    double *result, *populations;
+} End;
+
+/* Returns whether the task found a value that is not finite. */
+static int convert(const Problem *problem, Task *task, double *level, End end)
+{
+    end.parameters = problem->parameters;
+    end.cells = field_size(problem, 0);
+    end.size = field_size(problem, halo_rows(problem));
+    end.level = level + (end.size - end.cells) / 2;
+    return share_out(problem, (end.cells + CHUNK - 1) / CHUNK, task, &end);
+}
+
+static int any_not_finite(long count, int fields, long size, const double *values)
 {
     long bad = 0;
     for (int j = 0; j < fields; j++)
         for (long i = 0; i < count; i++) bad += !(fabs(values[j * size + i]) < INFINITY);
-    return !bad;
+    return bad > 0;
 }
 
 static void copy_fields(long count, double scale, long from_size, const double *restrict from,
@@ -985,24 +1067,70 @@ static void copy_fields(long count, double scale, long from_size, const double *
         for (long i = 0; i < count; i++) to[j * to_size + i] = scale * from[j * from_size + i];
 }
 
+static int take_initial(const void *context, long chunk, int thread)
+{
+    const End *end = context;
+    const long at = chunk * CHUNK, count = least(CHUNK, end->cells - at);
+    (void)thread;
+    if (end->form == BURGERS_AS_POPULATIONS)
+        copy_fields(count, 1, end->cells, end->given + at, end->size, end->level + at);
+    else
+        equilibrium_row(count, end->parameters, end->cells, end->given + at, end->size,
+            end->level + at);
+    return 0;
+}
+
+static int give_final(const void *context, long chunk, int thread)
+{
+    const End *end = context;
+    const long at = chunk * CHUNK, count = least(CHUNK, end->cells - at);
+    (void)thread;
+    moments_row(count, end->size, end->level + at, end->cells, end->result + at);
+    if (end->populations)
+        copy_fields(count, 1, end->size, end->level + at, end->cells, end->populations + at);
+    return any_not_finite(count, POPULATIONS, end->size, end->level + at);
+}
+
+static int take_terminal(const void *context, long chunk, int thread)
+{
+    const End *end = context;
+    const long at = chunk * CHUNK, count = least(CHUNK, end->cells - at);
+    (void)thread;
+    double *lambda = end->level + at;
+    if (end->form == BURGERS_AS_POPULATIONS)
+        copy_fields(count, end->scale, end->cells, end->given + at, end->size, lambda);
+    else
+        moments_adjoint_row(count, end->scale, end->cells, end->given + at, end->size, lambda);
+    for (int j = POPULATIONS; j < ADJOINT_FIELDS; j++)
+        memset(lambda + j * end->size, 0, count * sizeof(double));
+    return 0;
+}
+
+static int give_gradient(const void *context, long chunk, int thread)
+{
+    const End *end = context;
+    const long at = chunk * CHUNK, count = least(CHUNK, end->cells - at);
+    (void)thread;
+    double *lambda = end->level + at, *gradient = end->result + at;
+    if (end->form == BURGERS_AS_POPULATIONS) {
+        copy_fields(count, 1, end->size, lambda, end->cells, gradient);
+        return any_not_finite(count, POPULATIONS, end->cells, gradient);
+    }
+    equilibrium_adjoint_row(count, end->parameters, end->cells, end->given + at, end->size, lambda,
+        gradient, lambda + POPULATIONS * end->size);
+    return any_not_finite(count, VARIABLES, end->cells, gradient);
+}
+
+/* ---- Whole sweeps ---- */
+
 int burgers_forward(const Problem *problem, int form, const double *initial,
     double *variables, double *populations, double *memory)
 {
     const Workspace work = divide_workspace(problem, memory);
-    const long cells = field_size(problem, 0), size = field_size(problem, halo_rows(problem));
-    const long skip = (size - cells) / 2;
     const int kept = problem->tape == BURGERS_CHECKPOINTS;
-    double *state = kept ? work.checkpoints : work.spare[0];
-#ifdef _OPENMP
-#pragma omp parallel for num_threads(problem->threads)
-#endif
-    for (long at = 0; at < cells; at += CHUNK) {
-        const long count = least(CHUNK, cells - at);
-        if (form == BURGERS_AS_POPULATIONS) copy_fields(count, 1, cells, initial + at, size, state + skip + at);
-        else equilibrium_row(count, problem->parameters, cells, initial + at, size, state + skip + at);
-    }
-
     const long first = kept ? problem->blocks - 1 : 0;
+    double *state = kept ? work.checkpoints : work.spare[0];
+    convert(problem, take_initial, state, (End){.form = form, .given = initial});
     if (kept) {
         work.stack[0] = work.stack[1] = 0;
         if (seek(problem, &work, first, work.spare[0], &state)) return BURGERS_STOPPED;
@@ -1012,18 +1140,8 @@ int burgers_forward(const Problem *problem, int form, const double *initial,
         if (run_block(problem, &work, block, NULL, NULL, state, next)) return BURGERS_STOPPED;
         state = next;
     }
-
-    int finite = 1;
-#ifdef _OPENMP
-#pragma omp parallel for num_threads(problem->threads) reduction(&& : finite)
-#endif
-    for (long at = 0; at < cells; at += CHUNK) {
-        const long count = least(CHUNK, cells - at);
-        moments_row(count, size, state + skip + at, cells, variables + at);
-        if (populations) copy_fields(count, 1, size, state + skip + at, cells, populations + at);
-        finite = finite && all_finite(count, POPULATIONS, size, state + skip + at);
-    }
-    return finite ? BURGERS_OK : BURGERS_NOT_FINITE;
+    const End final = {.result = variables, .populations = populations};
+    return convert(problem, give_final, state, final) ? BURGERS_NOT_FINITE : BURGERS_OK;
 }
 
 int burgers_backward(const Problem *problem, int adjoint, int terminal_form,
@@ -1031,48 +1149,31 @@ int burgers_backward(const Problem *problem, int adjoint, int terminal_form,
     double *parameter_gradient, double *memory)
 {
     const Workspace work = divide_workspace(problem, memory);
-    const long cells = field_size(problem, 0), size = field_size(problem, halo_rows(problem));
-    const long skip = (size - cells) / 2;
+    const Segment *schedule = adjoint == BURGERS_CONTINUOUS ? problem->continuous
+        : problem->discrete;
+    const End seed = {.form = terminal_form, .scale = scale, .given = terminal};
     double *state = work.spare[0];
-#ifdef _OPENMP
-#pragma omp parallel for num_threads(problem->threads)
-#endif
-    for (long at = 0; at < cells; at += CHUNK) {
-        const long count = least(CHUNK, cells - at);
-        double *lambda = state + skip + at;
-        if (terminal_form == BURGERS_AS_POPULATIONS) copy_fields(count, scale, cells, terminal + at, size, lambda);
-        else moments_adjoint_row(count, scale, cells, terminal + at, size, lambda);
-        for (int j = POPULATIONS; j < ADJOINT_FIELDS; j++) memset(lambda + j * size, 0, count * sizeof(double));
-    }
-
-    const Segment *schedule = adjoint == BURGERS_CONTINUOUS ? problem->continuous : problem->discrete;
+    convert(problem, take_terminal, state, seed);
     for (long block = problem->blocks - 1; block >= 0; block--) {
         double *next = work.spare[state == work.spare[0]], *checkpoint = NULL;
         if (problem->tape == BURGERS_CHECKPOINTS && seek(problem, &work, block, next, &checkpoint))
             return BURGERS_STOPPED;
-        if (run_block(problem, &work, block, schedule, checkpoint, state, next)) return BURGERS_STOPPED;
+        if (run_block(problem, &work, block, schedule, checkpoint, state, next))
+            return BURGERS_STOPPED;
         state = next;
     }
 
-    int finite = 1;
-#ifdef _OPENMP
-#pragma omp parallel for num_threads(problem->threads) reduction(&& : finite)
-#endif
-    for (long at = 0; at < cells; at += CHUNK) {
-        const long count = least(CHUNK, cells - at);
-        double *lambda = state + skip + at;
-        if (form == BURGERS_AS_POPULATIONS) copy_fields(count, 1, size, lambda, cells, gradient + at);
-        else equilibrium_adjoint_row(count, problem->parameters, cells, initial + at, size, lambda,
-            gradient + at, lambda + POPULATIONS * size);
-        finite = finite && all_finite(count, form == BURGERS_AS_POPULATIONS ? POPULATIONS : VARIABLES, cells, gradient + at);
-    }
+    const End start = {.form = form, .given = initial, .result = gradient};
+    int failed = convert(problem, give_gradient, state, start);
+    const long cells = field_size(problem, 0), size = field_size(problem, halo_rows(problem));
     for (int j = POPULATIONS; j < ADJOINT_FIELDS; j++) {
+        const double *shares = state + j * size + (size - cells) / 2;
         double sum = 0;
-        for (long i = 0; i < cells; i++) sum += state[j * size + skip + i];
+        for (long i = 0; i < cells; i++) sum += shares[i];
         parameter_gradient[j - POPULATIONS] = sum;
-        finite = finite && isfinite(sum);
+        failed |= !isfinite(sum);
     }
-    return finite ? BURGERS_OK : BURGERS_NOT_FINITE;
+    return failed ? BURGERS_NOT_FINITE : BURGERS_OK;
 }
 
 void burgers_project(long count, const double *parameters, const double *u,
@@ -1090,7 +1191,8 @@ static const Stage forward_1[] = {
     {2, 0, 0, 1.0, 0.0, 1, {{0, 1.0, 1.0}}, 1, {0}, {1.0}},
 };
 static const Stage forward_2[] = {
-    {2, 1, 0, 0.6666666666666666, 0.0, 2, {{0, 1.3333333333333333, 1.0}, {1, -0.3333333333333333, 2.0}}, 1, {0}, {1.0}},
+    {2, 1, 0, 0.6666666666666666, 0.0, 2,
+        {{0, 1.3333333333333333, 1.0}, {1, -0.3333333333333333, 2.0}}, 1, {0}, {1.0}},
 };
 static const Segment forward_segments[] = {
     {0, 0, 0, 1, 1, 1, forward_0},
@@ -1102,10 +1204,12 @@ static const Stage discrete_0[] = {
     {2, 0, 0, 0.0, 0.0, 2, {{0, 1.0, -1.0}, {1, -0.3333333333333333, -2.0}}, 1, {0}, {1.0}},
 };
 static const Stage discrete_1[] = {
-    {2, 1, 0, 1.0, 0.0, 2, {{0, 1.3333333333333333, -1.0}, {1, -0.3333333333333333, -2.0}}, 1, {0}, {1.0}},
+    {2, 1, 0, 1.0, 0.0, 2, {{0, 1.3333333333333333, -1.0}, {1, -0.3333333333333333, -2.0}}, 1, {0},
+        {1.0}},
 };
 static const Stage discrete_2[] = {
-    {2, 1, 0, 0.6666666666666666, 0.0, 2, {{0, 1.3333333333333333, -1.0}, {1, -0.3333333333333333, -2.0}}, 1, {0}, {1.0}},
+    {2, 1, 0, 0.6666666666666666, 0.0, 2,
+        {{0, 1.3333333333333333, -1.0}, {1, -0.3333333333333333, -2.0}}, 1, {0}, {1.0}},
 };
 static const Stage discrete_59[] = {
     {2, 0, 0, 0.6666666666666666, 0.0, 1, {{0, 1.3333333333333333, -1.0}}, 1, {0}, {1.0}},
@@ -1122,7 +1226,8 @@ static const Segment discrete_segments[] = {
 };
 
 static const Stage continuous_0[] = {
-    {2, 1, 0, 0.6666666666666666, 0.0, 2, {{0, 1.3333333333333333, -1.0}, {1, -0.3333333333333333, -2.0}}, 1, {0}, {1.0}},
+    {2, 1, 0, 0.6666666666666666, 0.0, 2,
+        {{0, 1.3333333333333333, -1.0}, {1, -0.3333333333333333, -2.0}}, 1, {0}, {1.0}},
 };
 static const Stage continuous_59[] = {
     {2, 0, 0, 1.0, 0.0, 1, {{0, 1.0, -1.0}}, 1, {0}, {1.0}},

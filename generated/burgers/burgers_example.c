@@ -18,7 +18,8 @@ int main(void)
     const double volume = problem.spacing[0];
     double *memory = calloc(3 * count + burgers_workspace_size(&problem), sizeof(double));
     if (!memory) return EXIT_FAILURE;
-    double *initial = memory, *misfit = initial + count, *gradient = misfit + count, *work = gradient + count;
+    double *initial = memory, *misfit = initial + count, *gradient = misfit + count,
+        *work = gradient + count;
     double cost = 0, parameter_gradient[BURGERS_PARAMETERS + 1];
 
     for (long i = 0; i < count; i++)
@@ -37,7 +38,8 @@ int main(void)
         fprintf(stderr, "status %d\n", status);
     } else {
         printf("cost %.17g\n", cost);
-        for (long i = 0; i < count; i += 1 + count / 10) printf("gradient[%ld] %.17g\n", i, gradient[i]);
+        for (long i = 0; i < count; i += 1 + count / 10)
+            printf("gradient[%ld] %.17g\n", i, gradient[i]);
     }
     free(memory);
     return status;

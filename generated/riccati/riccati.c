@@ -54,8 +54,8 @@ static inline void jacobian(double s, const double *restrict y, const double *re
 }
 
 /* Adds the derivatives of the Hamiltonian q . f, whose last term is the running cost. */
-static inline void add_hamiltonian_gradient(double s, const double *restrict y, const double *restrict u,
-    const double *restrict p, const double *restrict q,
+static inline void add_hamiltonian_gradient(double s, const double *restrict y,
+    const double *restrict u, const double *restrict p, const double *restrict q,
     double *restrict by_y, double *restrict by_u, double *restrict by_p)
 {
     (void)s, (void)y, (void)u, (void)p, (void)q, (void)by_y, (void)by_u, (void)by_p;
@@ -64,8 +64,8 @@ static inline void add_hamiltonian_gradient(double s, const double *restrict y, 
     by_u[0] += p[0]*q[1]*u[0] + s0;
 }
 
-static inline void add_running_cost_gradient(double s, const double *restrict y, const double *restrict u,
-    const double *restrict p, double weight, double *restrict by_y)
+static inline void add_running_cost_gradient(double s, const double *restrict y,
+    const double *restrict u, const double *restrict p, double weight, double *restrict by_y)
 {
     (void)s, (void)y, (void)u, (void)p, (void)weight, (void)by_y;
     
@@ -82,11 +82,12 @@ static double output(long number, double s, const double *restrict y, const doub
     return NAN;
 }
 
-static void add_output_gradient(long number, double s, const double *restrict y, const double *restrict u,
-    const double *restrict p, double weight,
+static void add_output_gradient(long number, double s, const double *restrict y,
+    const double *restrict u, const double *restrict p, double weight,
     double *restrict by_y, double *restrict by_u, double *restrict by_p)
 {
-    (void)s, (void)y, (void)u, (void)p, (void)number, (void)weight, (void)by_y, (void)by_u, (void)by_p;
+    (void)s, (void)y, (void)u, (void)p, (void)number, (void)weight, (void)by_y, (void)by_u,
+        (void)by_p;
     if (number == 0) {
         by_y[0] += 0.5*weight*(2.0*y[0] - 10.0);
     }
@@ -182,7 +183,8 @@ static const double radau_prediction[STAGES][STAGES + 1] = {
 };
 
 static const double gauss_nodes[STAGES] = {0.11270166537925831, 0.5, 0.8872983346207417};
-static const double gauss_weights[STAGES] = {0.2777777777777778, 0.4444444444444444, 0.2777777777777778};
+static const double gauss_weights[STAGES] =
+    {0.2777777777777778, 0.4444444444444444, 0.2777777777777778};
 
 /* With a history: the running cost at node -k is h times row k times its slopes at 0, -1, ... */
 static const double cost_history[STEPS][STEPS] = {
@@ -217,7 +219,7 @@ static inline double *row_step(SystemStep *system, long i)
     return system->matrix + i * 1;
 }
 
-/* Factors the matrix whose block (i, j) is  I - weights[i][j] f_y(stage j),  or with f_y transposed. */
+/* Factors the matrix of the blocks  I - weights[i][j] f_y(stage j),  or with f_y transposed. */
 static inline void factor_step(SystemStep *restrict system, const double *weights, int transposed)
 {
     enum { M = 1, SIZE = 1, REACH = 0 };
@@ -228,14 +230,16 @@ static inline void factor_step(SystemStep *restrict system, const double *weight
         const long c = transposed ? entry_row[e] : entry_column[e];
         for (int i = 0; i < M; i++)
             for (int j = 0; j < M; j++)
-                row_step(system, r * M + i)[c * M + j] -= weights[i * M + j] * system->entries[j][e];
+                row_step(system, r * M + i)[c * M + j] -=
+                    weights[i * M + j] * system->entries[j][e];
     }
     for (long k = 0; k < SIZE; k++) {
         const long rows = least(k + REACH + 1, SIZE), columns = least(k + 2 * REACH + 1, SIZE);
         double *top = row_step(system, k), largest = fabs(top[k]);
         long pivot = k;
         for (long i = k + 1; i < rows; i++)
-            if (fabs(row_step(system, i)[k]) > largest) largest = fabs(row_step(system, pivot = i)[k]);
+            if (fabs(row_step(system, i)[k]) > largest)
+                largest = fabs(row_step(system, pivot = i)[k]);
         system->pivots[k] = pivot;
         if (pivot != k)
             for (long j = k; j < columns; j++) swap(top + j, row_step(system, pivot) + j);
@@ -257,7 +261,8 @@ static inline void solve_step(SystemStep *restrict system, double (*restrict x)[
         for (int i = 0; i < M; i++) v[place[k] * M + i] = x[i][k];
     for (long k = 0; k < SIZE; k++) {
         if (system->pivots[k] != k) swap(v + k, v + system->pivots[k]);
-        for (long i = k + 1; i < least(k + REACH + 1, SIZE); i++) v[i] -= row_step(system, i)[k] * v[k];
+        for (long i = k + 1; i < least(k + REACH + 1, SIZE); i++)
+            v[i] -= row_step(system, i)[k] * v[k];
     }
     for (long k = SIZE - 1; k >= 0; k--) {
         const double *row = row_step(system, k);
@@ -280,7 +285,7 @@ static inline double *row_start(SystemStart *system, long i)
     return system->matrix + i * 3;
 }
 
-/* Factors the matrix whose block (i, j) is  I - weights[i][j] f_y(stage j),  or with f_y transposed. */
+/* Factors the matrix of the blocks  I - weights[i][j] f_y(stage j),  or with f_y transposed. */
 static inline void factor_start(SystemStart *restrict system, const double *weights, int transposed)
 {
     enum { M = 3, SIZE = 3, REACH = 2 };
@@ -291,14 +296,16 @@ static inline void factor_start(SystemStart *restrict system, const double *weig
         const long c = transposed ? entry_row[e] : entry_column[e];
         for (int i = 0; i < M; i++)
             for (int j = 0; j < M; j++)
-                row_start(system, r * M + i)[c * M + j] -= weights[i * M + j] * system->entries[j][e];
+                row_start(system, r * M + i)[c * M + j] -=
+                    weights[i * M + j] * system->entries[j][e];
     }
     _Pragma("GCC unroll 3") for (long k = 0; k < SIZE; k++) {
         const long rows = least(k + REACH + 1, SIZE), columns = least(k + 2 * REACH + 1, SIZE);
         double *top = row_start(system, k), largest = fabs(top[k]);
         long pivot = k;
         for (long i = k + 1; i < rows; i++)
-            if (fabs(row_start(system, i)[k]) > largest) largest = fabs(row_start(system, pivot = i)[k]);
+            if (fabs(row_start(system, i)[k]) > largest)
+                largest = fabs(row_start(system, pivot = i)[k]);
         system->pivots[k] = pivot;
         if (pivot != k)
             for (long j = k; j < columns; j++) swap(top + j, row_start(system, pivot) + j);
@@ -320,7 +327,8 @@ static inline void solve_start(SystemStart *restrict system, double (*restrict x
         for (int i = 0; i < M; i++) v[place[k] * M + i] = x[i][k];
     _Pragma("GCC unroll 3") for (long k = 0; k < SIZE; k++) {
         if (system->pivots[k] != k) swap(v + k, v + system->pivots[k]);
-        for (long i = k + 1; i < least(k + REACH + 1, SIZE); i++) v[i] -= row_start(system, i)[k] * v[k];
+        for (long i = k + 1; i < least(k + REACH + 1, SIZE); i++)
+            v[i] -= row_start(system, i)[k] * v[k];
     }
     _Pragma("GCC unroll 3") for (long k = SIZE - 1; k >= 0; k--) {
         const double *row = row_start(system, k);
@@ -340,7 +348,7 @@ typedef double Piece[CONTROLS + 1][WIDTH]; /* one spare, since C has no empty ar
 /* Of the step that ends on a node. */
 typedef struct {
     long piece;
-    long age; /* the steps since the last start, this one included; below STEPS it is a Radau step */
+    long age; /* the steps since the last start, with this one; below STEPS it is a Radau step */
 } Place;
 
 /* Arrays by node reach STEPS rows past both ends, for the histories. */
@@ -367,7 +375,8 @@ static void *take(Work *work, double *memory, size_t bytes, long before)
 
 static Work divide_workspace(const Problem *problem, double *memory)
 {
-    const size_t nodes = problem->capacity + 1 + 2 * STEPS, starts = problem->restarts ? problem->pieces : 1;
+    const size_t nodes = problem->capacity + 1 + 2 * STEPS;
+    const size_t starts = problem->restarts ? problem->pieces : 1;
     Work work;
     work.problem = problem;
     work.magnitude = 0;
@@ -382,7 +391,8 @@ static Work divide_workspace(const Problem *problem, double *memory)
     work.nodes = take(&work, memory, nodes * sizeof(double), STEPS * sizeof(double));
     work.places = take(&work, memory, nodes * sizeof(Place), STEPS * sizeof(Place));
     Row **const arrays[] = {&work.y, &work.f, &work.by_y, &work.by_f, &work.multipliers};
-    for (int k = 0; k < 5; k++) *arrays[k] = take(&work, memory, nodes * sizeof(Row), STEPS * sizeof(Row));
+    for (int k = 0; k < 5; k++)
+        *arrays[k] = take(&work, memory, nodes * sizeof(Row), STEPS * sizeof(Row));
     return work;
 }
 
@@ -405,7 +415,8 @@ static inline Point point_at(const Work *work, long piece, double s)
     Point point = {s, WIDTH > 1 ? (s - knots[0]) / (knots[1] - knots[0]) : 0, piece, {0}};
     for (int c = 0; c < CONTROLS; c++) {
         point.u[c] = work->pieces[piece][c][WIDTH - 1];
-        for (int j = WIDTH - 2; j >= 0; j--) point.u[c] = point.u[c] * point.x + work->pieces[piece][c][j];
+        for (int j = WIDTH - 2; j >= 0; j--)
+            point.u[c] = point.u[c] * point.x + work->pieces[piece][c][j];
     }
     return point;
 }
@@ -414,7 +425,8 @@ static inline void add_control_gradient(const Work *work, const Point *point, co
 {
     for (int c = 0; c < CONTROLS; c++) {
         double term = by_u[c];
-        for (int j = 0; j < WIDTH; j++, term *= point->x) work->by_pieces[point->piece][c][j] += term;
+        for (int j = 0; j < WIDTH; j++, term *= point->x)
+            work->by_pieces[point->piece][c][j] += term;
     }
 }
 
@@ -480,17 +492,19 @@ static Window window_near(const Work *work, long steps, long n, double s)
     long latest = n;
     while (latest < least(steps, n + ORDER) && work->places[latest + 1].age > 1) latest++;
     const long count = least(ORDER + 1, latest + 1 - earliest);
-    return window_of(work, most(earliest, least(n - 1 - (count - 1) / 2, latest + 1 - count)), count, s);
+    return window_of(work, most(earliest, least(n - 1 - (count - 1) / 2, latest + 1 - count)),
+        count, s);
 }
 
 static inline void interpolate(const Window *window, Row *rows, double *restrict value)
 {
     memset(value, 0, sizeof(Row));
     for (long i = 0; i < window->count; i++)
-        for (long k = 0; k < COLUMNS; k++) value[k] += window->weights[i] * rows[window->first + i][k];
+        for (long k = 0; k < COLUMNS; k++)
+            value[k] += window->weights[i] * rows[window->first + i][k];
 }
 
-/* The states and controls at any time. At a knot the controls are those of the piece that begins. */
+/* The states and controls at any time. At a knot, the controls are those of the later piece. */
 static Point locate(const Work *work, long steps, double s, Window *window, double *y)
 {
     long before = 0, n = steps;
@@ -535,13 +549,14 @@ static inline int update(const Work *work, Progress *progress, int count, const 
     const double last = progress->last;
     if (size <= 1e-15 || size * size <= 1e-15 * last) return 1;
     /* A state that is itself round-off never settles relative to its own size. */
-    if (progress->refresh && last > 0 && size > 0.8 * last && largest <= 1e-12 * magnitude) return 1;
+    if (progress->refresh && last > 0 && size > 0.8 * last && largest <= 1e-12 * magnitude)
+        return 1;
     progress->refresh = size > 1e-3 || (last > 0 && size > 0.03 * last);
     progress->last = size;
     return 0;
 }
 
-/* Solves  y_i = known + sum_j weights[i][j] f(y_j)  from the guess in `y`. Returns whether it did. */
+/* Solves  y_i = known + sum_j weights[i][j] f(y_j)  from the guess in `y`; 0 if it fails. */
 static inline int newton_step(const Work *work, const Point *points, const double *weights,
     const double *known, Row *restrict y, int iterations)
 {
@@ -551,7 +566,8 @@ static inline int newton_step(const Work *work, const Point *points, const doubl
     while (iterations--) {
         for (int j = 0; j < M; j++) {
             dynamics(points[j].s, y[j], points[j].u, work->p, f[j]);
-            if (progress.refresh) jacobian(points[j].s, y[j], points[j].u, work->p, work->step_system->entries[j]);
+            if (progress.refresh)
+                jacobian(points[j].s, y[j], points[j].u, work->p, work->step_system->entries[j]);
         }
         if (progress.refresh) factor_step(work->step_system, weights, 0);
         for (int i = 0; i < M; i++)
@@ -565,7 +581,8 @@ static inline int newton_step(const Work *work, const Point *points, const doubl
         if (!verdict) continue;
         y[M - 1][COST] = known[COST];
         for (int j = 0; j < M; j++)
-            y[M - 1][COST] += weights[(M - 1) * M + j] * running_cost(points[j].s, y[j], points[j].u, work->p);
+            y[M - 1][COST] +=
+                weights[(M - 1) * M + j] * running_cost(points[j].s, y[j], points[j].u, work->p);
         return 1;
     }
     return 0;
@@ -579,13 +596,14 @@ static inline void solve_adjoint_step(const Work *work, const Point *points,
     for (int j = 0; j < M; j++) {
         jacobian(points[j].s, y[j], points[j].u, work->p, work->step_system->entries[j]);
         for (int i = 0; i < M; i++)
-            add_running_cost_gradient(points[j].s, y[j], points[j].u, work->p, weights[i * M + j] * x[j][COST], x[i]);
+            add_running_cost_gradient(points[j].s, y[j], points[j].u, work->p,
+                weights[i * M + j] * x[j][COST], x[i]);
     }
     factor_step(work->step_system, weights, 1);
     solve_step(work->step_system, x);
 }
 
-/* Solves  y_i = known + sum_j weights[i][j] f(y_j)  from the guess in `y`. Returns whether it did. */
+/* Solves  y_i = known + sum_j weights[i][j] f(y_j)  from the guess in `y`; 0 if it fails. */
 static inline int newton_start(const Work *work, const Point *points, const double *weights,
     const double *known, Row *restrict y, int iterations)
 {
@@ -595,7 +613,8 @@ static inline int newton_start(const Work *work, const Point *points, const doub
     while (iterations--) {
         for (int j = 0; j < M; j++) {
             dynamics(points[j].s, y[j], points[j].u, work->p, f[j]);
-            if (progress.refresh) jacobian(points[j].s, y[j], points[j].u, work->p, work->start_system->entries[j]);
+            if (progress.refresh)
+                jacobian(points[j].s, y[j], points[j].u, work->p, work->start_system->entries[j]);
         }
         if (progress.refresh) factor_start(work->start_system, weights, 0);
         for (int i = 0; i < M; i++)
@@ -609,7 +628,8 @@ static inline int newton_start(const Work *work, const Point *points, const doub
         if (!verdict) continue;
         y[M - 1][COST] = known[COST];
         for (int j = 0; j < M; j++)
-            y[M - 1][COST] += weights[(M - 1) * M + j] * running_cost(points[j].s, y[j], points[j].u, work->p);
+            y[M - 1][COST] +=
+                weights[(M - 1) * M + j] * running_cost(points[j].s, y[j], points[j].u, work->p);
         return 1;
     }
     return 0;
@@ -623,7 +643,8 @@ static inline void solve_adjoint_start(const Work *work, const Point *points,
     for (int j = 0; j < M; j++) {
         jacobian(points[j].s, y[j], points[j].u, work->p, work->start_system->entries[j]);
         for (int i = 0; i < M; i++)
-            add_running_cost_gradient(points[j].s, y[j], points[j].u, work->p, weights[i * M + j] * x[j][COST], x[i]);
+            add_running_cost_gradient(points[j].s, y[j], points[j].u, work->p,
+                weights[i * M + j] * x[j][COST], x[i]);
     }
     factor_start(work->start_system, weights, 1);
     solve_start(work->start_system, x);
@@ -634,9 +655,11 @@ static inline void radau_step(const Work *work, long piece, double from, double 
     Point *points, double *weights)
 {
     for (int i = 0; i < STAGES; i++) {
-        points[i] = point_at(work, piece, i + 1 < STAGES ? from + radau_nodes[i] * (to - from) : to);
+        points[i] =
+            point_at(work, piece, i + 1 < STAGES ? from + radau_nodes[i] * (to - from) : to);
         for (int j = 0; j < STAGES; j++)
-            weights[i * STAGES + j] = fabs(to - from) * (transposed ? radau_matrix[j][i] : radau_matrix[i][j]);
+            weights[i * STAGES + j] =
+                fabs(to - from) * (transposed ? radau_matrix[j][i] : radau_matrix[i][j]);
     }
 }
 
@@ -648,15 +671,18 @@ static int start_step(const Work *work, long n, int iterations)
     double weights[STAGES * STAGES];
     Row *stages = stages_of(work, n), *before = stages_of(work, n - (work->places[n].age > 1));
     radau_step(work, work->places[n].piece, work->nodes[n - 1], work->nodes[n], 0, points, weights);
-    /* A guess from the previous step saves iterations, but after a fast transient it can be far off. */
+    /* A guess from the last step saves iterations, but can be far off after a fast transient. */
     for (int predict = work->places[n].age > 1;; predict = 0) {
         for (int i = 0; i < STAGES; i++)
             for (long k = 0; k < STATES; k++) {
-                double guess = predict ? radau_prediction[i][0] * work->y[n - 2][k] : work->y[n - 1][k];
-                for (int j = 0; predict && j < STAGES; j++) guess += radau_prediction[i][j + 1] * before[j][k];
+                double guess = predict ? radau_prediction[i][0] * work->y[n - 2][k]
+                    : work->y[n - 1][k];
+                for (int j = 0; predict && j < STAGES; j++)
+                    guess += radau_prediction[i][j + 1] * before[j][k];
                 stages[i][k] = guess;
             }
-        if (newton_start(work, points, weights, work->y[n - 1], stages, predict ? QUICK_ITERATIONS : iterations)) break;
+        if (newton_start(work, points, weights, work->y[n - 1], stages,
+            predict ? QUICK_ITERATIONS : iterations)) break;
         if (!predict) return 0;
     }
     memcpy(work->y[n], stages[STAGES - 1], sizeof(Row));
@@ -676,7 +702,8 @@ static inline int multistep(const Work *work, long n, int iterations, double *er
     /* Here too the last value is the safer guess if the prediction fails. */
     for (int attempt = 0;; attempt++) {
         memcpy(guess, attempt ? work->y[n - 1] : prediction, sizeof(Row));
-        if (newton_step(work, &point, &weight, known, &guess, attempt ? iterations : QUICK_ITERATIONS)) break;
+        if (newton_step(work, &point, &weight, known, &guess,
+            attempt ? iterations : QUICK_ITERATIONS)) break;
         if (attempt || iterations == QUICK_ITERATIONS) return 0;
     }
     memcpy(y, guess, sizeof(Row));
@@ -687,7 +714,8 @@ static inline int multistep(const Work *work, long n, int iterations, double *er
 static inline int ends_segment(const Work *work, long n)
 {
     const double s = work->nodes[n];
-    return s >= 1 || (work->problem->restarts && s >= work->problem->knots[work->places[n].piece + 1]);
+    return s >= 1
+        || (work->problem->restarts && s >= work->problem->knots[work->places[n].piece + 1]);
 }
 
 /* Takes step n, to a node that is set already. `error` is left alone where there is no estimate. */
@@ -698,7 +726,8 @@ static inline int take_step(Work *work, long n, int iterations, double *error)
     here.piece += work->nodes[n - 1] >= work->problem->knots[here.piece + 1];
     work->places[n] = here;
     if (work->problem->stop) return RICCATI_STOPPED;
-    if (!(here.age < STEPS ? start_step(work, n, iterations) : multistep(work, n, iterations, error)))
+    if (!(here.age < STEPS ? start_step(work, n, iterations)
+        : multistep(work, n, iterations, error)))
         return RICCATI_NEWTON_FAILED;
     for (long k = 0; k < STATES; k++)
         if (fabs(work->y[n][k]) > work->magnitude) work->magnitude = fabs(work->y[n][k]);
@@ -712,12 +741,14 @@ static void take_history(const Work *work)
     work->places[0].age = STEPS - 1;
     for (long k = 0; k < STEPS; k++) {
         const Point point = point_at(work, 0, work->nodes[-k] = -k * h);
-        if (k) memcpy(work->y[-k], work->problem->history + (k - 1) * STATES, STATES * sizeof(double));
+        if (k) memcpy(work->y[-k], work->problem->history + (k - 1) * STATES,
+            STATES * sizeof(double));
         slope_at(work, &point, work->y[-k], work->f[-k]);
     }
     for (long k = 1; k < STEPS; k++) {
         work->y[-k][COST] = 0;
-        for (long j = 0; j < STEPS; j++) work->y[-k][COST] += h * cost_history[k][j] * work->f[-j][COST];
+        for (long j = 0; j < STEPS; j++)
+            work->y[-k][COST] += h * cost_history[k][j] * work->f[-j][COST];
     }
 }
 
@@ -768,12 +799,15 @@ static void add_seeds(const Work *work, long steps, const Seed *seed, double *by
         Row y, by_y = {0};
         double by_u[CONTROLS + 1] = {0};
         const Point point = locate(work, steps, k < 0 ? 1 : problem->sample_time[k], &window, y);
-        add_output_gradient(k < 0 ? 0 : problem->sample_output[k], point.s, y, point.u, work->p, weight, by_y, by_u, by_p);
+        add_output_gradient(k < 0 ? 0 : problem->sample_output[k], point.s, y, point.u, work->p,
+            weight, by_y, by_u, by_p);
         add_control_gradient(work, &point, by_u);
         for (long i = 0; i < window.count && (k >= 0 || !problem->adjoint_history); i++)
-            for (long j = 0; j < STATES; j++) work->by_y[window.first + i][j] += window.weights[i] * by_y[j];
+            for (long j = 0; j < STATES; j++)
+                work->by_y[window.first + i][j] += window.weights[i] * by_y[j];
     }
-    for (long j = 0; seed->final_states && j < STATES; j++) work->by_y[steps][j] += seed->final_states[j];
+    for (long j = 0; seed->final_states && j < STATES; j++)
+        work->by_y[steps][j] += seed->final_states[j];
     if (!problem->adjoint_history) work->by_y[steps][COST] = seed->cost;
 }
 
@@ -783,14 +817,17 @@ static void take_adjoint_history(const Work *work, long steps, double scale)
     for (long k = 1; k <= STEPS; k++) {
         work->nodes[steps + k] = 1 + k * (1 - work->nodes[steps - 1]);
         for (long j = 0; j < STATES; j++)
-            work->multipliers[steps + k][j] = scale * work->problem->adjoint_history[(k - 1) * STATES + j];
+            work->multipliers[steps + k][j] =
+                scale * work->problem->adjoint_history[(k - 1) * STATES + j];
         work->multipliers[steps + k][COST] = scale;
     }
 }
 
-static inline void add_to_earlier_nodes(const Work *work, const Weights *w, long n, const double *multipliers)
+static inline void add_to_earlier_nodes(const Work *work, const Weights *w, long n,
+    const double *multipliers)
 {
-    for (long k = 0; k < COLUMNS; k++) add_step_gradient(w, multipliers[k], work->by_y[n] + k, work->by_f[n] + k, -COLUMNS);
+    for (long k = 0; k < COLUMNS; k++)
+        add_step_gradient(w, multipliers[k], work->by_y[n] + k, work->by_f[n] + k, -COLUMNS);
 }
 
 /* The multipliers of step n, from what the later steps have passed to its node. */
@@ -811,7 +848,8 @@ static inline void multistep_adjoint(const Work *work, long n, double *by_p)
     add_to_earlier_nodes(work, &w, n, multipliers);
     const Point point = point_at(work, work->places[n].piece, work->nodes[n]);
     Row by_f, solved_for = {0};
-    for (long k = 0; k < COLUMNS; k++) work->by_f[n][k] += by_f[k] = implicit_weight(&w) * multipliers[k];
+    for (long k = 0; k < COLUMNS; k++)
+        work->by_f[n][k] += by_f[k] = implicit_weight(&w) * multipliers[k];
     add_slope_gradient(work, &point, work->y[n], by_f, solved_for, by_p);
 }
 
@@ -823,10 +861,12 @@ static void start_step_adjoint(const Work *work, long n, double *by_p)
     radau_step(work, work->places[n].piece, work->nodes[n - 1], work->nodes[n], 1, points, weights);
     for (long k = 0; k < COLUMNS; k++) {
         work->by_y[n - 1][k] += work->multipliers[n][k] = work->by_y[n][k];
-        for (int i = 0; i < STAGES; i++) by_f[i][k] = weights[i * STAGES + STAGES - 1] * work->by_y[n][k];
+        for (int i = 0; i < STAGES; i++)
+            by_f[i][k] = weights[i * STAGES + STAGES - 1] * work->by_y[n][k];
     }
     solve_adjoint_start(work, points, weights, stages, by_f);
-    for (int i = 0; i < STAGES; i++) add_slope_gradient(work, points + i, stages[i], by_f[i], work->by_y[n - 1], by_p);
+    for (int i = 0; i < STAGES; i++)
+        add_slope_gradient(work, points + i, stages[i], by_f[i], work->by_y[n - 1], by_p);
 }
 
 /* The derivative through the slope that later steps took at node n. */
@@ -840,7 +880,8 @@ static inline void slope_adjoint(const Work *work, long n, long piece, double *b
 static void history_adjoint(const Work *work, double *by_p)
 {
     for (long j = 0; j < STEPS; j++) {
-        for (long k = 1; k < STEPS; k++) work->by_f[-j][COST] += work->nodes[1] * cost_history[k][j] * work->by_y[-k][COST];
+        for (long k = 1; k < STEPS; k++)
+            work->by_f[-j][COST] += work->nodes[1] * cost_history[k][j] * work->by_y[-k][COST];
         slope_adjoint(work, -j, 0, by_p);
     }
     const Weights w = step_weights(work->nodes + 1, -1);
@@ -853,7 +894,7 @@ static int discrete_adjoint(const Work *work, long steps, const Seed *seed, doub
     if (work->problem->adjoint_history) {
         take_adjoint_history(work, steps, seed->cost / (0.48));
         const Weights w = step_weights(work->nodes + steps, -1);
-        /* Reading the stop flag also keeps GCC 12 from vectorizing these overlapping sums wrongly. */
+        /* Reading the stop flag also keeps GCC 12 from miscompiling these overlapping sums. */
         for (long n = steps + STEPS; n > steps && !work->problem->stop; n--)
             add_to_earlier_nodes(work, &w, n, work->multipliers[n]);
     }
@@ -873,10 +914,13 @@ static int discrete_adjoint(const Work *work, long steps, const Seed *seed, doub
 static void recover_costate(const Work *work, long n, double *costate)
 {
     const double h = work->nodes[most(n, 1)] - work->nodes[most(n, 1) - 1];
-    const int is_end = ends_segment(work, n) && !(work->nodes[n] >= 1 && work->problem->adjoint_history);
-    const int by_slope = !is_end && n > 0 && work->places[n].age >= STEPS && fabs(work->by_f[n][COST]) > 0.01 * h;
+    const int is_end = ends_segment(work, n)
+        && !(work->nodes[n] >= 1 && work->problem->adjoint_history);
+    const int by_slope = !is_end && n > 0 && work->places[n].age >= STEPS
+        && fabs(work->by_f[n][COST]) > 0.01 * h;
     const double *source = by_slope ? work->by_f[n] : work->by_y[n];
-    for (long k = 0; k < COLUMNS; k++) costate[k] = by_slope || fabs(source[COST] - 1) < 1e-9 ? source[k] / source[COST] : NAN;
+    for (long k = 0; k < COLUMNS; k++)
+        costate[k] = by_slope || fabs(source[COST] - 1) < 1e-9 ? source[k] / source[COST] : NAN;
 }
 
 /* ---- The continuous adjoint: the scheme run backwards on  -lambda' = f_y^T lambda ----
@@ -894,7 +938,8 @@ static void costate_slope(const Work *work, long n, long piece, const double *y)
 {
     const Point point = point_at(work, piece, work->nodes[n]);
     double by_u[CONTROLS + 1] = {0}, by_p[PARAMETERS + 1] = {0};
-    add_hamiltonian_gradient(point.s, y, point.u, work->p, work->multipliers[n], work->by_f[n], by_u, by_p);
+    add_hamiltonian_gradient(point.s, y, point.u, work->p, work->multipliers[n], work->by_f[n],
+        by_u, by_p);
 }
 
 /* From node n + 1 to node n. */
@@ -903,7 +948,8 @@ static void costate_start_step(const Work *work, long steps, long n)
     Point points[STAGES];
     double weights[STAGES * STAGES];
     Row y[STAGES], costate[STAGES];
-    radau_step(work, work->places[n + 1].piece, work->nodes[n + 1], work->nodes[n], 0, points, weights);
+    radau_step(work, work->places[n + 1].piece, work->nodes[n + 1], work->nodes[n], 0, points,
+        weights);
     for (int i = 0; i < STAGES; i++) {
         state_near(work, steps, n + 1, points[i].s, y[i]);
         memcpy(costate[i], work->multipliers[n + 1], sizeof(Row));
@@ -916,7 +962,8 @@ static void costate_multistep(const Work *work, long n, long piece)
 {
     const Weights w = step_weights(work->nodes + n, 1);
     double *costate = work->multipliers[n];
-    for (long k = 0; k < COLUMNS; k++) costate[k] = known_part(&w, costate + k, work->by_f[n] + k, COLUMNS);
+    for (long k = 0; k < COLUMNS; k++)
+        costate[k] = known_part(&w, costate + k, work->by_f[n] + k, COLUMNS);
     const Point point = point_at(work, piece, work->nodes[n]);
     const double weight = implicit_weight(&w);
     solve_adjoint_step(work, &point, &weight, work->y + n, work->multipliers + n);
@@ -927,7 +974,8 @@ static void integrate_gradient(const Work *work, long steps, long n, double *by_
 {
     const double h = work->nodes[n] - work->nodes[n - 1];
     for (int i = 0; i < STAGES; i++) {
-        const Point point = point_at(work, work->places[n].piece, work->nodes[n - 1] + gauss_nodes[i] * h);
+        const Point point =
+            point_at(work, work->places[n].piece, work->nodes[n - 1] + gauss_nodes[i] * h);
         const Window window = window_near(work, steps, n, point.s);
         Row y, costate, unused = {0};
         interpolate(&window, work->y, y);
@@ -961,18 +1009,23 @@ static int continuous_adjoint(const Work *work, long steps, const Seed *seed, do
         if (age < STEPS) costate_start_step(work, steps, n);
         else costate_multistep(work, n, piece);
     }
-    for (long n = 1; n <= steps && !work->problem->stop; n++) integrate_gradient(work, steps, n, by_p);
+    for (long n = 1; n <= steps && !work->problem->stop; n++)
+        integrate_gradient(work, steps, n, by_p);
     memcpy(work->by_y[0], work->multipliers[0], sizeof(Row));
     return work->problem->stop ? RICCATI_STOPPED : RICCATI_OK;
 }
 
 /* ---- The interface ---- */
 
-static long input_count(const Problem *problem) { return CONTROLS * problem->coefficients + PARAMETERS; }
+static long input_count(const Problem *problem)
+{
+    return CONTROLS * problem->coefficients + PARAMETERS;
+}
 
 size_t riccati_workspace_size(const Problem *problem)
 {
-    return divide_workspace(problem, NULL).size + 16; /* keeps threads off each other's cache lines */
+    /* The gap keeps threads off each other's cache lines. */
+    return divide_workspace(problem, NULL).size + 16;
 }
 
 int riccati_forward(const Problem *problem, const double *inputs, Run *run, double *memory)
@@ -980,13 +1033,15 @@ int riccati_forward(const Problem *problem, const double *inputs, Run *run, doub
     Work work = divide_workspace(problem, memory);
     for (int k = 0; k < PARAMETERS; k++) work.p[k] = inputs[CONTROLS * problem->coefficients + k];
     work.p[HORIZON] = riccati_horizon(work.p);
-    const Run empty = {0, work.p[HORIZON], NAN, 0, work.nodes, work.y[0], work.samples, work.multipliers[0]};
+    const Run empty =
+        {0, work.p[HORIZON], NAN, 0, work.nodes, work.y[0], work.samples, work.multipliers[0]};
     const Place first = {0, 0};
     *run = empty;
     work.nodes[0] = 0;
     work.places[0] = first;
     initial_state(work.p, work.y[0]);
-    if (!is_finite(inputs, input_count(problem)) || !is_finite(work.y[0], STATES)) return RICCATI_NOT_FINITE;
+    if (!is_finite(inputs, input_count(problem)) || !is_finite(work.y[0], STATES))
+        return RICCATI_NOT_FINITE;
     if (!(run->horizon > 0 && run->horizon <= DBL_MAX)) return RICCATI_BAD_HORIZON;
     memset(work.pieces, 0, problem->pieces * sizeof(Piece));
     convert_controls(&work, inputs, NULL);
@@ -1006,8 +1061,9 @@ int riccati_backward(const Problem *problem, const Run *run, int adjoint, const 
     memset(work.by_f - STEPS, 0, (steps + 1 + 2 * STEPS) * sizeof(Row));
     memset(work.by_pieces, 0, problem->pieces * sizeof(Piece));
     add_seeds(&work, steps, seed, by_p);
-    if (adjoint == RICCATI_CONTINUOUS ? continuous_adjoint(&work, steps, seed, by_p) : discrete_adjoint(&work, steps, seed, by_p))
-        return RICCATI_STOPPED;
+    const int status = adjoint == RICCATI_CONTINUOUS ? continuous_adjoint(&work, steps, seed, by_p)
+        : discrete_adjoint(&work, steps, seed, by_p);
+    if (status) return status;
     add_start_gradient(work.p, work.by_y[0], by_p[HORIZON], by_p);
     for (long k = 0; k < CONTROLS * problem->coefficients; k++) gradient[k] = 0;
     for (int k = 0; k < PARAMETERS; k++) gradient[CONTROLS * problem->coefficients + k] = by_p[k];
@@ -1031,8 +1087,11 @@ int riccati_value_and_gradient(const Problem *problem, long count, int threads,
 #ifdef _OPENMP
         own += omp_get_thread_num() * riccati_workspace_size(problem);
 #endif
-        statuses[k] = problem->stop ? RICCATI_STOPPED : riccati_forward(problem, inputs + k * size, &run, own);
-        if (!statuses[k]) statuses[k] = riccati_backward(problem, &run, RICCATI_DISCRETE, &seed, gradients + k * size, own);
+        statuses[k] = problem->stop ? RICCATI_STOPPED
+            : riccati_forward(problem, inputs + k * size, &run, own);
+        if (!statuses[k])
+            statuses[k] = riccati_backward(problem, &run, RICCATI_DISCRETE, &seed,
+                gradients + k * size, own);
         costs[k] = statuses[k] ? NAN : run.cost;
         failed |= statuses[k] != RICCATI_OK;
     }
@@ -1052,11 +1111,13 @@ void riccati_interpolate(const Problem *problem, const Run *run, long count, con
     }
 }
 
-void riccati_costate(const Problem *problem, const Run *run, int adjoint, double *rows, double *memory)
+void riccati_costate(const Problem *problem, const Run *run, int adjoint, double *rows,
+    double *memory)
 {
     const Work work = divide_workspace(problem, memory);
     for (long n = 0; n <= run->steps; n++, rows += STATES + CONTROLS) {
-        const Point point = point_at(&work, work.places[least(n + 1, run->steps)].piece, work.nodes[n]);
+        const Point point =
+            point_at(&work, work.places[least(n + 1, run->steps)].piece, work.nodes[n]);
         Row costate, by_y = {0};
         double by_u[CONTROLS + 1] = {0}, by_p[PARAMETERS + 1] = {0};
         if (adjoint == RICCATI_CONTINUOUS) memcpy(costate, work.multipliers[n], sizeof(Row));
@@ -1071,11 +1132,11 @@ void riccati_costate(const Problem *problem, const Run *run, int adjoint, double
 
 Problem riccati_exported_problem(void)
 {
-    static const double nodes[] = {0.0, 0.015625, 0.03125, 0.046875, 0.0625, 0.078125, 0.09375, 0.109375, 0.125, 0.140625,
-        0.15625, 0.171875, 0.1875, 0.203125, 0.21875, 0.234375, 0.25, 0.265625, 0.28125,
-        0.296875, 0.3125, 0.328125, 0.34375, 0.359375, 0.375, 0.390625, 0.40625, 0.421875,
-        0.4375, 0.453125, 0.46875, 0.484375, 0.5, 0.515625, 0.53125, 0.546875, 0.5625, 0.578125,
-        0.59375, 0.609375, 0.625, 0.640625, 0.65625, 0.671875, 0.6875, 0.703125, 0.71875,
+    static const double nodes[] = {0.0, 0.015625, 0.03125, 0.046875, 0.0625, 0.078125, 0.09375,
+        0.109375, 0.125, 0.140625, 0.15625, 0.171875, 0.1875, 0.203125, 0.21875, 0.234375, 0.25,
+        0.265625, 0.28125, 0.296875, 0.3125, 0.328125, 0.34375, 0.359375, 0.375, 0.390625, 0.40625,
+        0.421875, 0.4375, 0.453125, 0.46875, 0.484375, 0.5, 0.515625, 0.53125, 0.546875, 0.5625,
+        0.578125, 0.59375, 0.609375, 0.625, 0.640625, 0.65625, 0.671875, 0.6875, 0.703125, 0.71875,
         0.734375, 0.75, 0.765625, 0.78125, 0.796875, 0.8125, 0.828125, 0.84375, 0.859375, 0.875,
         0.890625, 0.90625, 0.921875, 0.9375, 0.953125, 0.96875, 0.984375, 1.0};
     static const double knots[] = {0.0, 0.5, 1.0};

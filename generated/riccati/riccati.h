@@ -49,8 +49,8 @@ typedef struct {
     const double *nodes;
     double rtol, atol[2]; /* the last is the running cost's */
 
-    /* On piece k, with x running from 0 to 1 between its knots, which are nodes, a control is the sum
-     * over i, j < 1 of  coefficient[first[k] + i] * polynomials[k][i][j] * x^j. */
+    /* On piece k, with x running from 0 to 1 between its knots, which are nodes, a control is the
+     * sum over i, j < 1 of  coefficient[first[k] + i] * polynomials[k][i][j] * x^j. */
     long pieces, coefficients;
     const double *knots, *polynomials;
     const long *first;
@@ -71,7 +71,7 @@ typedef struct {
 typedef struct {
     long steps;      /* after a failure, the last node reached */
     double horizon, cost;
-    double error;    /* the worst local error estimate, in units of the tolerance, if there is one */
+    double error;    /* the worst local error estimate, if any, in units of the tolerance */
     double *nodes, *states, *samples;
     double *multipliers; /* after the adjoint sweep */
 } riccati_run;

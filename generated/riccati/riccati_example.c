@@ -22,7 +22,8 @@ int main(void)
     riccati_run run;
     const riccati_seed cost_alone = {1, NULL, NULL};
     int status = riccati_forward(&problem, inputs, &run, work);
-    if (!status) status = riccati_backward(&problem, &run, RICCATI_DISCRETE, &cost_alone, gradient, work);
+    if (!status)
+        status = riccati_backward(&problem, &run, RICCATI_DISCRETE, &cost_alone, gradient, work);
 
     if (status) {
         fprintf(stderr, "status %d at t = %g\n", status, run.nodes[run.steps] * run.horizon);

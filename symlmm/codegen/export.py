@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from symlmm.codegen.render import Code, render
+from symlmm.codegen.render import Code, render_c
 from symlmm.errors import InputError
 
 
@@ -27,7 +27,7 @@ def write_files(
     texts = {
         f"{name}.h": code.header,
         f"{name}.c": code.source,
-        f"{name}_example.c": render(f"{kind}/example.c.j2", name=name, **example),
+        f"{name}_example.c": render_c(f"{kind}/example.c.j2", name=name, **example),
     }
     try:
         Path(folder).mkdir(parents=True, exist_ok=True)

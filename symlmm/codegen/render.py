@@ -10,6 +10,7 @@ from typing import Any
 import jinja2
 import sympy as sp
 
+from symlmm.codegen.lines import wrap
 from symlmm.codegen.printer import assign, to_c
 
 
@@ -75,9 +76,13 @@ def render(template: str, **values: Any) -> str:
     return _environment().get_template(template).render(values)
 
 
+def render_c(template: str, **values: Any) -> str:
+    return wrap(render(template, **values))
+
+
 def render_module(folder: str, name: str, **values: Any) -> Code:
     """The module that templates/<folder>/ describes, its public names starting with `name`."""
     header, source = (
-        render(f"{folder}/{file}", name=name, **values) for file in ("header.h.j2", "source.c.j2")
+        render_c(f"{folder}/{file}", name=name, **values) for file in ("header.h.j2", "source.c.j2")
     )
     return Code(name, header, source)
