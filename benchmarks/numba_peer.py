@@ -48,18 +48,8 @@ def value_and_grad(solver, parallel):
         _wrap(last)
         for n in range(1, steps + 1):
             near, far, pull = (1.0, 0.0, first_omega) if n == 1 else (4 / 3, -1 / 3, omega)
-            forward_row(
-                last[0, 1:],
-                older[0, 0:],
-                last[1, 3:],
-                older[1, 4:],
-                near,
-                far,
-                pull,
-                new[0, 2:],
-                new[1, 2:],
-                tape[n],
-            )
+            rows = last[0, 1:], older[0, 0:], last[1, 3:], older[1, 4:]
+            forward_row(*rows, near, far, pull, new[0, 2:], new[1, 2:], tape[n])
             _wrap(new)
             new, last, older = older, new, last
         misfit = tape[steps] - target
@@ -68,18 +58,8 @@ def value_and_grad(solver, parallel):
         _wrap(last)
         for n in range(steps - 1, -1, -1):
             near, pull = (1.0, 0.0) if n == 0 else (4 / 3, first_omega if n == 1 else omega)
-            adjoint_row(
-                last[0, 3:],
-                older[0, 4:],
-                last[1, 1:],
-                older[1, 0:],
-                near,
-                -1 / 3,
-                pull,
-                new[0, 2:],
-                new[1, 2:],
-                tape[n],
-            )
+            rows = last[0, 3:], older[0, 4:], last[1, 1:], older[1, 0:]
+            adjoint_row(*rows, near, -1 / 3, pull, new[0, 2:], new[1, 2:], tape[n])
             _wrap(new)
             new, last, older = older, new, last
         right, left = last[0, 2:-2], last[1, 2:-2]

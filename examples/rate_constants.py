@@ -19,11 +19,8 @@ accuracy = {"rtol": 1e-7, "atol": 1e-12}
 
 # Simulated measurements with 2 % noise, one of which is lost.
 times, random = np.geomspace(1e-4, 1e4, 40), np.random.default_rng(0)
-exact = (
-    symlmm.ControlProblem(**reaction, parameters=truth)
-    .compile("bdf5", **accuracy)
-    .simulate(times=times)
-)
+truly = symlmm.ControlProblem(**reaction, parameters=truth).compile("bdf5", **accuracy)
+exact = truly.simulate(times=times)
 data = {x: exact[x] * (1 + 0.02 * random.standard_normal(40)) for x in (a, b)}
 data[b][17] = np.nan
 

@@ -1,4 +1,7 @@
-"""Recover how a channel's water stood at rest from its later depth. Writes shallow_water.png."""
+"""Recover how a channel's water stood at rest, from its later depth and discharge.
+
+Writes shallow_water.png.
+"""
 
 import numpy as np
 import sympy as sp

@@ -17,7 +17,7 @@ grid = symlmm.Grid(0, 1, cells=2000, boundary="outflow")
 left = grid.x < 0.5
 start = {rho: np.where(left, 1, 0.125), m: 0, energy: np.where(left, 1, 0.1) / float(gamma - 1)}
 
-# BDF2 is sharper, but overshoots at the shock; BDF1 does not.
+# BDF2 is sharper, but overshoots at the contact and the shock; BDF1 does not.
 figure, axes = plt.subplots(figsize=(6, 3.8), layout="constrained")
 for scheme in ("bdf2", "bdf1"):
     run = model.compile(scheme, grid=grid, horizon=0.2, epsilon=1e-6).simulate(start)

@@ -92,9 +92,8 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("--name", help="the prefix of the files and the C names")
     export.set_defaults(run=_export)
 
-    commands.add_parser("doctor", help="check the compiler, threads and cache").set_defaults(
-        run=_doctor
-    )
+    check = commands.add_parser("doctor", help="check the compiler, threads and cache")
+    check.set_defaults(run=_doctor)
     return parser
 
 

@@ -28,9 +28,5 @@ def findings() -> Iterator[tuple[str, str]]:
     yield "binding", "compiled by cffi" if python_headers() else "ffi.dlopen, for want of Python.h"
     probe = load(render_module("probe", "probe")).lib
     yield "vector width", f"{probe.probe_vector_width()} doubles"
-    yield (
-        "threads",
-        f"{machine.cores()}, with OpenMP"
-        if probe.probe_openmp()
-        else "1: the compiler lacks OpenMP",
-    )
+    threads = f"{machine.cores()}, with OpenMP"
+    yield "threads", threads if probe.probe_openmp() else "1: the compiler lacks OpenMP"

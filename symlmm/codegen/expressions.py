@@ -136,9 +136,8 @@ def hidden_jumps(values: Iterable[sp.Basic], moving: Collection[sp.Expr]) -> lis
         for node in value.atoms(sp.sign, sp.Heaviside, sp.floor, sp.ceiling, sp.Mod, sp.Piecewise):
             piecewise = isinstance(node, sp.Piecewise)
             places = [pair.cond for pair in node.args] if piecewise else node.args
-            if any(key in moving for place in places for key in used(place)) and _jumps(
-                value, node
-            ):
+            moves = any(key in moving for place in places for key in used(place))
+            if moves and _jumps(value, node):
                 found.append(node)
     return sorted(set(found), key=str)
 

@@ -11,23 +11,9 @@ from symlmm.codegen import functions
 from symlmm.errors import InputError
 
 _LIBRARY = [
-    "exp",
-    "log",
-    "sin",
-    "cos",
-    "tan",
-    "asin",
-    "acos",
-    "atan",
-    "atan2",
-    "sinh",
-    "cosh",
-    "tanh",
-    "asinh",
-    "acosh",
-    "atanh",
-    "erf",
-    "erfc",
+    *("exp", "log", "erf", "erfc"),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2"),
+    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
 ]
 
 _CALLS = {getattr(sp, name): name for name in _LIBRARY} | {

@@ -32,11 +32,8 @@ class Bridge:
         shape: tuple[int, ...]
         if isinstance(solver, ControlSolver):
             problem, shape = solver.problem, (solver.coefficient_count,)
-            self.outputs, self._defaults, fields = (
-                problem.states,
-                problem.parameters,
-                problem.controls,
-            )
+            self.outputs, self._defaults = problem.states, problem.parameters
+            fields = problem.controls
             self.output_shapes: list[tuple[int, ...]] = [()] * (len(self.outputs) + 1)
         elif isinstance(solver, RelaxationSolver):
             model, shape = solver.model, solver.local_grid.shape
@@ -86,9 +83,8 @@ class Bridge:
     ) -> list[Array]:
         inputs = dict(zip(keys, arrays, strict=True))
         if isinstance(self._solver, ControlSolver):
-            found = self._solver._pullback(
-                inputs, np.array(weights[:-1], dtype=float), float(weights[-1])
-            )
+            *final, cost = map(float, weights)
+            found = self._solver._pullback(inputs, np.array(final), cost)
         else:
             found = self._solver.adjoint(inputs, dict(zip(self.outputs, weights, strict=True)))
         return [found[key] for key in keys]

@@ -31,9 +31,8 @@ def wrap(bridge: Bridge) -> Callable[..., Final]:
         return _on_host(partial(bridge.forward, keys), bridge.output_shapes, arrays)
 
     def backward(keys: tuple[Any, ...], arrays: tuple[Any, ...], weights: Any) -> Any:
-        return (
-            _on_host(partial(bridge.backward, keys), [a.shape for a in arrays], arrays, weights),
-        )
+        shapes = [array.shape for array in arrays]
+        return (_on_host(partial(bridge.backward, keys), shapes, arrays, weights),)
 
     solve.defvjp(lambda keys, arrays: (solve(keys, arrays), arrays), backward)
 

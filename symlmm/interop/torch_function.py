@@ -29,11 +29,8 @@ class _Solve(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(context: Any, *weights: Any) -> Any:
         inputs = _arrays(context.saved_tensors)
-        return (
-            None,
-            None,
-            *_tensors(context.bridge.backward(context.keys, inputs, _arrays(weights))),
-        )
+        gradients = context.bridge.backward(context.keys, inputs, _arrays(weights))
+        return None, None, *_tensors(gradients)
 
 
 def wrap(bridge: Bridge) -> Callable[..., Final]:

@@ -25,6 +25,9 @@ class Library:
     lib: Any
 
 
+# The binding only passes arguments on, and optimizing it would take a sixth of a first compile.
+_UNOPTIMIZED = '#if defined __GNUC__ && !defined __clang__\n#pragma GCC optimize("O0")\n#endif\n'
+
 _loaded: dict[str, Library] = {}
 _parsing = threading.Lock()  # cffi shares one C parser among all threads
 
@@ -71,7 +74,7 @@ def _build(code: Code, compiler: Compiler, module: str, headers: list[str], outp
         binding = io.StringIO()
         make_c_source(_declared(code), module, f'#include "{code.name}.h"', binding)
         sources.append(output.with_name("binding.c"))
-        sources[1].write_text(binding.getvalue())
+        sources[1].write_text(_UNOPTIMIZED + binding.getvalue())
     compiler.build(sources, output, [f"-I{folder}" for folder in headers])
 
 

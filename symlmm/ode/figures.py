@@ -13,11 +13,12 @@ from symlmm.ode.problem import ControlProblem
 _LONGEST_LEGEND = 10
 
 
-def _time_axis(axes: Any, t: Array, title: str) -> None:
+def _time_axis(axes: Any, t: Array, title: str, shown: Any = ()) -> None:
     """Logarithmic where most of the nodes crowd at the start, as on a stiff problem."""
     axes.set(title=title, xlabel="t")
     if len(t) > 3 and np.median(t) < 0.01 * t[-1]:
-        axes.set(xscale="log", xlim=(np.quantile(t[1:], 0.05), 1.5 * t[-1]))
+        first = min([np.quantile(t[1:], 0.05), *(time / 1.5 for time in shown if time > 0)])
+        axes.set(xscale="log", xlim=(first, 1.5 * t[-1]))
 
 
 def _curves(axes: Any, t: Array, values: Any, keys: Sequence[Any], title: str) -> None:
@@ -48,16 +49,18 @@ def run(result: Any, problem: ControlProblem) -> Any:
 
 
 def optimum(best: Any, problem: ControlProblem, curves: Sequence[Array]) -> Any:
-    figure, panels = _panels(len(curves) + len(_groups(problem)) + 2)
+    with_costates = bool(problem.controls) or not curves  # in a plain fit they only show its noise
+    figure, panels = _panels(len(curves) + len(_groups(problem)) + with_costates + 1)
     t = best.run.t
     for series, curve in zip(problem.measurements, curves, strict=True):
         axes = next(panels)
         axes.plot(t, curve, label="fit")
         axes.plot(series.times, series.values, "k.", label="measured")
         axes.legend()
-        _time_axis(axes, t, drawing.label(series.expression))
+        _time_axis(axes, t, drawing.label(series.expression), series.times)
     for title, keys in _groups(problem).items():
         _curves(next(panels), t, best.run, keys, title)
-    _curves(next(panels), t, best.costate, problem.states, "costates")
+    if with_costates:
+        _curves(next(panels), t, best.costate, problem.states, "costates")
     drawing.history(next(panels), best.history)
     return figure

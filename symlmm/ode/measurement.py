@@ -25,11 +25,9 @@ class Measurement:
         present = ~np.isnan(values)
         if not present.any():
             raise InputError(f"All {name} are missing; leave them out.")
-        self.times = times[present]
-        self.values = arguments.finite(np.where(present, values, 0), f"One of the {name}")[present]
-        self.weights = arguments.finite(np.where(present, weights, 0), f"A weight of the {name}")[
-            present
-        ]
+        values = arguments.finite(np.where(present, values, 0), f"One of the {name}")
+        weights = arguments.finite(np.where(present, weights, 0), f"A weight of the {name}")
+        self.times, self.values, self.weights = times[present], values[present], weights[present]
         if self.weights.min() < 0:
             raise InputError(f"The weights of the {name} must not be negative.")
 

@@ -86,10 +86,8 @@ def _default_knots(nodes: Array) -> Array:
 def _on_nodes(scheme: Scheme, nodes: Array, controls: Any, variable: bool) -> Mesh:
     """With nodal controls, or the default spline, whose knots are picked among the nodes."""
     if controls is None:
-        basis, restarts = (
-            spline_basis(_default_knots(nodes), Spline().degree),
-            Spline().degree + 1 < scheme.order,
-        )
+        degree = Spline().degree
+        basis, restarts = spline_basis(_default_knots(nodes), degree), degree + 1 < scheme.order
     else:
         basis, restarts = nodal_basis(nodes, max(scheme.order - 1, 2)), False
     return Mesh(nodes, basis, restarts, variable, len(nodes) - 1)

@@ -74,9 +74,8 @@ class Stretch:
 
     def _by_point(self, gradient: Array) -> Array:
         count = self._packer.free_count
-        return gradient[:count] * np.where(
-            self._logarithmic, self._session.inputs[:count], self._scale
-        )
+        slopes = np.where(self._logarithmic, self._session.inputs[:count], self._scale)
+        return gradient[:count] * slopes
 
     def _evaluate(self, point: Array) -> tuple[float, Array]:
         session = self._solve(point)
@@ -96,10 +95,8 @@ class Stretch:
         return self._jacobian[1]
 
     def problem(self) -> Problem:
-        start, stated = (
-            self._scaled(self._vector[: self._packer.free_count]),
-            self._sweeps.setup.problem,
-        )
+        start = self._scaled(self._vector[: self._packer.free_count])
+        stated = self._sweeps.setup.problem
         constraints = None
         if count := len(self._constraints(start)):
             size = 8 * (4 * count + 10 * len(start)) * len(start)
@@ -120,10 +117,8 @@ class Stretch:
 
     def _revise(self, point: Array) -> Problem | None:
         outgrown = (abs(point) > _STALE_SCALE) & ~self._logarithmic
-        if (
-            self._solve(point).run.error <= _STALE_ERROR
-            and not outgrown[self._packer.control_count :].any()
-        ):
+        accurate = self._solve(point).run.error <= _STALE_ERROR
+        if accurate and not outgrown[self._packer.control_count :].any():
             return None
         following = Stretch(self._sweeps, self._packer, self.vector(point), self._adjoint)
         problem = following.problem()

@@ -118,11 +118,8 @@ class ControlProblem(Displayed):
         return relations
 
     def _measurements(self, given: Any) -> tuple[Measurement, ...]:
-        measurements = (
-            (given,)
-            if isinstance(given, Measurement)
-            else arguments.sequence(given, "measurements")
-        )
+        given = [given] if isinstance(given, Measurement) else given
+        measurements = arguments.sequence(given, "measurements")
         for series in measurements:
             if not isinstance(series, Measurement):
                 raise InputError(

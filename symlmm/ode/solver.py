@@ -139,12 +139,9 @@ class ControlSolver:
         expressions.warn_of_jumps(self._jumps)
         fixed, count = self._fixed, self._packer.free_count
         if parameters is not None:
-            arguments.keyed(
-                parameters,
-                "the fixed parameters",
-                list(self.problem.parameters)[len(self.problem.free) :],
-            )
-            fixed = self._packer.parameters(parameters)[len(self.problem.free) :]
+            free = len(self.problem.free)
+            arguments.keyed(parameters, "the fixed parameters", [*self.problem.parameters][free:])
+            fixed = self._packer.parameters(parameters)[free:]
         vector = arguments.reals(vector, "The vector")
         if vector.ndim not in (1, 2) or vector.shape[-1] != count:
             raise InputError(
@@ -220,13 +217,10 @@ class ControlSolver:
         """Error control sees only the state, so its grid may miss a fast layer of the costate."""
         rtol = self._sweeps.setup.mesh.rtol
         if variant and rtol:
-            exact, other = (
-                session.backward(kind) * (abs(session.inputs) + (session.inputs == 0))
-                for kind in (0, 1)
-            )
-            if (gap := abs(other - exact).max(initial=0)) > rtol ** (1 / 3) * abs(exact).max(
-                initial=0
-            ):
+            sizes = abs(session.inputs) + (session.inputs == 0)
+            exact, other = (session.backward(kind) * sizes for kind in (0, 1))
+            gap = abs(other - exact).max(initial=0)
+            if gap > rtol ** (1 / 3) * abs(exact).max(initial=0):
                 warn(
                     f"The continuous adjoint misses the gradient by {gap / abs(other).max():.1g} "
                     "of its size: this grid does not resolve the costate. Use adjoint='discrete'."
@@ -240,10 +234,8 @@ class ControlSolver:
 
     def _variant(self, adjoint: str) -> int:
         expressions.warn_of_jumps(self._jumps)
-        if (
-            arguments.choice(adjoint, "adjoint", ADJOINTS) == "continuous"
-            and self.problem.measurements
-        ):
+        arguments.choice(adjoint, "adjoint", ADJOINTS)
+        if adjoint == "continuous" and self.problem.measurements:
             raise InputError(
                 "The costate jumps at each measurement, so there is no smooth equation for the "
                 "continuous adjoint to solve. Use adjoint='discrete'."

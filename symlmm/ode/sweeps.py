@@ -1,5 +1,6 @@
 """The compiled sweeps on one mesh: a vector of inputs in, arrays or an explained failure out."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -179,19 +180,16 @@ class Session:
         return call_interruptibly(function, (self._problem, *arguments, self._work), stop)
 
     def _copy(self, pointer: Any, *shape: int) -> Array:
-        return (
-            np.frombuffer(self._ffi.buffer(pointer, 8 * int(np.prod(shape)))).reshape(shape).copy()
-        )
+        memory = self._ffi.buffer(pointer, 8 * math.prod(shape))
+        return np.frombuffer(memory).reshape(shape).copy()
 
     def forward(self, inputs: Array | None = None) -> float:
         """The cost of these inputs, or of those in `self.inputs`."""
         if inputs is not None:
             self.inputs[:] = inputs
         if status := self._call(self._lib.ode_forward, self._inputs, self.run):
-            run = self.run
-            (text,) = (
-                t for name, t in _FAILURES.items() if getattr(self._lib, f"ODE_{name}") == status
-            )
+            texts = {getattr(self._lib, f"ODE_{name}"): text for name, text in _FAILURES.items()}
+            run, text = self.run, texts[status]
             time = run.nodes[run.steps] * run.horizon
             raise IntegrationError(text.format(time=time, horizon=run.horizon, steps=run.steps))
         return float(self.run.cost)

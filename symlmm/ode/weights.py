@@ -69,15 +69,13 @@ def warn_of_nodal_weights(scheme: Scheme, mesh: Mesh, with_history: bool) -> Non
     shares, multistep = reach[1:] * np.diff(nodes), ages >= scheme.steps
     weights = np.zeros(len(nodes) + scheme.steps)
     for lag, column in enumerate(_coefficients(scheme, mesh, nodes)[1].T):
-        weights[scheme.steps + 1 - lag : len(weights) - lag] += np.where(
-            multistep, shares * column, 0
-        )
+        added = np.where(multistep, shares * column, 0)
+        weights[scheme.steps + 1 - lag : len(weights) - lag] += added
     weights = weights[scheme.steps :]
     points, matrix = (np.array(part, dtype=float) for part in radau(starter_stages(scheme.order)))
+    moments = matrix[-1] @ points[:, None] ** np.arange(basis.polynomials.shape[2])
     for n in np.flatnonzero(~multistep):
-        means = basis.polynomials[n] @ (
-            matrix[-1] @ points[:, None] ** np.arange(basis.polynomials.shape[2])
-        )
+        means = basis.polynomials[n] @ moments
         weights[basis.first[n] : basis.first[n] + len(means)] += shares[n] * means
     # A scheme that never takes f at the first or the last node just leaves that value unused.
     weights[[0, -1]] = np.where(weights[[0, -1]] == 0, 1, weights[[0, -1]])

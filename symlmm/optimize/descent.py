@@ -35,10 +35,8 @@ def descend(monitor: Monitor, memory: int, patience: int) -> NoReturn:
         changed *= gradient == here.gradient
         if (curvature := problem.dot(moved, changed)) > 0:
             pairs.append((moved, changed, curvature))
-            short, long = (
-                curvature / problem.dot(changed, changed),
-                problem.dot(moved, moved) / curvature,
-            )
+            short = curvature / problem.dot(changed, changed)
+            long = problem.dot(moved, moved) / curvature
             scale = short if memory else long
         else:
             scale *= 2

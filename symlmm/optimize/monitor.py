@@ -55,18 +55,11 @@ class Monitor:
     def _take_up(self, problem: Problem) -> None:
         point = problem.project(problem.start)
         start = Trial(point, *problem.evaluate(point))
-        violation = problem.constraints.violation(point) if problem.constraints else 0.0
-        self.problem, self.current, self.best, self._least_violation = (
-            problem,
-            start,
-            start,
-            violation,
-        )
-        self.first_slope = self._slope(start)
-        self._evaluations, self._steepest = (
-            self._evaluations + 1,
-            max(self._steepest, self.first_slope),
-        )
+        violation = problem.violation(point)
+        self.problem, self.current, self.best = problem, start, start
+        self._least_violation, self.first_slope = violation, self._slope(start)
+        self._steepest = max(self._steepest, self.first_slope)
+        self._evaluations += 1
 
     def revise(self, point: Array) -> bool:
         """Go on from `point` with another problem, if this one no longer suits it."""
@@ -82,9 +75,6 @@ class Monitor:
         gradient = self.problem.movable(trial.point, trial.gradient)
         return math.sqrt(self.problem.dot(gradient, gradient))
 
-    def _violation(self, point: Array) -> float:
-        return self.problem.constraints.violation(point) if self.problem.constraints else 0.0
-
     def attempt(self, point: Array) -> Trial | None:
         """The cost and gradient at a point; None if the solver blows up there."""
         self._evaluations += 1
@@ -99,7 +89,7 @@ class Monitor:
 
     def accept(self, trial: Trial) -> None:
         """Record an iteration, and raise Stop if it is the last."""
-        violation = self._violation(trial.point)
+        violation = self.problem.violation(trial.point)
         rank = (max(violation, FEASIBLE), trial.cost)
         if rank <= (max(self._least_violation, FEASIBLE), self.best.cost):
             self.prefer(trial)
@@ -109,10 +99,9 @@ class Monitor:
         self._bar.update()
         if self._callback is not None:
             values = self.problem.describe(trial.point.copy())
+            iterate = Iterate(values, len(self.history) - 1, trial.cost, violation)
             with self.problem.together():
-                answer = self._callback(
-                    Iterate(values, len(self.history) - 1, trial.cost, violation)
-                )
+                answer = self._callback(iterate)
             halt = isinstance(answer, bool | np.bool_) and bool(answer)
             if self.problem.team.sum(int(halt)) if self.problem.team else halt:
                 raise Stop(False, "Stopped by the callback.")
@@ -121,7 +110,7 @@ class Monitor:
         self.check()
 
     def prefer(self, trial: Trial) -> None:
-        self.best, self._least_violation = trial, self._violation(trial.point)
+        self.best, self._least_violation = trial, self.problem.violation(trial.point)
 
     def check(self) -> None:
         slope = self._slope(self.current)
@@ -134,18 +123,14 @@ class Monitor:
 
     def stalled(self) -> Stop:
         """The verdict when no step lowers the cost."""
-        share = self._slope(self.best) / self._steepest
+        slope = self._slope(self.best)
+        share = slope / self._steepest
         # A guess that is already optimal has no large first gradient to compare with.
         size = math.sqrt(self.problem.dot(self.best.point, self.best.point))
-        flat = (
-            self._slope(self.best) * size <= _NEARLY_STATIONARY * abs(self.best.cost) and size > 0
-        )
+        flat = size > 0 and slope * size <= _NEARLY_STATIONARY * abs(self.best.cost)
         if share <= _NEARLY_STATIONARY or flat:
-            return Stop(
-                True,
-                "Converged: the cost cannot be lowered further in double precision.",
-                final=False,
-            )
+            message = "Converged: the cost cannot be lowered further in double precision."
+            return Stop(True, message, final=False)
         reason = f"A trial step failed: {self._failure}" if self._failure else "Is the cost smooth?"
         return Stop(
             False,

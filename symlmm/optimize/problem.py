@@ -18,10 +18,6 @@ class Constraints:
     jacobian: Callable[[Array], Array]
     equalities: int
 
-    def violation(self, point: Array) -> float:
-        values = self.values(point)
-        return float(max(abs(values[: self.equalities]).max(initial=0), values.max(initial=0)))
-
 
 @dataclass(frozen=True)
 class Problem:
@@ -52,7 +48,13 @@ class Problem:
 
     def movable(self, point: Array, gradient: Array) -> Array:
         """The gradient, less what only pushes against a bound."""
-        blocked = ((point <= self.lower) & (gradient > 0)) | (
-            (point >= self.upper) & (gradient < 0)
-        )
+        blocked = np.where(gradient > 0, point <= self.lower, point >= self.upper)
         return np.where(blocked, 0.0, gradient)
+
+    def violation(self, point: Array) -> float:
+        """By how much the worst constraint is missed."""
+        if self.constraints is None:
+            return 0.0
+        values = self.constraints.values(point)
+        equations = values[: self.constraints.equalities]
+        return float(max(abs(equations).max(initial=0), values.max(initial=0)))

@@ -50,14 +50,8 @@ def lbfgs(monitor: Monitor) -> NoReturn:
             raise StopIteration
         monitor.accept(trial)
 
-    options = {
-        "maxiter": _UNLIMITED,
-        "maxfun": _UNLIMITED,
-        "ftol": 0,
-        "gtol": 0,
-        "maxls": 40,
-        "maxcor": 20,
-    }
+    never_stop = {"maxiter": _UNLIMITED, "maxfun": _UNLIMITED, "ftol": 0, "gtol": 0}
+    options = never_stop | {"maxls": 40, "maxcor": 20}
     bounded = np.isfinite(problem.lower).any() or np.isfinite(problem.upper).any()
     done = 0
     while done < len(monitor.history):  # a failed line search may get on with its memory cleared
@@ -119,7 +113,7 @@ def _for_slsqp(problem: Problem, start: Array) -> list[dict[str, Any]]:
         try:
             return constraints.values(problem.project(point))
         except IntegrationError:
-            return np.full(count, _WILD * (1 + constraints.violation(start)))
+            return np.full(count, _WILD * (1 + problem.violation(start)))
 
     parts = {"eq": slice(constraints.equalities), "ineq": slice(constraints.equalities, count)}
     return [
@@ -134,7 +128,7 @@ def _for_slsqp(problem: Problem, start: Array) -> list[dict[str, Any]]:
 
 
 def _satisfies_kkt(problem: Problem, trial: Trial, scale: float) -> bool:
-    if problem.constraints and problem.constraints.violation(trial.point) > FEASIBLE:
+    if problem.violation(trial.point) > FEASIBLE:
         return False
     _, unbalanced = multipliers(problem, trial.point, trial.gradient)
     return bool(unbalanced <= _STATIONARY * max(float(np.linalg.norm(trial.gradient)), scale))

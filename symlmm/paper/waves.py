@@ -93,15 +93,8 @@ def table4() -> Experiment:
     for epsilon, theirs in zip(printed["epsilon"], printed["error"], strict=True):
         errors.append(_error(epsilon, _CELLS, _STEPS))
         rate = np.log2(errors[-1] / _error(epsilon, 2 * _CELLS, 2 * _STEPS))
-        rows.append(
-            [
-                f"{epsilon:g}",
-                f"{errors[-1]:.5e}",
-                f"{theirs:.5e}",
-                f"{rate:.2f}",
-                f"{rate - 0.5:.2f}",
-            ]
-        )
+        figures = f"{errors[-1]:.5e}", f"{theirs:.5e}", f"{rate:.2f}", f"{rate - 0.5:.2f}"
+        rows.append([f"{epsilon:g}", *figures])
     notes = [
         "The error of the continuous adjoint at time 0, as dx times the Euclidean norm. That norm",
         "adds 1/2 to the rate, measured here against a grid twice as fine. The paper's set-up is",

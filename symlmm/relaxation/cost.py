@@ -1,5 +1,6 @@
 """Costs: a misfit to targets, plus any density in the final state, the initial state and data."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -27,6 +28,12 @@ class Sensitivity:
     by_parameters: Array | None = None
     by_data: Sequence[Array] = ()
 
+    def is_finite(self) -> bool:
+        if self.by_initial is None:  # a misfit alone, which is finite if its squares are
+            return math.isfinite(self.total)
+        parts: Any = (self.total, self.by_final, self.by_initial, self.by_parameters, *self.by_data)
+        return all(np.isfinite(part).all() for part in parts)
+
 
 class Density:
     """A compiled cost density."""
@@ -36,17 +43,15 @@ class Density:
         known = (*fields, *model.parameters)
         arguments.distinct(known)
         density = expressions.checked(density, "the cost", known)
-        self.jumps = expressions.hidden_jumps(
-            [density], known[: 2 * len(model.conserved)] + tuple(model.parameters)
-        )
+        moving = (*model.conserved, *model.initial.values(), *model.parameters)
+        self.jumps = expressions.hidden_jumps([density], moving)
         ours = expressions.symbols("x{}", len(fields))
         ours += expressions.symbols("p[{}]", len(model.parameters))
         value = expressions.lower(density, dict(zip(known, ours, strict=True)))
         results = [value, *expressions.gradient(value, ours)]
         self._count = len(results)
-        self._library = load(
-            render_module("density", "density", results=results, field_count=len(fields))
-        )
+        code = render_module("density", "density", results=results, field_count=len(fields))
+        self._library = load(code)
 
     def __call__(
         self, final: Array, initial: Array, parameters: list[float], data: Sequence[Array]
@@ -89,9 +94,8 @@ class Cost:
                 misfit[np.logical_not(self.tracked)] = 0
             flat = misfit.ravel()
             # On long vectors np.dot would wake BLAS threads, which then spin on our cores.
-            total = 0.5 * float(
-                np.vdot(flat, flat) if flat.size < 8192 else np.einsum("i,i", flat, flat)
-            )
+            squares = np.vdot(flat, flat) if flat.size < 8192 else np.einsum("i,i", flat, flat)
+            total = float(squares) / 2
             if found is None:
                 return Sensitivity(total, misfit)
             found.total += total

@@ -1,5 +1,6 @@
 """A model and a scheme in; the expressions of one step and its adjoint, as C, out."""
 
+from functools import lru_cache
 from typing import Any
 
 import sympy as sp
@@ -10,7 +11,7 @@ from symlmm.codegen.expressions import lower, symbols
 from symlmm.codegen.render import Code, render_module
 from symlmm.errors import InputError
 from symlmm.relaxation.cell import Cell, pulled_back
-from symlmm.relaxation.grid import SIDES, Grid, Inflow
+from symlmm.relaxation.grid import SIDES, Inflow, Sides
 from symlmm.relaxation.model import RelaxationModel
 from symlmm.relaxation.reflection import reflection
 from symlmm.relaxation.schedule import history_weights, slot_count, stencil_nodes
@@ -19,9 +20,9 @@ from symlmm.schemes.scheme import Scheme
 
 
 def generate(
-    model: RelaxationModel, scheme: Scheme, grid: Grid, name: str, preset: Any = None
+    model: RelaxationModel, scheme: Scheme, sides: Sides, name: str, preset: Any = None
 ) -> Code:
-    """The kernel. Of the grid, only walls and inflows are compiled in, but for a `preset`."""
+    """Of the grid, only walls and inflows are compiled in, but for a `preset`."""
     count = len(model.populations)
     u, f = symbols("u{}", len(model.conserved)), symbols("f{}", count)
     p = symbols("p[{}]", len(model.parameters))
@@ -49,11 +50,13 @@ def generate(
         moments_adjoint=pulled_back(symbols("g{}", len(u)), moments, f),
         equilibrium=equilibrium,
         equilibrium_adjoint=pulled_back(symbols("lambda{}", count), equilibrium, [*u, *p]),
-        reflections={
-            a: reflection(model, a) for a, sides in enumerate(grid.sides) if "wall" in sides
-        },
-        inflows=_inflows(model, grid, p),
+        reflections={a: reflection(model, a) for a, pair in enumerate(sides) if "wall" in pair},
+        inflows=_inflows(model, sides, p),
     )
+
+
+# Remembered, since a study compiles one model for many grids or values of ε.
+kernel = lru_cache(maxsize=16)(generate)
 
 
 def inflow_populations(model: RelaxationModel, inflow: Inflow) -> list[sp.Expr]:
@@ -77,20 +80,14 @@ def inflow_populations(model: RelaxationModel, inflow: Inflow) -> list[sp.Expr]:
     )
 
 
-def _inflows(model: RelaxationModel, grid: Grid, p: list[sp.Symbol]) -> list[dict[str, Any]]:
+def _inflows(model: RelaxationModel, sides: Sides, p: list[sp.Symbol]) -> list[dict[str, Any]]:
     found = []
-    for index, side in enumerate(side for axis in grid.sides for side in axis):
+    for index, side in enumerate(side for axis in sides for side in axis):
         if isinstance(side, Inflow):
             names = dict(zip(model.parameters, p, strict=True))
             names |= {side.time: sp.Symbol("t"), side.position: sp.Symbol("position")}
             values = [lower(value, names) for value in inflow_populations(model, side)]
             name = SIDES[index // 2][index % 2]
-            found.append(
-                {
-                    "side": index,
-                    "name": name,
-                    "values": values,
-                    "adjoint": pulled_back(symbols("lambda{}", len(values)), values, p),
-                }
-            )
+            adjoint = pulled_back(symbols("lambda{}", len(values)), values, p)
+            found.append({"side": index, "name": name, "values": values, "adjoint": adjoint})
     return found

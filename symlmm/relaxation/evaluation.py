@@ -1,8 +1,5 @@
 """Sweeps on checked inputs: states, costs and gradients out, or an explained blow-up."""
 
-import math
-from typing import Any
-
 import numpy as np
 import sympy as sp
 
@@ -46,23 +43,20 @@ class Evaluator:
         states = self.conserved(start.fields).reshape(len(self._run.model.conserved), -1)
         if not self._inflows:
             return states
-        grid, entering = self._run.grid, []
+        low, high, entering = self._run.grid.lower[-1], self._run.grid.upper[-1], []
         point = dict(zip(self._run.model.parameters, map(sp.Float, start.parameters), strict=True))
         for side, values in self._inflows:
             for share in (0.0, 0.19, 0.5, 0.77, 1.0):
                 point[side.time] = sp.Float(share * self._run.horizon)
-                point[side.position] = sp.Float(
-                    grid.lower[-1] * (1 - share) + grid.upper[-1] * share
-                )
+                point[side.position] = sp.Float(low + share * (high - low))
                 numbers = [sp.sympify(value.xreplace(point)).evalf() for value in values]
                 if all(number.is_real for number in numbers):
                     entering.append(self.moments(np.array(numbers, dtype=float)))
         return np.column_stack([states, *entering])
 
     def forward(self, session: Session, start: Start, populations: Array | None = None) -> Array:
-        final = session.forward(
-            start.fields.form, start.fields.values, start.parameters, populations
-        )
+        fields = start.fields
+        final = session.forward(fields.form, fields.values, start.parameters, populations)
         with self._team.together():
             if final is None:
                 raise self._blow_up("The run blew up: its final state is NaN or infinite.", start)
@@ -124,19 +118,10 @@ class Evaluator:
         with self._team.together():
             initial = None if cost.density is None else self.conserved(start.fields)
             found = cost(final, initial, start.parameters, list(start.data.values()))
-            if not math.isfinite(found.total):
+            if not found.is_finite():
                 cost.require_finite_target()
                 if abs(final).max() > 1e100:
                     raise self._blow_up("The run blew up: its cost overflows.", start)
-            parts: tuple[Any, ...] = (
-                found.by_final,
-                found.by_initial,
-                found.by_parameters,
-                *found.by_data,
-            )
-            if not math.isfinite(found.total) or (
-                initial is not None and not all(np.isfinite(part).all() for part in parts)
-            ):
                 raise IntegrationError(
                     "The cost or its derivative is NaN or infinite. Look for a division by zero, "
                     "or a root or logarithm of a value that is not positive."

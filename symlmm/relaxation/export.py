@@ -21,7 +21,7 @@ def write(evaluator: Evaluator, folder: str | os.PathLike[str], name: str | None
         folder,
         NAME,
         name,
-        lambda prefix: generate(run.model, run.scheme, run.grid, prefix, preset),
+        lambda prefix: generate(run.model, run.scheme, run.grid.sides, prefix, preset),
         model=run.model,
         state=_calm_state(evaluator),
     )
@@ -30,11 +30,10 @@ def write(evaluator: Evaluator, folder: str | os.PathLike[str], name: str | None
 def _calm_state(evaluator: Evaluator) -> tuple[float, ...]:
     """A constant state for the example to disturb, at which the model is stable if one is found."""
     model = evaluator.sweeps.run.model
+    parameters = list(model.parameters.values())
     states = list(islice(product((0.5, 0.1, 1.0, 0.01), repeat=len(model.conserved)), 64))
     for state in states:
-        found = evaluator.analysis.analyse(
-            np.outer(state, (0.9, 1.1)), list(model.parameters.values()), 4
-        )
+        found = evaluator.analysis.analyse(np.outer(state, (0.9, 1.1)), parameters, modes=4)
         if found is not None and found.subcharacteristic:
             return state
     return states[0]

@@ -41,6 +41,7 @@ class Inflow:
 
 
 Side = str | Inflow
+Sides = tuple[tuple[Side, Side], ...]  # the low and the high one of each axis
 
 
 class Grid:
@@ -135,7 +136,7 @@ def field(grid: Grid, value: Any, name: str) -> Array:
     return arguments.shaped(value, name, grid.shape)
 
 
-def _sides(boundary: Any, dimension: int) -> tuple[tuple[Side, Side], ...]:
+def _sides(boundary: Any, dimension: int) -> Sides:
     names = SIDES[:dimension]
     if isinstance(boundary, Mapping):
         if set(boundary) != {name for axis in names for name in axis}:

@@ -50,9 +50,8 @@ class Reader:
                 flags = values.flags
                 if values.dtype == np.float64 and flags.c_contiguous and flags.aligned:
                     return values[None]
-        return np.array(
-            [field(self._grid, given.get(k, 0.0), f"{role} {k}") for k in keys], order="C"
-        )
+        fields = [field(self._grid, given.get(key, 0.0), f"{role} {key}") for key in keys]
+        return np.array(fields, order="C")
 
     def fields(self, given: Inputs, role: str, complete: bool) -> Fields:
         conserved, populations = self._model.conserved, self._model.populations
@@ -73,20 +72,35 @@ class Reader:
 
     def start(self, inputs: Any, data: Collection[sp.Expr] = ()) -> Start:
         """The fields may still hold NaN, which the stability screen finds at no extra cost."""
-        arguments.keyed(
-            inputs, "the inputs", self._known | dict.fromkeys(data) if data else self._known
-        )
-        parameters = [
-            arguments.number(inputs[key], f"The parameter {key}") if key in inputs else default
+        known = self._known | dict.fromkeys(data) if data else self._known
+        arguments.keyed(inputs, "the inputs", known)
+        arrays = {key: self._data(key, inputs[key]) for key in data}
+        fields = self.fields(inputs, "The initial", complete=True)
+        return Start(fields, self._parameters(inputs), arrays)
+
+    def _data(self, key: sp.Expr, value: Any) -> Array:
+        name = f"The data {key}"
+        return arguments.finite(field(self._grid, value, name), name)
+
+    def _parameters(self, given: Inputs) -> list[float]:
+        return [
+            arguments.number(given[key], f"The parameter {key}") if key in given else default
             for key, default in self._model.parameters.items()
         ]
-        arrays = {
-            key: arguments.finite(
-                field(self._grid, inputs[key], f"The data {key}"), f"The data {key}"
-            )
-            for key in data
-        }
-        return Start(self.fields(inputs, "The initial", complete=True), parameters, arrays)
+
+    def states(self, given: Any) -> tuple[Array, list[float]]:
+        """Any number of states, on the grid or not, as columns; and the parameters."""
+        keys = self._model.conserved
+        arguments.keyed(given, "states", (*keys, *self._model.parameters))
+        if missing := [key for key in keys if key not in given]:
+            raise InputError(f"states lacks {arguments.listing(missing)}.")
+        values = {str(key): given[key] for key in keys}
+        if any(map(arguments.is_function, values.values())):
+            values = {name: field(self._grid, value, name) for name, value in values.items()}
+        shape = max((arguments.reals(v, name).shape for name, v in values.items()), key=len)
+        flat = {name: arguments.array(v, name, shape).ravel() for name, v in values.items()}
+        columns = np.array([arguments.vector(v, name) for name, v in flat.items()])
+        return columns, self._parameters(given)
 
     def data_keys(self, inputs: Any) -> tuple[sp.Expr, ...]:
         """The keys of `inputs` that the model does not know."""

@@ -80,9 +80,8 @@ class RelaxationModel(Displayed):
                 f"moments has rank {rank}, so its {shape[0]} conserved variables are not "
                 "independent. Drop the redundant ones."
             )
-        for u, moment in zip(
-            self.conserved, self.moments * sp.Matrix(self.equilibrium), strict=True
-        ):
+        moments = self.moments * sp.Matrix(self.equilibrium)
+        for u, moment in zip(self.conserved, moments, strict=True):
             if not vanishes(moment - u):
                 raise InputError(
                     f"Q E(u) = u fails for {u}: that moment of the equilibrium is "
@@ -98,9 +97,7 @@ class RelaxationModel(Displayed):
     def flux(self) -> dict[sp.Expr, Any]:
         """Q V E(u) for each conserved variable; a pair in two dimensions."""
         fluxes = self.moments * sp.diag(*self.equilibrium) * self.velocity_matrix
-        rows = fluxes.applyfunc(
-            lambda entry: min(entry, sp.expand(entry), key=sp.count_ops)
-        ).tolist()
+        rows = fluxes.applyfunc(lambda f: min(f, sp.expand(f), key=sp.count_ops)).tolist()
         return {
             u: row[0] if self.dimension == 1 else tuple(row)
             for u, row in zip(self.conserved, rows, strict=True)
@@ -152,10 +149,8 @@ class RelaxationModel(Displayed):
 def vanishes(difference: sp.Expr) -> bool:
     """Whether an expression is zero, up to the round-off of floats typed into it."""
     for simplify in (sp.expand_mul, sp.expand, sp.simplify):
-        terms = sp.Add.make_args(simplify(difference))
-        if all(
-            (c := term.as_coeff_Mul()[0]) == 0 or (c.is_Float and abs(c) < 1e-13) for term in terms
-        ):
+        factors = (term.as_coeff_Mul()[0] for term in sp.Add.make_args(simplify(difference)))
+        if all(c == 0 or (c.is_Float and abs(c) < 1e-13) for c in factors):
             return True
     return False
 

@@ -195,15 +195,3 @@ def readers_of(slot: int, later: Sequence[Stage]) -> list[tuple[int, Term]]:
 
 def _readers(slot: int, later: Sequence[Stage]) -> tuple[Term, ...]:
     return tuple(Term(later[k].slot, t.weight, -t.lag) for k, t in readers_of(slot, later))
-
-
-def constant_response(segments: Sequence[Segment], history: int) -> list[float]:
-    """What an adjoint sweep holds at each level if its terminal data are 1 everywhere."""
-    slots, levels = dict.fromkeys(range(history), 1.0), []
-    for segment in reversed(segments):
-        for _ in range(segment.first, segment.last + 1):
-            for stage in segment.stages:
-                slots[stage.slot] = sum(term.weight * slots[term.slot] for term in stage.terms)
-            slots.update({k: slots[k - 1 if k else history] for k in range(history)})
-            levels.append(slots[0])
-    return levels[::-1]

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +29,7 @@ from symlmm.relaxation.grid import Grid
 from symlmm.relaxation.inputs import Reader, Start
 from symlmm.relaxation.model import RelaxationModel
 from symlmm.relaxation.results import Gradient, RelaxationOptimum, Run
-from symlmm.relaxation.schedule import constant_response
+from symlmm.relaxation.snapshots import levels_of, unweighted
 from symlmm.relaxation.stability import Stability
 from symlmm.relaxation.sweeps import NAME, Sweeps
 from symlmm.relaxation.team import team_of
@@ -59,19 +60,17 @@ class RelaxationSolver:
         self._arguments = model, scheme, grid, horizon, epsilon, steps, threads, memory_limit, comm
         self._team = team = team_of(comm)
         with team.together():
-            self._run = run = Discretization(
-                model, as_scheme(scheme), grid, horizon, epsilon, steps
-            )
+            run = Discretization(model, as_scheme(scheme), grid, horizon, epsilon, steps)
+            self._run = run
             self.model, self.scheme, self.grid = model, run.scheme, grid
             self.horizon, self.epsilon = run.horizon, run.epsilon
             self.steps, self.dt, self.is_aligned = run.steps, run.dt, run.is_aligned
             self._limit = team.memory / 2 / team.size
             if memory_limit is not None:
-                self._limit = min(
-                    arguments.positive(memory_limit, "memory_limit"), 0.9 * team.memory
-                )
+                wanted = arguments.positive(memory_limit, "memory_limit")
+                self._limit = min(wanted, 0.9 * team.memory)
             threads = machine.thread_count(1 if threads is None and team.size > 1 else threads)
-            self._code = derivation.generate(model, run.scheme, grid, NAME)
+            self._code = derivation.kernel(model, run.scheme, grid.sides, NAME)
             self._sweeps = Sweeps(load(self._code), run, team, threads, self._limit)
         self.local_grid = grid._slab(*self._sweeps.slab) if team.size > 1 else grid
         self._reader, self._evaluator = Reader(model, self.local_grid), Evaluator(self._sweeps)
@@ -159,12 +158,7 @@ class RelaxationSolver:
         derivatives, recorded = self._evaluator.adjoint(start, seed, variant, levels)
         history = None
         if recorded is not None and levels is not None:
-            # Discrete multipliers carry the scheme's weights, which would show as end layers.
-            response = constant_response(getattr(self._run.timeline, adjoint), self.scheme.steps)
-            weights = np.array(response)[levels]
-            recorded = (recorded.T / np.where(abs(weights) > 1e-9, weights, np.nan)).T.swapaxes(
-                0, 1
-            )
+            recorded = unweighted(recorded, levels, self._run, adjoint).swapaxes(0, 1)
             states = self._simulated(start, levels).snapshots
             assert states is not None
             about = np.array([states[key] for key in model.conserved])
@@ -203,16 +197,9 @@ class RelaxationSolver:
         with self._team.together():
             objective.require_finite_target()
             space = Controls(self._reader, self._team, start, controls, bounds)
-        outcome = minimize(
-            space.problem(
-                lambda point: self._evaluator.gradient(point, objective, variant), tv_filter
-            ),
-            method,
-            iterations,
-            tolerance,
-            callback,
-            progress,
-        )
+        gradient = partial(self._evaluator.gradient, cost=objective, adjoint=variant)
+        problem = space.problem(gradient, tv_filter)
+        outcome = minimize(problem, method, iterations, tolerance, callback, progress)
         best = space.start_at(outcome.point)
         with self._team.together():
             self._evaluator.screen(best)
@@ -236,30 +223,12 @@ class RelaxationSolver:
         start, objective, variant = self._prepared(inputs, target, cost, adjoint)
         keys = (*start.fields.keys, *self.model.parameters)
         space = Controls(self._reader, self._team, start, keys, None)
-        problem = space.problem(lambda point: self._evaluator.gradient(point, objective, variant))
-        return taylor_test(problem, seed)
+        gradient = partial(self._evaluator.gradient, cost=objective, adjoint=variant)
+        return taylor_test(space.problem(gradient), seed)
 
     def stability(self, states: Inputs) -> Stability:
         """The von Neumann analysis at constant states: numbers, or arrays of any one shape."""
-        model = self.model
-        arguments.keyed(states, "states", (*model.conserved, *model.parameters))
-        if missing := [key for key in model.conserved if key not in states]:
-            raise InputError(f"states lacks {arguments.listing(missing)}.")
-        given = {key: states[key] for key in model.conserved}
-        if any(map(arguments.is_function, given.values())):
-            given = dict(
-                zip(given, self._reader.stack(model.conserved, given, "The state"), strict=True)
-            )
-        shape = max(
-            (arguments.reals(value, str(key)).shape for key, value in given.items()), key=len
-        )
-        columns = [
-            arguments.vector(arguments.array(v, str(k), shape).ravel(), str(k))
-            for k, v in given.items()
-        ]
-        values = model.parameters | dict(states)
-        parameters = [arguments.number(values[key], str(key)) for key in model.parameters]
-        found = self._evaluator.analysis.analyse(np.array(columns), parameters, modes=512)
+        found = self._evaluator.analysis.analyse(*self._reader.states(states), modes=512)
         if found is None:
             raise InputError(self._evaluator.analysis.advice(None))
         return found
@@ -305,26 +274,4 @@ class RelaxationSolver:
         return Run(values, self.local_grid, shown or self.model.conserved, times, history)
 
     def _levels(self, snapshots: Any) -> Any:
-        if snapshots is None or snapshots is False:
-            return None
-        times = None
-        if snapshots is True:
-            count = self.steps + 1
-        elif arguments.is_single_number(snapshots):
-            count = min(arguments.integer(snapshots, "snapshots", 2, 10**9), self.steps + 1)
-        else:
-            times = arguments.vector(snapshots, "snapshots")
-            count = len(times)
-            if times.min() < 0 or times.max() > self.horizon * (1 + 1e-12):
-                raise InputError(f"The snapshots' times must lie between 0 and {self.horizon}.")
-        fields = len(self.model.populations) + len(self.model.conserved)
-        if (size := 8 * count * fields * math.prod(self._sweeps.shape)) > self._limit:
-            raise InputError(
-                f"{count:,} snapshots need {machine.readable_size(size)}, over the memory limit of "
-                f"{machine.readable_size(self._limit)}. Ask for fewer."
-            )
-        if times is None:
-            return np.linspace(0, self.steps, count).round().astype(int)
-        below = np.minimum(times / self.dt, self.steps - 1).astype(int)
-        middle = (self._run.times(below) + self._run.times(below + 1)) / 2
-        return np.unique(below + (times > middle))
+        return levels_of(snapshots, self._run, math.prod(self._sweeps.shape), self._limit)

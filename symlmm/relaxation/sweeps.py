@@ -89,12 +89,10 @@ class Sweeps:
         self.slab = team.slab(run.grid.shape[0])
         self.shape = (self.slab[1], *run.grid.shape[1:])
         self._referenced: list[Any] = []  # what C pointers point to must outlive them
-        self._schedules = {
-            name: self._new(
-                "segment", [{**s, "stages": self._new("stage", s["stages"])} for s in rows]
-            )
-            for name, rows in schedule_fields(run).items()
-        }
+        self._schedules = {}
+        for name, segments in schedule_fields(run).items():
+            rows = [row | {"stages": self._new("stage", row["stages"])} for row in segments]
+            self._schedules[name] = self._new("segment", rows)
         self._limit, self._planner = limit, Planner(run, team, threads, self._size_of)
         self._pools = {False: Pool[Session](), True: Pool[Session]()}
         self.layout(with_adjoint=False)
@@ -129,9 +127,8 @@ class Sweeps:
         rows = math.ceil(self.run.grid.shape[0] / self.team.size)
         problem, _ = self.problem(layout, (0, rows))
         model = self.run.model
-        results = (
-            (len(model.populations) + 2 * len(model.conserved)) * rows * math.prod(self.shape[1:])
-        )
+        cells = rows * math.prod(self.shape[1:])
+        results = (len(model.populations) + 2 * len(model.conserved)) * cells
         return 8.0 * (self.lib.relaxation_workspace_size(problem) + results)
 
     def borrow(self, with_adjoint: bool) -> "Session":
@@ -178,9 +175,8 @@ class Session:
         arguments = (self._problem, *arguments, self._work)
         if self._direct:
             return not function(*arguments)
-        return not call_interruptibly(
-            function, arguments, self._ffi.addressof(self._problem, "stop")
-        )
+        stop = self._ffi.addressof(self._problem, "stop")
+        return not call_interruptibly(function, arguments, stop)
 
     def record(self, levels: Array | None) -> Array | None:
         """Have the next sweep leave the populations at these levels in the returned array."""
@@ -202,21 +198,15 @@ class Session:
         self._form, self._initial = form, self._pointer(initial)
         final = np.empty(self._shapes[AS_VARIABLES])
         extra = self._ffi.NULL if populations is None else self._pointer(populations)
-        function = self._lib.relaxation_forward
-        return (
-            final
-            if self._succeeds(function, form, self._initial, self._pointer(final), extra)
-            else None
-        )
+        arguments = form, self._initial, self._pointer(final), extra
+        return final if self._succeeds(self._lib.relaxation_forward, *arguments) else None
 
     def backward(
         self, adjoint: int, form: int, scale: float, terminal: Array
     ) -> tuple[Array, Array] | None:
         """The derivatives by the initial fields and by the parameters; None if not finite."""
-        by_fields, by_parameters = (
-            np.empty(self._shapes[self._form]),
-            np.empty(self._parameter_count),
-        )
+        by_fields = np.empty(self._shapes[self._form])
+        by_parameters = np.empty(self._parameter_count)
         succeeded = self._succeeds(
             self._lib.relaxation_backward,
             *(adjoint, form, scale, self._pointer(terminal), self._form, self._initial),

@@ -46,10 +46,8 @@ class Ranks(Team):
     def __init__(self, comm: Any) -> None:
         self._comm = comm.Dup()  # so that our messages never meet the user's
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
-        self.memory, self.cpu_count = (
-            min(self.gathered(self.memory)),
-            min(self.gathered(self.cpu_count)),
-        )
+        self.memory = min(self.gathered(self.memory))
+        self.cpu_count = min(self.gathered(self.cpu_count))
         _abort_on_uncaught_errors()
 
     def gathered(self, value: Any) -> list[Any]:
@@ -80,10 +78,8 @@ class Ranks(Team):
             (fields[:, halo : 2 * halo], below, fields[:, -halo:], above),
             (fields[:, -2 * halo : -halo], above, fields[:, :halo], below),
         ):
-            received = np.empty(outer.shape)
-            self._comm.Sendrecv(
-                np.ascontiguousarray(inner), target, recvbuf=received, source=source
-            )
+            sent, received = np.ascontiguousarray(inner), np.empty(outer.shape)
+            self._comm.Sendrecv(sent, target, recvbuf=received, source=source)
             if source != MPI.PROC_NULL:
                 outer[...] = received
 
