@@ -36,10 +36,17 @@ typedef broadwell_stage Stage;
  * Lagrangian: lambda^n = theta lambda* + Q^T g,  with  g = omega E'(u)^T lambda*.
  */
 
+/* Inlined into the large function that calls them, the hot loops lose their registers. */
+#ifdef __GNUC__
+#define APART __attribute__((noinline))
+#else
+#define APART
+#endif
+
 /* A whole step. f<j>_<l> is population j, l + 1 steps ago, at the foot of its characteristic.
  * new<j> holds the oldest level there, and is overwritten. The constants take over the factor
  * 4/3 of f*. */
-static void step_row(long count, double omega, const double *restrict p,
+APART static void step_row(long count, double omega, const double *restrict p,
     const double *restrict f0_0,
     const double *restrict f1_0,
     const double *restrict f2_0,
@@ -66,7 +73,7 @@ static void step_row(long count, double omega, const double *restrict p,
     }
 }
 
-static void step_adjoint_row(long count, double omega, const double *restrict p,
+APART static void step_adjoint_row(long count, double omega, const double *restrict p,
     const double *restrict lambda0_0,
     const double *restrict lambda1_0,
     const double *restrict lambda2_0,
@@ -96,7 +103,7 @@ static void step_adjoint_row(long count, double omega, const double *restrict p,
 }
 
 /* The relaxation alone, in place. */
-static void relax_row(long count, double omega, const double *restrict p,
+APART static void relax_row(long count, double omega, const double *restrict p,
     double *restrict new0, double *restrict new1, double *restrict new2, double *restrict tape0,
         double *restrict tape1)
 {
@@ -119,7 +126,7 @@ static void relax_row(long count, double omega, const double *restrict p,
     }
 }
 
-static void relax_adjoint_row(long count, double omega, const double *restrict p,
+APART static void relax_adjoint_row(long count, double omega, const double *restrict p,
     double *restrict new0, double *restrict new1, double *restrict new2,
         const double *restrict tape0, const double *restrict tape1)
 {

@@ -18,6 +18,7 @@ NO_TAPE, FULL_TAPE, CHECKPOINTS = range(3)
 
 _LINE_TILE_BYTES = 17_000  # the levels of a tile on a line fit the first-level cache
 _PLANE_TILE = (128, 512)  # and those in a plane a core's share of the last-level cache
+_RESIDENT_TILES = 5  # a core keeps the cells of this many such tiles
 _RESIDENT_MARGIN = 8
 _RESIDENT_STEPS = 120  # each step needs a row of room for the fields to drift into
 _CACHED_TAPE_BYTES = 8e6  # a larger tape is slower to fetch than to recompute
@@ -81,14 +82,14 @@ class Planner:
         yield self._tiled(FULL_TAPE)
 
     def _taped(self, tape: int) -> Iterator[Layout]:
-        """With no checkpoints to write, a plane that has few tiles a core can stay in them."""
-        if len(self._shape) == 2:
+        """With no checkpoints to write, a plane that has few cells a core can stay in its tiles."""
+        is_small = math.prod(self._shape) <= _RESIDENT_TILES * math.prod(_PLANE_TILE) * self._cores
+        if len(self._shape) == 2 and is_small:
             rows = min(max(self._shape[0] // self._cores, _PLANE_TILE[0] // 2), 2 * _PLANE_TILE[0])
             sizes = [max(size, 4 * self._run.ghosts) for size in (rows, _PLANE_TILE[1])]
-            if math.prod(map(_even_count, self._shape, sizes)) <= 2 * self._cores:
-                layout = self._cut(sizes, max(_RESIDENT_MARGIN // self._run.regular_reach, 2), tape)
-                blocks = min(_RESIDENT_STEPS // layout.block_steps, layout.blocks)
-                yield replace(layout, resident_blocks=max(blocks, 1))
+            layout = self._cut(sizes, max(_RESIDENT_MARGIN // self._run.regular_reach, 2), tape)
+            blocks = min(_RESIDENT_STEPS // layout.block_steps, layout.blocks)
+            yield replace(layout, resident_blocks=max(blocks, 1))
         yield self._tiled(tape)
 
     def _tiled(self, tape: int) -> Layout:

@@ -48,6 +48,7 @@ class Ranks(Team):
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
         self.memory = min(self.gathered(self.memory))
         self.cpu_count = min(self.gathered(self.cpu_count))
+        self._buffers = np.empty(0)
         _abort_on_uncaught_errors()
 
     def gathered(self, value: Any) -> list[Any]:
@@ -74,11 +75,15 @@ class Ranks(Team):
             rank % self.size if periodic or 0 <= rank < self.size else MPI.PROC_NULL
             for rank in (self.rank - 1, self.rank + 1)
         )
+        size = 2 * fields[:, :halo].size
+        if len(self._buffers) < size:  # kept, since fresh memory is slow to touch
+            self._buffers = np.empty(size)
+        sent, received = self._buffers[:size].reshape(2, *fields[:, :halo].shape)
         for inner, target, outer, source in (
             (fields[:, halo : 2 * halo], below, fields[:, -halo:], above),
             (fields[:, -2 * halo : -halo], above, fields[:, :halo], below),
         ):
-            sent, received = np.ascontiguousarray(inner), np.empty(outer.shape)
+            sent[...] = inner
             self._comm.Sendrecv(sent, target, recvbuf=received, source=source)
             if source != MPI.PROC_NULL:
                 outer[...] = received
