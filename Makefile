@@ -10,7 +10,8 @@ test: .venv/ready-test
 	$(BIN)/pytest -q -n 2
 
 test-extras: .venv/ready-test .venv/ready-torch .venv/ready-ziglang
-	$(BIN)/pytest -q tests/interop/test_torch.py tests/native/test_zig.py
+	$(BIN)/pytest -q tests/interop/test_torch.py tests/native/test_zig.py \
+		"tests/test_docs.py::test_the_code_on_a_page_runs[interop.md]"
 
 generated: .venv/ready
 	rm -rf generated

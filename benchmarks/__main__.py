@@ -13,7 +13,7 @@ PARTS = {
     part.__name__: part
     for part in (
         *(relaxation.burgers, relaxation.models, relaxation.boundaries, relaxation.growth),
-        *(processes.memory, processes.ranks, processes.start_up),
+        *(processes.memory, processes.ranks, processes.scaling, processes.start_up),
         *(odes.van_der_pol, odes.hires, odes.sparse),
     )
 }

@@ -1,6 +1,7 @@
 """What needs processes of its own: peak memory, compile times and MPI ranks."""
 
 import json
+import math
 import os
 import shutil
 import subprocess
@@ -17,17 +18,9 @@ from benchmarks.timing import best_times, duration, row, table
 
 
 def _in_child(function, *arguments, launcher=(), **environment):
-    command = [
-        *launcher,
-        sys.executable,
-        "-m",
-        "benchmarks.processes",
-        function.__name__,
-        json.dumps(arguments),
-    ]
-    output = subprocess.run(
-        command, env=os.environ | environment, check=True, stdout=subprocess.PIPE
-    ).stdout
+    call = "-m", "benchmarks.processes", function.__name__, json.dumps(arguments)
+    command = [*launcher, sys.executable, *call]
+    output = subprocess.check_output(command, env=os.environ | environment)
     return json.loads(output)
 
 
@@ -105,6 +98,41 @@ def ranks():
             _in_child(_on_ranks, *arguments, launcher=(mpiexec, "-n", count)) for count in "12"
         )
         row(label, duration(one), duration(two), f"{one / two:.2f}×")
+
+
+class _StandIn:
+    """One of `size` ranks. It counts its messages, and receives what it sends."""
+
+    def __init__(self, size):
+        self.size, self.messages, self.bytes = size, 0, 0
+        self.Dup, self.Get_rank, self.Get_size = lambda: self, lambda: 0, lambda: size
+
+    def allgather(self, value):
+        self.messages += math.log2(self.size)
+        return [value] * self.size
+
+    def Sendrecv(self, sent, target, recvbuf, source):
+        self.messages, self.bytes = self.messages + 1, self.bytes + sent.nbytes
+        recvbuf[...] = sent
+
+
+def _one_slab(size):
+    comm = _StandIn(size)
+    call = gradient_call("Burgers 2D", 2048, 200, threads=1, comm=comm, memory_limit=1e10)
+    comm.messages = 0
+    call()
+    return comm.messages, comm.bytes, *best_times(call, rounds=2)
+
+
+def scaling():
+    """An estimate: one rank's measured share, and its messages over an assumed network."""
+    latency, bandwidth = 5e-6, 5e9
+    header = "ranks", "a rank computes", "and sends", "estimated speed-up"
+    table(f"2,048² × 200, at {duration(latency)} a message and {bandwidth / 1e9:g} GB/s", *header)
+    results = {size: _in_child(_one_slab, size) for size in (1, 4, 16, 64)}
+    for size, (messages, sent, seconds) in results.items():
+        speed_up = results[1][2] / (seconds + messages * latency + sent / bandwidth)
+        row(size, duration(seconds), f"{sent / 1e6:.0f} MB", f"{speed_up:.1f}×")
 
 
 if __name__ == "__main__":

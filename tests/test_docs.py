@@ -1,0 +1,85 @@
+"""The README, the manual and the examples, as a reader would run them."""
+
+import doctest
+import os
+import re
+import runpy
+import shlex
+import subprocess
+import sysconfig
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import ROOT, child_environment
+
+import symlmm
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+def run_shell(script):
+    path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
+    for line in script.splitlines():
+        if not line.startswith("make "):  # which is how these tests are started
+            command = shlex.split(re.sub("^symlmm", "python -m symlmm", line))
+            subprocess.run(command, env=child_environment(PATH=path), check=True, timeout=120)
+
+
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for language, code in blocks(page):
+        if language == "sh":
+            run_shell(code)
+        elif language == "pycon":
+            session = doctest.DocTestParser().get_doctest(code, names, page.name, None, 0)
+            assert not doctest.DocTestRunner().run(session, clear_globs=False).failed
+            names = session.globs
+        elif file := re.match(r"# (\w+\.py)\n", code):  # a shell block runs it
+            Path(file[1]).write_text(code)
+        elif "import torch" not in code or find_spec("torch"):  # `make test-extras` has it
+            exec(compile(code, page.name, "exec"), names)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for link in re.findall(r"\]\((\S+?)\)", page.read_text(encoding="utf-8")):
+        file, _, anchor = link.partition("#")
+        target = page.parent / file if file else page
+        assert target.exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings], link
+
+
+def test_the_reference_lists_every_public_name():
+    text = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    assert [name for name in symlmm.__all__ if f"`{name}" not in text] == []
+
+
+def errors_of(name, found):
+    """How far an example ends from its known answer."""
+    if name == "sod":
+        density = np.interp([0.59, 0.77], found["grid"].x, found["run"][found["rho"]])
+        return density - [0.426319428, 0.265573712]
+    if name == "rate_constants":
+        return [found["best"][key] / value - 1 for key, value in found["truth"].items()]
+    return found["best"][found["h"]] - found["truth"]
+
+
+TOLERANCES = {"sod": 2e-3, "rate_constants": 0.05, "shallow_water": 1e-3, "shallow_water_2d": 0.02}
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_an_example_finds_its_answer(script, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    found = runpy.run_path(str(script))
+    assert np.abs(errors_of(script.stem, found)).max() < TOLERANCES[script.stem]
+    assert Path(f"{script.stem}.png").exists()
