@@ -134,7 +134,6 @@ static inline Weights step_weights(const double *s, long back)
 static inline double implicit_weight(const Weights *w)
 {
     const double dt = w->h;
-    (void)dt;
     return 0.48*dt;
 }
 
