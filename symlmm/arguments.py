@@ -57,6 +57,11 @@ def reals(value: Any, name: str) -> Array:
     """`value` as float64, finite or not. It may share the caller's memory: never write to it."""
     if type(value) is np.ndarray and value.dtype == np.float64:
         return value
+    if isinstance(value, sp.Basic) and value.free_symbols:
+        raise InputError(
+            f"{name} must be real numbers, not the formula {value}. "
+            "Where a function is allowed, sympy.lambdify makes one of it."
+        )
     try:
         if np.ma.isMaskedArray(value):
             value = np.where(np.ma.getmaskarray(value), np.nan, value)
@@ -65,7 +70,8 @@ def reals(value: Any, name: str) -> Array:
             return raw.astype(np.float64)
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must be real numbers: {error}.") from None
-    kind = "complex ones" if raw.dtype.kind == "c" else f"{value!r:.60}"
+    times = "dates or durations; convert them to seconds, say"
+    kind = {"c": "complex ones", "m": times, "M": times}.get(raw.dtype.kind, f"{value!r:.60}")
     raise InputError(f"{name} must be real numbers, not {kind}.")
 
 
@@ -119,19 +125,19 @@ def sample(function: Callable[..., Any], name: str, *coordinates: Array) -> Arra
     """A user's function at these points, whether it was written for arrays or single numbers."""
     try:
         values = function(*(axis.copy() for axis in coordinates))
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, AttributeError):
         try:
             values = np.vectorize(function, otypes=[object])(*coordinates)
         except (TypeError, ValueError) as error:
             raise InputError(
-                f"The function given for {name} failed on {len(coordinates)} coordinate(s): {error}"
+                f"{name} is a function that fails on {len(coordinates)} coordinate(s): {error}"
             ) from error
     return array(values, name, coordinates[0].shape)
 
 
 def interval(limits: Any, name: str) -> tuple[float, float]:
     """A (lower, upper) pair in which None or infinity leaves that side open."""
-    pair = sequence(limits, name)
+    pair = sequence(limits, name) if np.iterable(limits) else ()
     if len(pair) != 2:
         raise InputError(f"{name} must be a (lower, upper) pair, not {limits!r}.")
     low, high = (

@@ -1,13 +1,15 @@
 """What the results of both kinds of solver have in common."""
 
-from collections.abc import Iterator, KeysView
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from symlmm.arguments import BySymbol, listing
 
 
-class Result:
-    """Indexed by the user's own symbols, like a dict."""
+class Result(Mapping[Any, Any]):
+    """A read-only dict, keyed by the user's own symbols."""
+
+    __eq__, __hash__ = object.__eq__, object.__hash__  # arrays cannot be compared as a whole
 
     def __init__(self, values: BySymbol) -> None:
         self._values = values
@@ -15,8 +17,11 @@ class Result:
     def __getitem__(self, key: Any) -> Any:
         return self._values[key]
 
-    def keys(self) -> KeysView[Any]:
-        return self._values.keys()
+    def __contains__(self, key: Any) -> bool:
+        return key in self._values
+
+    def __len__(self) -> int:
+        return len(self._values)
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._values)

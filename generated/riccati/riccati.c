@@ -503,16 +503,22 @@ static inline void interpolate(const Window *window, Row *rows, double *restrict
             value[k] += window->weights[i] * rows[window->first + i][k];
 }
 
+/* The index of the first of times[1] to times[last] that lies after s; or else `last`. */
+static long first_after(const double *times, long last, double s)
+{
+    for (long before = 0; last - before > 1;) {
+        const long middle = (before + last) / 2;
+        if (times[middle] <= s) before = middle;
+        else last = middle;
+    }
+    return last;
+}
+
 /* The states and controls at any time. At a knot, the controls are those of the later piece. */
 static Point locate(const Work *work, long steps, double s, Window *window, double *y)
 {
-    long before = 0, n = steps;
-    while (n - before > 1) {
-        const long middle = (before + n) / 2;
-        if (work->nodes[middle] <= s) before = middle;
-        else n = middle;
-    }
-    const Window on_node = {s == work->nodes[n] ? n : before, 1, {1}};
+    const long n = first_after(work->nodes, steps, s);
+    const Window on_node = {s == work->nodes[n] ? n : n - 1, 1, {1}};
     *window = s == work->nodes[on_node.first] ? on_node : window_near(work, steps, n, s);
     interpolate(window, work->y, y);
     return point_at(work, work->places[n].piece, s);
@@ -529,6 +535,15 @@ typedef struct {
     double last; /* the relative size of the last change */
     int refresh; /* whether the next iteration takes a new Jacobian */
 } Progress;
+
+/* A guess may lie where f has no derivative, as sqrt(y) at 0. Without those entries it moves on. */
+static inline void finite_jacobian(const Work *work, const Point *point, const double *y,
+    double *entries)
+{
+    jacobian(point->s, y, point->u, work->p, entries);
+    if (is_finite(entries, ENTRIES)) return;
+    for (long e = 0; e < ENTRIES; e++) entries[e] = isfinite(entries[e]) ? entries[e] : 0;
+}
 
 /* Applies a change. Returns 1 if what remains is round-off, -1 if all is lost, and else 0. */
 static inline int update(const Work *work, Progress *progress, int count, const double *known,
@@ -566,7 +581,7 @@ static inline int newton_step(const Work *work, const Point *points, const doubl
         for (int j = 0; j < M; j++) {
             dynamics(points[j].s, y[j], points[j].u, work->p, f[j]);
             if (progress.refresh)
-                jacobian(points[j].s, y[j], points[j].u, work->p, work->step_system->entries[j]);
+                finite_jacobian(work, points + j, y[j], work->step_system->entries[j]);
         }
         if (progress.refresh) factor_step(work->step_system, weights, 0);
         for (int i = 0; i < M; i++)
@@ -613,7 +628,7 @@ static inline int newton_start(const Work *work, const Point *points, const doub
         for (int j = 0; j < M; j++) {
             dynamics(points[j].s, y[j], points[j].u, work->p, f[j]);
             if (progress.refresh)
-                jacobian(points[j].s, y[j], points[j].u, work->p, work->start_system->entries[j]);
+                finite_jacobian(work, points + j, y[j], work->start_system->entries[j]);
         }
         if (progress.refresh) factor_start(work->start_system, weights, 0);
         for (int i = 0; i < M; i++)
@@ -1145,6 +1160,7 @@ Problem riccati_exported_problem(void)
         .capacity = 64,
         .rtol = 0.0,
         .atol = {0.0},
+        .waypoint_count = 0,
         .pieces = 2,
         .coefficients = 2,
         .restarts = 1,

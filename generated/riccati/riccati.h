@@ -49,6 +49,10 @@ typedef struct {
     const double *nodes;
     double rtol, atol[2]; /* the last is the running cost's */
 
+    /* Error control puts a node on each of these rising times. They include all the knots. */
+    long waypoint_count;
+    const double *waypoints;
+
     /* On piece k, with x running from 0 to 1 between its knots, which are nodes, a control is the
      * sum over i, j < 1 of  coefficient[first[k] + i] * polynomials[k][i][j] * x^j. */
     long pieces, coefficients;

@@ -53,9 +53,15 @@ def used(value: sp.Basic) -> set[sp.Expr]:
     return found
 
 
-def checked(value: Any, name: str, known: Collection[sp.Expr]) -> sp.Expr:
+def checked(
+    value: Any, name: str, known: Collection[sp.Expr], advice: str = "Declare it in parameters=."
+) -> sp.Expr:
     """An expression in the `known` variables that can become C, or an error that says why not."""
     result = expression(value, name)
+    declared = {key.func for key in known if isinstance(key, AppliedUndef)}
+    for call in result.atoms(AppliedUndef):
+        if call not in known and call.func in declared:
+            raise InputError(f"{name} holds {call}, but delays and other times are not supported.")
     try:
         to_c(lower(result, {key: sp.Dummy() for key in used(result) if key in known}))
     except InputError as error:
@@ -64,9 +70,8 @@ def checked(value: Any, name: str, known: Collection[sp.Expr]) -> sp.Expr:
         raise InputError(f"{name} is nested too deeply; simplify it.") from None
     for key in sorted(used(result), key=str):
         if key not in known:
-            raise InputError(
-                f"{arguments.unknown(key, name, known)} Declare it, as a parameter for example."
-            )
+            named = [other for other in known if not other.is_Dummy]
+            raise InputError(f"{arguments.unknown(key, name, named)} {advice}")
     return result
 
 
@@ -86,6 +91,8 @@ def lower(value: sp.Basic, names: Names) -> sp.Basic:
         return sp.S.Zero
     if isinstance(value, sp.Max | sp.Min):
         return reduce(functions.STAND_INS[value.func], parts)
+    if value.is_Pow and not any(part.is_number for part in parts):
+        return functions.Power(*parts)
     if value.func in functions.RECIPROCALS:
         return 1 / functions.RECIPROCALS[value.func](*parts)
     return functions.STAND_INS.get(value.func, value.func)(*parts)

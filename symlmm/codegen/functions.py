@@ -56,6 +56,16 @@ class Gated(sp.Function):
     """gate × rest, but 0 wherever the gate is, even if the rest is NaN or infinite there."""
 
 
+class Power(sp.Function):
+    """With a symbolic exponent. SymPy's own derivatives, n xⁿ/x and xⁿ log x, are NaN at x = 0."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        base, exponent = self.args
+        if argindex == 1:
+            return Gated(exponent, Power(base, exponent - 1))
+        return Gated(self, sp.log(base))
+
+
 STAND_INS = {
     sp.sign: Sign,
     sp.Heaviside: Step,

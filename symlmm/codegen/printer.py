@@ -18,6 +18,7 @@ _LIBRARY = [
 
 _CALLS = {getattr(sp, name): name for name in _LIBRARY} | {
     functions.Magnitude: "fabs",
+    functions.Power: "pow",
     functions.Floor: "floor",
     functions.Ceiling: "ceil",
     # These are defined in templates/math.c.j2.

@@ -22,6 +22,10 @@ class Final(Result):
         if len(arrays) > len(keys):
             self.cost = arrays[-1]
 
+    def __getitem__(self, key: Any) -> Any:
+        """Names serve too, as they do among the inputs."""
+        return self._values[{str(symbol): symbol for symbol in self}.get(key, key)]
+
     def __repr__(self) -> str:
         return f"<Final of {arguments.listing(self)}>"
 

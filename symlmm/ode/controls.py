@@ -11,6 +11,7 @@ from symlmm import arguments
 from symlmm.arguments import Array
 
 MAX_INTERVALS = 100_000
+_PROBES = 1000
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,15 @@ class Basis:
 
         padded = np.pad(self.knots, self.degree, mode="edge")
         return make_interp_spline(self.sites, samples, self.degree, padded).c
+
+    def probe(self, coefficients: Array) -> tuple[Array, Array]:
+        """Some thousand times, spread over all pieces, and the control there."""
+        count, width = max(_PROBES // len(self.first), 1), self.polynomials.shape[1]
+        xi = (np.arange(count) + 0.5) / count
+        local = coefficients[self.first[:, None] + np.arange(width)]
+        terms = np.einsum("ki,kij->kj", local, self.polynomials)
+        times = self.knots[:-1, None] + np.diff(self.knots)[:, None] * xi
+        return times.ravel(), (terms @ xi ** np.arange(width)[:, None]).ravel()
 
 
 def spline_basis(knots: Array, degree: int) -> Basis:

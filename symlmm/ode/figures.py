@@ -11,11 +11,13 @@ from symlmm.arguments import Array
 from symlmm.ode.problem import ControlProblem
 
 _LONGEST_LEGEND = 10
+_MOST_APART = 6
 
 
 def _time_axis(axes: Any, t: Array, title: str, shown: Any = ()) -> None:
     """Logarithmic where most of the nodes crowd at the start, as on a stiff problem."""
     axes.set(title=title, xlabel="t")
+    axes.locator_params(axis="x", nbins=6)
     if len(t) > 3 and np.median(t) < 0.01 * t[-1]:
         first = min([np.quantile(t[1:], 0.05), *(time / 1.5 for time in shown if time > 0)])
         axes.set(xscale="log", xlim=(first, 1.5 * t[-1]))
@@ -37,28 +39,37 @@ def _panels(count: int) -> tuple[Any, Any]:
     return figure, iter(axes.flat)
 
 
-def _groups(problem: ControlProblem) -> Mapping[str, Sequence[Any]]:
-    return {"states": problem.states} | ({"controls": problem.controls} if problem.controls else {})
+def _groups(problem: ControlProblem, result: Any) -> Mapping[str, Sequence[Any]]:
+    """A few quantities of very different ranges get a panel each."""
+    groups: dict[str, Sequence[Any]] = {}
+    for title, keys in (("states", problem.states), ("controls", problem.controls)):
+        ranges = [np.ptp(result[key]) for key in keys]
+        if 1 < len(keys) <= _MOST_APART and max(ranges) > 20 * min(ranges) > 0:
+            groups |= {f"{title[:-1]} {drawing.label(key)}": [key] for key in keys}
+        elif keys:
+            groups[title] = keys
+    return groups
 
 
 def run(result: Any, problem: ControlProblem) -> Any:
-    figure, panels = _panels(len(_groups(problem)))
-    for title, keys in _groups(problem).items():
+    groups = _groups(problem, result)
+    figure, panels = _panels(len(groups))
+    for title, keys in groups.items():
         _curves(next(panels), result.t, result, keys, title)
     return figure
 
 
 def optimum(best: Any, problem: ControlProblem, curves: Sequence[Array]) -> Any:
     with_costates = bool(problem.controls) or not curves  # in a plain fit they only show its noise
-    figure, panels = _panels(len(curves) + len(_groups(problem)) + with_costates + 1)
-    t = best.run.t
+    t, groups = best.run.t, _groups(problem, best.run)
+    figure, panels = _panels(len(curves) + len(groups) + with_costates + 1)
     for series, curve in zip(problem.measurements, curves, strict=True):
         axes = next(panels)
         axes.plot(t, curve, label="fit")
         axes.plot(series.times, series.values, "k.", label="measured")
         axes.legend()
         _time_axis(axes, t, drawing.label(series.expression), series.times)
-    for title, keys in _groups(problem).items():
+    for title, keys in groups.items():
         _curves(next(panels), t, best.run, keys, title)
     if with_costates:
         _curves(next(panels), t, best.costate, problem.states, "costates")

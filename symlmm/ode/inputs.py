@@ -7,8 +7,10 @@ import sympy as sp
 
 from symlmm import arguments
 from symlmm.arguments import Array, BySymbol, Inputs
-from symlmm.errors import InputError
+from symlmm.errors import InputError, warn
 from symlmm.ode.sweeps import Sweeps
+
+_WORST_FIT = 0.6  # a spline that misses more of a function than this share is another control
 
 
 class Packer:
@@ -47,9 +49,20 @@ class Packer:
             )
         name = f"The control {key}"
         if arguments.is_function(inputs[key]):
-            times = self._basis.sites * self._sweeps.horizon(parameters)
-            return self._basis.interpolate(arguments.sample(inputs[key], name, times))
+            return self._interpolated(inputs[key], name, self._sweeps.horizon(parameters))
         return arguments.array(inputs[key], name, (self._basis.size,))
+
+    def _interpolated(self, function: Any, name: str, horizon: float) -> Array:
+        basis = self._basis
+        coefficients = basis.interpolate(arguments.sample(function, name, basis.sites * horizon))
+        times, spline = basis.probe(coefficients)
+        wanted = arguments.sample(function, name, times * horizon)
+        if abs(spline - wanted).sum() > _WORST_FIT * abs(wanted).sum():
+            warn(
+                f"{name} changes too fast for its {len(basis.first)} spline intervals, which miss "
+                "most of it. Compile with more: controls=symlmm.Spline(intervals, degree)."
+            )
+        return coefficients
 
     def by_symbol(self, vector: Array) -> BySymbol:
         """A vector without the fixed parameters gives a dict without them."""

@@ -10,6 +10,7 @@ from symlmm.arguments import Array
 from symlmm.errors import InputError
 from symlmm.ode.controls import Basis, Spline, nodal_basis, spline_basis
 from symlmm.ode.problem import ControlProblem
+from symlmm.ode.waypoints import between_switches, merged
 from symlmm.schemes.families import bdf
 from symlmm.schemes.scheme import Scheme
 
@@ -43,13 +44,15 @@ class Mesh:
     capacity: int  # the most steps that a run takes
     rtol: float = 0.0
     atol: tuple[float, ...] = ()
+    guessed_atol: bool = False
+    waypoints: Array | None = None  # times that error control must make nodes
 
 
 def build_mesh(problem: ControlProblem, scheme: Scheme, settings: Settings) -> Mesh:
     """From the grid and control arguments of `compile`."""
     steps, times, rtol, controls = settings.steps, settings.times, settings.rtol, settings.controls
-    if sum(given is not None for given in (steps, times, rtol)) > 1:
-        raise InputError("Give only one of steps, times and rtol: each sets the grid.")
+    if steps is not None and (times is not None or rtol is not None):
+        raise InputError("Give only one of steps and times or rtol: each sets the grid.")
     if settings.atol is not None and rtol is None:
         raise InputError("atol is part of error control; give rtol too.")
     if not (controls is None or isinstance(controls, Spline) or _is_nodal(controls)):
@@ -63,7 +66,7 @@ def build_mesh(problem: ControlProblem, scheme: Scheme, settings: Settings) -> M
         raise InputError(
             "times= and rtol= need one of 'bdf1' to 'bdf6'; other schemes take steps=."
         )
-    if times is not None:
+    if rtol is None:
         return _given_nodes(scheme, _fractions(problem, times), controls)
     if _is_nodal(controls):
         raise InputError("Nodal controls need fixed nodes. With rtol=, use a symlmm.Spline.")
@@ -71,7 +74,18 @@ def build_mesh(problem: ControlProblem, scheme: Scheme, settings: Settings) -> M
     basis = spline_basis(np.linspace(0, 1, spline.intervals + 1), spline.degree)
     capacity = arguments.integer(settings.max_steps, "max_steps", 1, MAX_STEPS)
     tolerances = _tolerances(problem, rtol, settings.atol)
-    return Mesh(None, basis, spline.degree + 1 < scheme.order, True, capacity, *tolerances)
+    wanted = np.concatenate([between_switches(problem), _waypoints(problem, times)])
+    control = *tolerances, settings.atol is None, merged(basis.knots, wanted)
+    return Mesh(None, basis, spline.degree + 1 < scheme.order, True, capacity, *control)
+
+
+def _waypoints(problem: ControlProblem, given: Any) -> Array:
+    if given is None:
+        return np.empty(0)
+    times = arguments.vector(given, "times")
+    if not problem.horizon.is_number or times.min() < 0 or times.max() > float(problem.horizon):
+        raise InputError("With rtol, times must lie between 0 and a horizon that is a number.")
+    return times / float(problem.horizon)
 
 
 def _is_nodal(controls: Any) -> bool:

@@ -1,20 +1,25 @@
 """An ODE solver as a problem for the drivers: a fixed grid, scaled variables, and constraints."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from symlmm.arguments import Array, BySymbol
-from symlmm.native import machine
+from symlmm.arguments import Array
+from symlmm.errors import IntegrationError
+from symlmm.ode import doubts
+from symlmm.ode.constraints import Rows
 from symlmm.ode.inputs import Packer
-from symlmm.ode.results import ControlOptimum, Run
+from symlmm.ode.results import ControlOptimum, Run, costate
 from symlmm.ode.sweeps import Session, Sweeps
 from symlmm.optimize.outcome import Outcome
-from symlmm.optimize.problem import Constraints, Problem
+from symlmm.optimize.problem import Problem
 from symlmm.optimize.scipy_drivers import multipliers
+from symlmm.schemes.scheme import Scheme
 
 _STALE_ERROR = 3.0  # a grid whose error estimate is this many tolerances is chosen again
 _STALE_SCALE = 10.0
+_LOOSE_BOUNDS = 1e9  # wider ones stand for none
 
 
 def frozen(sweeps: Sweeps, vector: Array, with_constraints: bool = False) -> Sweeps:
@@ -42,18 +47,21 @@ class Stretch:
         self._session = Session(frozen(sweeps, self._vector, with_constraints=True))
         self._logarithmic = (self._lower > 0) & (np.arange(count) >= packer.control_count)
         self._scale = np.where(self._logarithmic, start, self._sizes(start))
-        self._measured = sum(len(series.times) for series in sweeps.setup.problem.measurements)
         self._solved: Array | None = None
-        self._jacobian: tuple[Array, Array] | None = None
+        self._start, self._rows, stated = self._scaled(start), None, sweeps.setup.problem
+        if stated.terminal_constraints or stated.path_constraints:
+            self._rows = Rows(stated, self._solve, self._by_point, self._start)
         self.latest = self  # the stretch that this one has handed over to
 
     def _sizes(self, values: Array) -> Array:
+        """A control is as large as its largest coefficient or, if all are 0, as its bounds."""
         width = self._upper - self._lower
         unit = np.where(width > 0, np.minimum(width, 1), 1)
-        sizes, controls = np.where(values == 0, unit, abs(values)), self._packer.control_count
-        by_control = sizes[:controls].reshape(-1, self._sweeps.setup.mesh.basis.size)
-        by_control[:] = by_control.max(axis=1, keepdims=True)
-        sizes[:controls] = np.maximum(sizes, unit)[:controls]
+        sizes, count = np.where(values == 0, unit, abs(values)), self._packer.control_count
+        coefficients = self._sweeps.setup.mesh.basis.size
+        largest = abs(values[:count]).reshape(-1, coefficients).max(axis=1).repeat(coefficients)
+        unknown = (largest == 0) & (width[:count] < _LOOSE_BOUNDS)
+        sizes[:count] = np.maximum(np.where(unknown, width[:count], largest), unit[:count])
         return sizes
 
     def _scaled(self, values: Array) -> Array:
@@ -81,68 +89,49 @@ class Stretch:
         session = self._solve(point)
         return session.run.cost, self._by_point(session.backward(self._adjoint))
 
-    def _constraints(self, point: Array) -> Array:
-        return self._solve(point).samples()[self._measured :]
-
-    def _constraint_jacobian(self, point: Array) -> Array:
-        """One discrete adjoint sweep a constraint."""
-        if self._jacobian is None or not np.array_equal(point, self._jacobian[0]):
-            seed, rows = np.zeros_like(self._solve(point).samples()), []
-            for k in range(self._measured, len(seed)):
-                seed[k - 1], seed[k] = 0, 1
-                rows.append(self._by_point(self._session.backward(cost=0, samples=seed)))
-            self._jacobian = point.copy(), np.array(rows)
-        return self._jacobian[1]
-
     def problem(self) -> Problem:
-        start = self._scaled(self._vector[: self._packer.free_count])
-        stated = self._sweeps.setup.problem
-        constraints = None
-        if count := len(self._constraints(start)):
-            size = 8 * (4 * count + 10 * len(start)) * len(start)
-            machine.require_memory(
-                size, "These constraints need", "Use fewer steps or coefficients."
-            )
-            equalities = sum(relation.is_Equality for relation in stated.terminal_constraints)
-            constraints = Constraints(self._constraints, self._constraint_jacobian, equalities)
         return Problem(
             self._evaluate,
-            start,
+            self._start,
             self._scaled(self._lower),
             self._scaled(self._upper),
             lambda point: self._packer.by_symbol(self.vector(point)),
-            constraints,
+            self._rows.constraints() if self._rows else None,
             revise=self._revise,
         )
 
     def _revise(self, point: Array) -> Problem | None:
-        outgrown = (abs(point) > _STALE_SCALE) & ~self._logarithmic
-        accurate = self._solve(point).run.error <= _STALE_ERROR
-        if accurate and not outgrown[self._packer.control_count :].any():
+        controls = self._packer.control_count
+        growth = self._sizes(self.vector(point)[: len(point)]) / self._scale
+        outgrown = ((growth > _STALE_SCALE) & ~self._logarithmic).any()
+        shrunk = (growth[:controls] < 1 / _STALE_SCALE**2).any()
+        if self._solve(point).run.error <= _STALE_ERROR and not outgrown and not shrunk:
             return None
         following = Stretch(self._sweeps, self._packer, self.vector(point), self._adjoint)
-        problem = following.problem()
+        if abs(following._evaluate(following._start)[1]).max() > 1e150:
+            raise IntegrationError("The gradient overflows; is the cost bounded below?")
         self.latest = following
-        return problem
+        return following.problem()
 
-    def optimum(self, outcome: Outcome) -> ControlOptimum:
+    def optimum(self, outcome: Outcome, scheme: Scheme) -> ControlOptimum:
         """The result of a descent that began with this stretch."""
         stretch = self
         while stretch.latest is not stretch:
             stretch = stretch.latest
-        return stretch._optimum(outcome)
+        return stretch._optimum(outcome, scheme)
 
-    def _optimum(self, outcome: Outcome) -> ControlOptimum:
+    def _optimum(self, outcome: Outcome, scheme: Scheme) -> ControlOptimum:
         stated, point = self._sweeps.setup.problem, outcome.point
         shares, _ = multipliers(self.problem(), point, self._evaluate(point)[1])
-        session = self._solve(point)
-        session.backward(samples=np.concatenate([np.zeros(self._measured), shares]))
-        costate = BySymbol(zip(stated.states, session.costate(0), strict=False))
+        session, seeds = self._solve(point), self._rows.seeds(shares) if self._rows else None
+        doubts.warn_of_states(stated, self._sweeps.setup.mesh, session)
+        session.backward(samples=seeds)
+        costates = costate(stated, scheme, session, 0, seeds)
         ends = np.cumsum([len(series.times) for series in stated.measurements], dtype=int)
         fitted = np.split(session.samples(), ends)[:-1]
         run = Run(stated, session, session.nodes())
         values = self._packer.by_symbol(session.inputs)
-        return ControlOptimum(outcome, values, run, costate, fitted, self._curves(session))
+        return ControlOptimum(outcome, values, run, costates, fitted, self._curves(session))
 
     def _curves(self, session: Session) -> list[Array]:
         """Each measured expression at the nodes."""
@@ -150,5 +139,6 @@ class Stretch:
         if not setup.problem.measurements:
             return []
         with self._sweeps.changed(replace(setup.on(nodes), traced=True)).borrow() as tracing:
-            tracing.forward(session.inputs)
+            with suppress(IntegrationError):  # log(y) may well be infinite at t = 0
+                tracing.forward(session.inputs)
             return list(tracing.samples().reshape(-1, len(nodes)))

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
+from sympy.logic.boolalg import BooleanAtom
 
 from symlmm import arguments
 from symlmm.arguments import Inputs
@@ -98,7 +99,8 @@ class ControlProblem(Displayed):
         self.measurements = self._measurements(measurements)
 
     def _checked(self, value: Any, name: str) -> sp.Expr:
-        return expressions.checked(value, name, self._known)
+        advice = "Declare it in parameters= or controls=, or as time=."
+        return expressions.checked(value, name, self._known, advice)
 
     def _constant(self, value: Any, name: str) -> sp.Expr:
         result = expressions.checked(value, name, self.parameters)
@@ -110,9 +112,12 @@ class ControlProblem(Displayed):
         relations = arguments.sequence(given, name)
         for relation in relations:
             if not getattr(relation, "is_Relational", False) or relation.rel_op == "!=":
+                hint = "List each on its own."
+                if isinstance(relation, bool | BooleanAtom):
+                    hint = "Python decides x == 0 at once, as SymPy does x >= 0 for a positive x."
                 raise InputError(
                     f"{name} takes relations such as sympy.Eq(x, 0) or x <= 1, not {relation!r}. "
-                    "Python decides x == 0 on the spot, as SymPy does x >= 0 for a positive x."
+                    + hint
                 )
             self._checked(relation.lhs - relation.rhs, name)
         return relations
@@ -157,7 +162,7 @@ class ControlProblem(Displayed):
         times            these nodes, from 0 to the horizon; for BDF
         rtol, atol       nodes chosen in each run, at most `max_steps`, to keep each step's error
                          within atol + rtol |y|; for BDF. `atol` may be a dict by state, and is
-                         rtol/1000 by default
+                         rtol/1000 by default. Any `times` given as well become nodes
         controls         a `Spline`, by default a cubic one; or "nodal" for one value a node
         history          {state: function of t}, used before time 0 in place of the usual start
         adjoint_history  {state: function of t}, the costate past the horizon, in place of the

@@ -2,12 +2,19 @@
 
 from typing import Any
 
+import numpy as np
+
+from symlmm.adjoint.derivation import ADJOINTS
 from symlmm.arguments import Array, BySymbol
 from symlmm.ode import figures
 from symlmm.ode.problem import ControlProblem
 from symlmm.ode.sweeps import Session
 from symlmm.optimize.outcome import Optimum, Outcome
 from symlmm.results import Result
+from symlmm.schemes.scheme import Scheme
+from symlmm.schemes.stability import is_weakly_stable
+
+_CONTINUOUS = ADJOINTS.index("continuous")
 
 
 class Run(Result):
@@ -36,12 +43,35 @@ class Gradient(Result):
     """
 
     def __init__(
-        self, values: BySymbol, problem: ControlProblem, session: Session, adjoint: int
+        self,
+        values: BySymbol,
+        problem: ControlProblem,
+        scheme: Scheme,
+        session: Session,
+        adjoint: int,
     ) -> None:
         super().__init__(values)
         self.cost, self.t = session.run.cost, session.nodes() * session.run.horizon
         self.multipliers = BySymbol(zip(problem.states, session.multipliers(), strict=True))
-        self.costate = BySymbol(zip(problem.states, session.costate(adjoint), strict=False))
+        self.costate = costate(problem, scheme, session, adjoint)
+
+
+def costate(
+    problem: ControlProblem,
+    scheme: Scheme,
+    session: Session,
+    adjoint: int,
+    seeds: Array | None = None,
+) -> BySymbol:
+    """After an adjoint sweep, in which the samples had these `seeds` as weights."""
+    rows = session.costate(adjoint)
+    # A weakly stable scheme never damps the end layer, so only the continuous adjoint gives λ.
+    if not adjoint and is_weakly_stable(scheme.alpha[::-1]):
+        rows = np.full_like(rows, np.nan)
+        if not problem.measurements and (seeds is None or not problem.path_constraints):
+            session.backward(_CONTINUOUS, samples=seeds)
+            rows = session.costate(_CONTINUOUS)
+    return BySymbol(zip(problem.states, rows, strict=False))
 
 
 class ControlOptimum(Optimum):

@@ -11,10 +11,10 @@ from symlmm import arguments
 from symlmm.adjoint.derivation import ADJOINTS
 from symlmm.arguments import Array, BySymbol, Inputs
 from symlmm.codegen import expressions
-from symlmm.errors import InputError, IntegrationError, warn
+from symlmm.errors import InputError, IntegrationError
 from symlmm.native import machine
 from symlmm.native.library import load
-from symlmm.ode import derivation, export, weights
+from symlmm.ode import derivation, doubts, export, weights
 from symlmm.ode.history import histories
 from symlmm.ode.inputs import Packer
 from symlmm.ode.mesh import Settings, build_mesh
@@ -88,7 +88,7 @@ class ControlSolver:
     def simulate(self, inputs: Inputs | None = None, *, times: Any = None) -> Run:
         """Integrate to the horizon. The results stand at the nodes, or else at these `times`."""
         with self._sweeps.borrow() as session:
-            session.forward(self._packer.vector(inputs))
+            self._forward(session, inputs)
             if times is None:
                 return Run(self.problem, session, session.nodes())
             times, horizon = arguments.vector(times, "times"), session.run.horizon
@@ -106,13 +106,14 @@ class ControlSolver:
         """
         variant = self._variant(adjoint)
         with self._sweeps.borrow() as session:
-            session.forward(self._packer.vector(inputs))
-            self._doubt_continuous(session, variant)
+            self._forward(session, inputs)
+            if variant and (rtol := self._sweeps.setup.mesh.rtol):
+                doubts.warn_of_continuous_adjoint(session, rtol)
             values = self._packer.by_symbol(session.backward(variant))
             for key in self.problem.controls:
                 if inputs is not None and arguments.is_single_number(inputs[key]):
                     values[key] = float(values[key].sum())
-            return Gradient(values, self.problem, session, variant)
+            return Gradient(values, self.problem, self.scheme, session, variant)
 
     def pack(self, inputs: Inputs | None = None) -> Array:
         """The controls' coefficients and then the free parameters, as one vector."""
@@ -194,7 +195,7 @@ class ControlSolver:
             self._sweeps, self._packer, self._packer.vector(inputs), self._variant(adjoint)
         )
         outcome = minimize(stretch.problem(), method, iterations, tolerance, callback, progress)
-        return stretch.optimum(outcome)
+        return stretch.optimum(outcome, self.scheme)
 
     def check_gradient(
         self, inputs: Inputs | None = None, *, adjoint: str = "discrete", seed: int = 0
@@ -213,18 +214,9 @@ class ControlSolver:
             Problem(evaluate, vector, -unbounded, unbounded, self._packer.by_symbol), seed
         )
 
-    def _doubt_continuous(self, session: Session, variant: int) -> None:
-        """Error control sees only the state, so its grid may miss a fast layer of the costate."""
-        rtol = self._sweeps.setup.mesh.rtol
-        if variant and rtol:
-            sizes = abs(session.inputs) + (session.inputs == 0)
-            exact, other = (session.backward(kind) * sizes for kind in (0, 1))
-            gap = abs(other - exact).max(initial=0)
-            if gap > rtol ** (1 / 3) * abs(exact).max(initial=0):
-                warn(
-                    f"The continuous adjoint misses the gradient by {gap / abs(other).max():.1g} "
-                    "of its size: this grid does not resolve the costate. Use adjoint='discrete'."
-                )
+    def _forward(self, session: Session, inputs: Inputs | None) -> None:
+        session.forward(self._packer.vector(inputs))
+        doubts.warn_of_states(self.problem, self._sweeps.setup.mesh, session)
 
     def _pullback(self, inputs: Inputs, final: Array, cost: float) -> BySymbol:
         """The gradient of final · (the final states) + cost × (the cost)."""

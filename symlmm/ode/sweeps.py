@@ -12,7 +12,7 @@ from symlmm.errors import IntegrationError
 from symlmm.native import machine
 from symlmm.native.calls import Pool, allocate, call_interruptibly
 from symlmm.native.library import Library
-from symlmm.ode.derivation import constraint_order
+from symlmm.ode.derivation import constraint_order, outputs
 from symlmm.ode.mesh import Mesh
 from symlmm.ode.problem import ControlProblem
 
@@ -66,6 +66,8 @@ class Setup:
             "nodes": mesh.nodes,
             "rtol": mesh.rtol,
             "atol": mesh.atol or [0.0],
+            "waypoint_count": 0 if mesh.waypoints is None else len(mesh.waypoints),
+            "waypoints": mesh.waypoints,
             "pieces": len(basis.first),
             "coefficients": basis.size,
             "knots": basis.knots,
@@ -162,6 +164,7 @@ class Session:
         self._inputs, self._gradient = self._pointer(self.inputs), self._pointer(self.gradient)
         self._work = self._pointer(allocate(sweeps.size))
         self._states, self._controls = len(setup.problem.states), len(setup.problem.controls)
+        self._stated = setup.problem
         self._direct = setup.mesh.capacity * sweeps.step_work < _SHORT_WORK
 
     def __enter__(self) -> "Session":
@@ -190,9 +193,19 @@ class Session:
         if status := self._call(self._lib.ode_forward, self._inputs, self.run):
             texts = {getattr(self._lib, f"ODE_{name}"): text for name, text in _FAILURES.items()}
             run, text = self.run, texts[status]
+            if run.nodes[run.steps] == 1:
+                raise IntegrationError(self._undefined_output())
             time = run.nodes[run.steps] * run.horizon
             raise IntegrationError(text.format(time=time, horizon=run.horizon, steps=run.steps))
         return float(self.run.cost)
+
+    def _undefined_output(self) -> str:
+        """The states reached the horizon, so what failed is a formula in them."""
+        what, time = "The cost", self.run.horizon
+        for k in np.flatnonzero(~np.isfinite(self.samples()))[:1].tolist():
+            what = str(outputs(self._stated)[self._problem.sample_output[k]])
+            time *= self._problem.sample_time[k]
+        return f"{what} is NaN or infinite at t = {time:.6g}, though the states are finite."
 
     def backward(
         self,
@@ -218,6 +231,9 @@ class Session:
 
     def samples(self) -> Array:
         return self._copy(self.run.samples, self._problem.samples)
+
+    def states(self) -> Array:
+        return self._copy(self.run.states, self.run.steps + 1, self._states + 1).T[:-1]
 
     def multipliers(self) -> Array:
         return self._copy(self.run.multipliers, self.run.steps + 1, self._states + 1).T[:-1]

@@ -68,7 +68,7 @@ class Monitor:
             if revised:
                 self._take_up(revised)
         except IntegrationError as error:
-            raise Stop(False, f"Not converged: the grid cannot be chosen again. {error}") from None
+            raise Stop(False, f"Not converged: the descent cannot go on. {error}") from None
         return bool(revised)
 
     def _slope(self, trial: Trial) -> float:
@@ -99,7 +99,8 @@ class Monitor:
         self._bar.update()
         if self._callback is not None:
             values = self.problem.describe(trial.point.copy())
-            iterate = Iterate(values, len(self.history) - 1, trial.cost, violation)
+            missed, _ = self.problem.worst(trial.point)
+            iterate = Iterate(values, len(self.history) - 1, trial.cost, missed)
             with self.problem.together():
                 answer = self._callback(iterate)
             halt = isinstance(answer, bool | np.bool_) and bool(answer)
@@ -140,9 +141,11 @@ class Monitor:
         )
 
     def outcome(self, stop: Stop) -> Outcome:
-        success, message, violation = stop.success, stop.message, self._least_violation
-        if violation > FEASIBLE:
-            success, message = False, f"{message} The constraints are violated by {violation:.2g}."
+        success, message = stop.success, stop.message
+        violation, name = self.problem.worst(self.best.point)
+        if self._least_violation > FEASIBLE:
+            success = False
+            message += f" The constraint {name} is violated by {violation:.2g}; can it be met?"
         history = np.array(self.history)
         return Outcome(
             self.best.point, self.best.cost, history, success, message, self._evaluations, violation

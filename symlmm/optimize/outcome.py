@@ -27,7 +27,7 @@ class Iterate(Result):
 
 
 class Optimum(Result):
-    """The best point found, by symbol; `dict(best)` serves as the inputs of another call.
+    """The best point found, by symbol; it serves as the inputs of another call.
 
     cost       its cost
     run        the simulation from it

@@ -17,6 +17,8 @@ class Constraints:
     values: Callable[[Array], Array]
     jacobian: Callable[[Array], Array]
     equalities: int
+    units: Array  # what a value of 1 is to the user
+    name: Callable[[int], str]
 
 
 @dataclass(frozen=True)
@@ -51,10 +53,20 @@ class Problem:
         blocked = np.where(gradient > 0, point <= self.lower, point >= self.upper)
         return np.where(blocked, 0.0, gradient)
 
+    def _misses(self, point: Array) -> Array:
+        if self.constraints is None:
+            return np.zeros(1)
+        values, count = self.constraints.values(point), self.constraints.equalities
+        return np.concatenate([abs(values[:count]), np.maximum(values[count:], 0)])
+
     def violation(self, point: Array) -> float:
         """By how much the worst constraint is missed."""
+        return float(self._misses(point).max())
+
+    def worst(self, point: Array) -> tuple[float, str]:
+        """The same in the user's units, and that constraint's name."""
         if self.constraints is None:
-            return 0.0
-        values = self.constraints.values(point)
-        equations = values[: self.constraints.equalities]
-        return float(max(abs(equations).max(initial=0), values.max(initial=0)))
+            return 0.0, ""
+        misses = self._misses(point)
+        row = int(misses.argmax())
+        return float(misses[row] * self.constraints.units[row]), self.constraints.name(row)

@@ -14,6 +14,7 @@ _UNLIMITED = 10**9  # the monitor counts the iterations
 _WILD = 1e4
 _SLSQP_ATTEMPTS = 4
 _STATIONARY = 1e-4
+_SLACK = FEASIBLE / 100
 
 
 class _Objective:
@@ -100,7 +101,8 @@ def slsqp(monitor: Monitor) -> NoReturn:
         if _satisfies_kkt(problem, monitor.current, scale):
             monitor.prefer(monitor.current)
             raise Stop(True, "Converged: the optimality conditions hold.", final=False)
-    raise Stop(False, f"Not converged: SLSQP ended with '{result.message}'.", final=False)
+    reason = "stalled" if result.success else f"ended with '{result.message}'"
+    raise Stop(False, f"Not converged: SLSQP {reason}. Another guess may do better.", final=False)
 
 
 def _for_slsqp(problem: Problem, start: Array) -> list[dict[str, Any]]:
@@ -115,11 +117,13 @@ def _for_slsqp(problem: Problem, start: Array) -> list[dict[str, Any]]:
         except IntegrationError:
             return np.full(count, _WILD * (1 + problem.violation(start)))
 
+    # A path constraint often repeats a terminal equation, and SLSQP fails if both are active.
+    slack = _SLACK * (np.arange(count) >= constraints.equalities)
     parts = {"eq": slice(constraints.equalities), "ineq": slice(constraints.equalities, count)}
     return [
         {
             "type": kind,
-            "fun": lambda point, part=part: -values(point)[part],
+            "fun": lambda point, part=part: slack[part] - values(point)[part],
             "jac": lambda point, part=part: -constraints.jacobian(problem.project(point))[part],
         }
         for kind, part in parts.items()
@@ -143,7 +147,8 @@ def multipliers(problem: Problem, point: Array, gradient: Array) -> tuple[Array,
 
     constraints = problem.constraints
     if constraints is None:
-        return np.empty(0), float(np.linalg.norm(problem.movable(point, gradient)))
+        movable = problem.movable(point, gradient)
+        return np.empty(0), problem.dot(movable, movable) ** 0.5
     rows, unit, equations = constraints.jacobian(point), np.eye(len(point)), constraints.equalities
     active = constraints.values(point) >= -FEASIBLE
     active[:equations] = True

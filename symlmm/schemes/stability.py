@@ -1,7 +1,8 @@
 """Where the roots of ρ(ζ) − z σ(ζ) lie. Polynomials are coefficient lists, highest power first."""
 
 from collections.abc import Sequence
-from itertools import pairwise
+from functools import cache
+from itertools import accumulate, pairwise
 
 import numpy as np
 import sympy as sp
@@ -27,6 +28,12 @@ def root_condition(polynomial: Polynomial, strict: bool = False) -> bool:
             return False
         polynomial = reduced
     return True
+
+
+@cache
+def is_weakly_stable(rho: tuple[sp.Expr, ...]) -> bool:
+    """Whether a convergent scheme's ρ has roots on the circle besides 1."""
+    return not root_condition(list(accumulate(rho))[:-1], strict=True)  # that is ρ/(ζ − 1)
 
 
 def is_stable_at(rho: Polynomial, sigma: Polynomial, z: sp.Expr) -> bool:

@@ -56,7 +56,8 @@ def test_nodal_controls_are_first_order_at_the_ends():
 def test_nodal_controls_warn_of_weights_that_are_not_positive():
     with pytest.warns(symlmm.SymlmmWarning, match="weight that is not positive"):
         solver = problems.hager().compile("ab4", steps=40, controls="nodal")
-    assert solver.optimize({u: 0}, iterations=50).cost < 0  # a sum of squares, weighted wrongly
+    best = solver.optimize({u: 0})
+    assert best.cost < 0 and not best.success  # a sum of squares, weighted wrongly
 
 
 @pytest.mark.parametrize(
