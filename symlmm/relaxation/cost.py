@@ -42,7 +42,8 @@ class Density:
         fields = (*model.conserved, *model.initial.values(), *expressions.variables(data, "Inputs"))
         known = (*fields, *model.parameters)
         arguments.distinct(known)
-        density = expressions.checked(density, "the cost", known)
+        advice = "Give its values among the inputs, as in {x: grid.x}."
+        density = expressions.checked(density, "the cost", known, advice)
         moving = (*model.conserved, *model.initial.values(), *model.parameters)
         self.jumps = expressions.hidden_jumps([density], moving)
         ours = expressions.symbols("x{}", len(fields))

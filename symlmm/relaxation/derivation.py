@@ -63,8 +63,9 @@ def inflow_populations(model: RelaxationModel, inflow: Inflow) -> list[sp.Expr]:
     """The populations beyond an inflow side, in its time, its position and the parameters."""
     known = (*model.parameters, inflow.time, *[inflow.position] * (model.dimension - 1))
     arguments.distinct((*model.conserved, *known))
+    advice = "Pass it to Inflow as time= or position=, or make it a parameter of the model."
     values = {
-        key: expressions.checked(value, f"the inflow of {key}", known)
+        key: expressions.checked(value, f"the inflow of {key}", known, advice)
         for key, value in inflow.values.items()
     }
     if values.keys() == set(model.populations):

@@ -72,7 +72,7 @@ class Discretization:
             if self.ghosts > (4 * count + 64 if "periodic" in sides else count):
                 raise InputError(
                     f"One step reaches {self.ghosts:,} cells far, too far for an axis of {count:,} "
-                    "cells. Use more cells or more steps."
+                    "cells. Use more steps, or more cells and steps."
                 )
 
     def distance(self, lag: float) -> int:

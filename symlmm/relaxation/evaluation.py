@@ -39,7 +39,7 @@ class Evaluator:
             self.analysis.warn_if_unstable(self._with_inflows(start), ranges, start.parameters)
 
     def _with_inflows(self, start: Start) -> Array:
-        """The initial states, and a few of those that flow in, as columns."""
+        """The initial states, and a few of those that flow in, as columns; NaN where undefined."""
         states = self.conserved(start.fields).reshape(len(self._run.model.conserved), -1)
         if not self._inflows:
             return states
@@ -50,9 +50,14 @@ class Evaluator:
                 point[side.time] = sp.Float(share * self._run.horizon)
                 point[side.position] = sp.Float(low + share * (high - low))
                 numbers = [sp.sympify(value.xreplace(point)).evalf() for value in values]
-                if all(number.is_real for number in numbers):
-                    entering.append(self.moments(np.array(numbers, dtype=float)))
+                reals = [float(number) if number.is_real else np.nan for number in numbers]
+                entering.append(self.moments(np.array(reals)))
         return np.column_stack([states, *entering])
+
+    def _session(self, call: str, start: Start) -> Session:
+        if self._team.size > 1:
+            self._team.require_same(call=call, parameters=start.parameters)
+        return self.sweeps.borrow(with_adjoint=call != "simulate")
 
     def forward(self, session: Session, start: Start, populations: Array | None = None) -> Array:
         fields = start.fields
@@ -73,12 +78,17 @@ class Evaluator:
         return found
 
     def _blow_up(self, what: str, start: Start) -> IntegrationError:
-        found = self.analysis.analyse(self._with_inflows(start), start.parameters, modes=32)
+        states = self._with_inflows(start)
+        if not np.isfinite(states).all():
+            return IntegrationError(f"{what} An inflow is NaN or infinite at some time of the run.")
+        found = None
+        if self.analysis.is_defined(states, start.parameters):
+            found = self.analysis.analyse(states, start.parameters, modes=32)
         return IntegrationError(f"{what} {self.analysis.advice(found)}")
 
     def simulate(self, start: Start, levels: Array | None) -> tuple[Array, Array, Array | None]:
         """The final conserved variables and populations, and the populations at these levels."""
-        with self.sweeps.borrow(with_adjoint=False) as session:
+        with self._session("simulate", start) as session:
             populations = np.empty((len(self._run.model.populations), *self.sweeps.shape))
             snapshots = session.record(levels)
             final = self.forward(session, start, populations)
@@ -88,7 +98,7 @@ class Evaluator:
         self, start: Start, terminal: Fields, adjoint: int, levels: Array | None
     ) -> tuple[Start, Array | None]:
         """The gradient of terminal · (final fields), and the adjoint at these levels."""
-        with self.sweeps.borrow(with_adjoint=True) as session:
+        with self._session("adjoint", start) as session:
             self.forward(session, start)
             snapshots = session.record(levels)
             by_fields, by_parameters = self.backward(
@@ -98,7 +108,7 @@ class Evaluator:
 
     def gradient(self, start: Start, cost: Cost, adjoint: int) -> tuple[float, Start]:
         volume = self._run.grid.cell_volume
-        with self.sweeps.borrow(with_adjoint=True) as session:
+        with self._session("gradient", start) as session:
             found = self._cost(start, cost, self.forward(session, start))
             by_fields, by_parameters = self.backward(
                 session, start, adjoint, AS_VARIABLES, volume, found.by_final

@@ -29,9 +29,10 @@ class Inflow:
     def __init__(
         self, values: Mapping[sp.Expr, Any], *, time: Any = None, position: Any = None
     ) -> None:
+        expressions.variables(list(arguments.keyed(values, "Inflow's values")), "Inflow's keys")
         self.values = {
             key: expressions.expression(value, f"The inflow of {key}")
-            for key, value in arguments.keyed(values, "Inflow's values").items()
+            for key, value in values.items()
         }
         given = [sp.Dummy() if symbol is None else symbol for symbol in (time, position)]
         self.time, self.position = expressions.variables(given, "Inflow's time and position")
@@ -68,10 +69,11 @@ class Grid:
         extents = zip(self.lower, self.upper, self.shape, strict=True)
         self.spacing = tuple((high - low) / count for low, high, count in extents)
         if not all(0 < width < math.inf for width in self.spacing):
-            raise InputError(f"upper must lie above lower, but they are {upper} and {lower}.")
+            corners = " In a plane they are opposite corners, not ranges." * (self.dimension == 2)
+            raise InputError(f"upper must lie above lower, not {upper} and {lower}.{corners}")
         self.cell_volume = math.prod(self.spacing)
         self.sides = _sides(boundary, self.dimension)
-        self._origin, self._first_row = self.lower, 0
+        self._origin, self._first_row, self._is_slab = self.lower, 0, False
 
     @property
     def cells(self) -> Any:
@@ -118,7 +120,7 @@ class Grid:
         """These cells of the first axis, with the very same centres as here."""
         part = copy.copy(self)
         part.__dict__.pop("_centres", None)
-        part._first_row, part.shape = first, (count, *self.shape[1:])
+        part._first_row, part._is_slab, part.shape = first, True, (count, *self.shape[1:])
         part.lower = (self.lower[0] + first * self.dx, *self.lower[1:])
         part.upper = (self.lower[0] + (first + count) * self.dx, *self.upper[1:])
         return part
@@ -133,6 +135,8 @@ def field(grid: Grid, value: Any, name: str) -> Array:
     """A number, array or function of space as values on the grid; NaN is not looked for."""
     if arguments.is_function(value):
         return arguments.sample(value, name, *grid.mesh)
+    if grid._is_slab and not np.isscalar(value):
+        name = f"{name}, on solver.local_grid,"
     return arguments.shaped(value, name, grid.shape)
 
 

@@ -60,7 +60,8 @@ class Reader:
             form, keys = AS_POPULATIONS, populations
             if not given.keys().isdisjoint(conserved):
                 raise InputError(
-                    f"{role} fields must be conserved variables or populations, not both."
+                    f"{role} fields must be conserved variables or populations, not both. To "
+                    "continue a run, give {f: run[f] for f in model.populations}."
                 )
         for key in keys:
             if complete and key not in given:

@@ -63,7 +63,7 @@ class Planner:
                 return layout
             smallest = min(smallest, size)
         raise InputError(
-            f"{'A gradient' if with_adjoint else 'This run'} needs at least "
+            f"{'A gradient' if with_adjoint else 'The forward run alone'} needs at least "
             f"{machine.readable_size(smallest)} of memory, but the limit is "
             f"{machine.readable_size(limit)}. Raise memory_limit, or use fewer cells."
         )
@@ -118,7 +118,8 @@ class Planner:
                 return Layout(tile, length, blocks, margin, threads, tape)
         raise InputError(
             f"Each rank needs at least {margin} cells of the first axis, and there are "
-            f"{run.grid.shape[0]} for {self._team.size} ranks. Use fewer ranks or more cells."
+            f"{run.grid.shape[0]} for {self._team.size} ranks. Use fewer ranks, or "
+            "more steps and cells."
         )
 
     def _margin(self, length: int, blocks: int, tape: int) -> int:

@@ -16,20 +16,21 @@ def reflection(model: RelaxationModel, axis: int) -> Reflection:
     """The mirror image in a wall across `axis`.
 
     Each conserved variable is even in the mirror, and then has no flux through the wall, or odd
-    like a normal momentum. The first is always even. The choice under which the model is its own
-    mirror image wins, so that water at rest stays at rest. A model with no such symmetry, as
-    Burgers', gets the choice with the fewest odd variables.
+    like a normal momentum. At least one is even. The choice under which the model is its own mirror
+    image wins, so that water at rest stays at rest. Among several, or where there is none, as for
+    Burgers' equation, the first variable is even and as few as possible are odd.
     """
-    parities = islice(product((1, -1), repeat=len(model.conserved) - 1), _MOST_PARITIES)
+    others = islice(product((1, -1), repeat=len(model.conserved) - 1), _MOST_PARITIES)
+    parities = product((1, -1), sorted(others, key=sum, reverse=True))
     candidates = [
         (parity, images)
-        for rest in sorted(parities, key=sum, reverse=True)
-        if (images := _images(model, axis, parity := (1, *rest))) is not None
+        for first, rest in parities
+        if 1 in (parity := (first, *rest)) and (images := _images(model, axis, parity)) is not None
     ]
     if not candidates:
         raise InputError(
             "A wall needs, for each population, one with the mirrored velocity and the same share "
-            f"in {model.conserved[0]}; this model has none. Use 'outflow' or an Inflow."
+            "in the mass; this model has none. Use 'outflow' or an Inflow."
         )
     symmetric = (images for parity, images in candidates if _is_symmetry(model, parity, images))
     return next(symmetric, candidates[0][1])

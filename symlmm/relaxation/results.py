@@ -3,10 +3,16 @@
 from typing import Any
 
 from symlmm.arguments import Array, BySymbol
+from symlmm.errors import UnknownKeyError
 from symlmm.optimize.outcome import Optimum, Outcome
 from symlmm.relaxation import figures
 from symlmm.relaxation.grid import Grid
 from symlmm.results import Result
+
+
+class _NotRecorded(BySymbol):
+    def __missing__(self, key: Any) -> Any:
+        raise UnknownKeyError("This run has no snapshots; ask for them with snapshots=.")
 
 
 class Run(Result):
@@ -16,14 +22,21 @@ class Run(Result):
     """
 
     def __init__(
-        self, values: BySymbol, grid: Grid, shown: Any, t: Array, snapshots: BySymbol | None
+        self,
+        values: BySymbol,
+        grid: Grid,
+        shown: Any,
+        t: Array,
+        snapshots: BySymbol | None,
+        is_adjoint: bool,
     ) -> None:
         super().__init__(values)
-        self.grid, self.t, self.snapshots, self._shown = grid, t, snapshots, shown
+        self.grid, self.t, self.snapshots = grid, t, snapshots or _NotRecorded()
+        self._shown, self._is_adjoint = shown, is_adjoint
 
     def plot(self) -> Any:
         """A matplotlib figure of the conserved variables, over space and time if recorded."""
-        return figures.run(self, self._shown)
+        return figures.run(self, self._shown, self._is_adjoint)
 
 
 class Gradient(Result):

@@ -16,6 +16,7 @@ from symlmm.arguments import Array, BySymbol, Inputs
 from symlmm.codegen import expressions
 from symlmm.errors import InputError
 from symlmm.native import machine
+from symlmm.native.cache import digest
 from symlmm.native.library import load
 from symlmm.optimize.minimize import minimize
 from symlmm.optimize.outcome import Iterate
@@ -31,7 +32,7 @@ from symlmm.relaxation.model import RelaxationModel
 from symlmm.relaxation.results import Gradient, RelaxationOptimum, Run
 from symlmm.relaxation.snapshots import levels_of, unweighted
 from symlmm.relaxation.stability import Stability
-from symlmm.relaxation.sweeps import NAME, Sweeps
+from symlmm.relaxation.sweeps import NAME, Sweeps, boundary_codes
 from symlmm.relaxation.team import team_of
 from symlmm.schemes.families import as_scheme
 from symlmm.schemes.scheme import Scheme
@@ -72,6 +73,14 @@ class RelaxationSolver:
             threads = machine.thread_count(1 if threads is None and team.size > 1 else threads)
             self._code = derivation.kernel(model, run.scheme, grid.sides, NAME)
             self._sweeps = Sweeps(load(self._code), run, team, threads, self._limit)
+        team.require_same(
+            model=digest(self._code.source.encode()),
+            grid=(grid.lower, grid.upper, grid.shape, boundary_codes(grid)),
+            horizon=run.horizon,
+            epsilon=run.epsilon,
+            step=run.dt,
+            memory_limit=self._limit,
+        )
         self.local_grid = grid._slab(*self._sweeps.slab) if team.size > 1 else grid
         self._reader, self._evaluator = Reader(model, self.local_grid), Evaluator(self._sweeps)
         self._densities: dict[Any, Density] = {}
@@ -160,7 +169,6 @@ class RelaxationSolver:
         if recorded is not None and levels is not None:
             recorded = unweighted(recorded, levels, self._run, adjoint).swapaxes(0, 1)
             states = self._simulated(start, levels).snapshots
-            assert states is not None
             about = np.array([states[key] for key in model.conserved])
             history = self._keyed(self._sweeps.project(start.parameters, about, recorded), recorded)
         values = self._reader.by_symbol(derivatives)
@@ -271,7 +279,14 @@ class RelaxationSolver:
         self, values: BySymbol, levels: Array | None, history: BySymbol | None, shown: Any = None
     ) -> Run:
         times = self._run.times(np.array([self.steps]) if levels is None else levels)
-        return Run(values, self.local_grid, shown or self.model.conserved, times, history)
+        return Run(
+            values,
+            self.local_grid,
+            shown or self.model.conserved,
+            times,
+            history,
+            shown is not None,
+        )
 
     def _levels(self, snapshots: Any) -> Any:
         return levels_of(snapshots, self._run, math.prod(self._sweeps.shape), self._limit)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -44,7 +45,8 @@ class Analysis:
 
     def analyse(self, states: Array, parameters: Sequence[float], modes: int) -> Stability | None:
         """`states` holds one column a state. None if E' is finite at none of them."""
-        jacobians = self._jacobians(states, parameters)
+        jacobians = self._jacobians(_representatives(states), parameters)
+        jacobians = jacobians[_is_finite(jacobians)]
         if not len(jacobians):
             return None
         speeds, viscosities = self._limit_waves(jacobians)
@@ -62,11 +64,19 @@ class Analysis:
     def _jacobians(self, states: Array, parameters: Sequence[float]) -> Array:
         """E'(u) as [state, population, variable], from the kernel itself."""
         count, variables = len(self._velocities), len(states)
-        states = _representatives(states.reshape(variables, -1))
         units = np.tile(np.eye(count), states.shape[1])
         rows = self._sweeps.project(parameters, np.repeat(states, count, axis=1), units)
-        jacobians = rows.T.reshape(-1, count, variables)
-        return jacobians[(abs(jacobians) < 1e100).all(axis=(1, 2))]
+        return rows.T.reshape(-1, count, variables)
+
+    def is_defined(self, states: Array, parameters: Sequence[float]) -> bool:
+        return bool(_is_finite(self._jacobians(_representatives(states), parameters)).all())
+
+    def _has_inflection(self, low: float, high: float, parameters: Sequence[float]) -> bool:
+        """Whether the wave speed of a scalar law both rises and falls between these states."""
+        jacobians = self._jacobians(np.linspace(low, high, 65)[None], parameters)
+        speeds = (jacobians[_is_finite(jacobians), :, 0] * self.moments) @ self._velocities
+        changes, least = np.diff(speeds, axis=0), 1e-9 * abs(self._velocities).max()
+        return bool(((changes > least).any(axis=0) & (changes < -least).any(axis=0)).any())
 
     def _least_share(self, jacobians: Array) -> float:
         """The least share of a disturbance that one velocity carries. It must not be negative."""
@@ -132,25 +142,38 @@ class Analysis:
     def warn_if_unstable(
         self, states: Array, ranges: list[tuple[float, float]], parameters: list[float]
     ) -> None:
+        run, states = self._run, states[:, np.isfinite(states).all(axis=0)]
         found = self.analyse(states, parameters, modes=32)
-        if found is None or found.amplification <= HARMLESS_AMPLIFICATION:
+        overshoots = len(states) == 1 and run.scheme.order > 1 and run.epsilon < run.dt / 2
+        if found is not None and found.amplification > HARMLESS_AMPLIFICATION:
+            warn(
+                f"This run is unstable: errors can grow by {found.growth:.4g} a step, and by "
+                f"{found.amplification:.2g} in all. {self.advice(found)}"
+            )
+        elif overshoots and self._has_inflection(states.min(), states.max(), parameters):
+            warn(
+                "The flux is not convex over these states, so at this small epsilon a shock can "
+                "take a wrong height and speed. Use 'bdf1', or an epsilon of at least "
+                f"dt = {run.dt:.2g}."
+            )
+        else:
             wider = [(a - _SLACK * (b - a), b + _SLACK * (b - a)) for a, b in ranges]
             self._accepted = parameters, wider
-            return
-        warn(
-            f"This run is unstable: errors can grow by {found.growth:.4g} a step, and by "
-            f"{found.amplification:.2g} in all. {self.advice(found)}"
-        )
 
     def advice(self, found: Stability | None) -> str:
         run = self._run
         if found is None:
-            return "The equilibrium has no finite derivative at these states; check their signs."
+            return (
+                "The flux or equilibrium has no finite derivative at some of these states. "
+                "Is a depth or density zero, or negative?"
+            )
         if not found.subcharacteristic:
+            plane = "; in a plane jin_xin needs twice their speed" * (run.grid.dimension == 2)
             return (
                 "The subcharacteristic condition fails: waves move at up to "
                 f"{found.wave_speed:.3g}, too fast for velocities of "
-                f"{abs(self._velocities).max():.3g}. Raise the model's speed, or use smaller data."
+                f"{abs(self._velocities).max():.3g}{plane}. Raise the model's speed, or use "
+                "smaller data."
             )
         if found.growth > 1:
             return (
@@ -158,10 +181,15 @@ class Analysis:
                 f"{run.epsilon / run.dt:.2g} dt. Use 'bdf2', or a larger epsilon or more steps, so "
                 "that epsilon is at least twice dt."
             )
+        here = " on this rank" * (self._sweeps.team.size > 1)
         return (
-            "The initial state is stable, so the solution left that range on the way. Raise the "
-            "model's speed or epsilon, or use 'bdf1', which does not overshoot at shocks."
+            f"The initial state is stable{here}, so the solution left that range on the way. Raise "
+            "the model's speed or epsilon, or use 'bdf1', which does not overshoot at shocks."
         )
+
+
+def _is_finite(jacobians: Array) -> Any:
+    return (abs(jacobians) < 1e100).all(axis=(1, 2))
 
 
 def _representatives(states: Array) -> Array:

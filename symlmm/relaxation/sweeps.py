@@ -12,7 +12,7 @@ from symlmm.arguments import Array
 from symlmm.native.calls import Pool, allocate, call_interruptibly
 from symlmm.native.library import Library
 from symlmm.relaxation.discretization import Discretization
-from symlmm.relaxation.grid import Inflow
+from symlmm.relaxation.grid import Grid, Inflow
 from symlmm.relaxation.layout import Layout, Planner
 from symlmm.relaxation.schedule import Segment, Stage
 from symlmm.relaxation.team import Team
@@ -23,10 +23,14 @@ _BOUNDARIES = ("periodic", "wall", "outflow", Inflow)
 _SHORT_WORK = 2e7  # population updates that end too soon for anyone to interrupt them
 
 
+def boundary_codes(grid: Grid) -> list[int]:
+    sides = [Inflow if isinstance(side, Inflow) else side for axis in grid.sides for side in axis]
+    return [_BOUNDARIES.index(side) for side in sides]
+
+
 def problem_fields(run: Discretization, layout: Layout, slab: tuple[int, int]) -> dict[str, Any]:
     """The kernel's problem, but for its schedules."""
     grid = run.grid
-    sides = [Inflow if isinstance(side, Inflow) else side for axis in grid.sides for side in axis]
     return {
         "epsilon": run.epsilon,
         "parameters": list(run.model.parameters.values()) or [0.0],
@@ -35,7 +39,7 @@ def problem_fields(run: Discretization, layout: Layout, slab: tuple[int, int]) -
         "lower": grid.lower,
         "spacing": grid.spacing,
         "dt": run.dt,
-        "boundary": [_BOUNDARIES.index(side) for side in sides],
+        "boundary": boundary_codes(grid),
         "shifts": run.shifts.tolist(),
         "ghosts": run.ghosts,
         "reach": run.regular_reach,

@@ -34,6 +34,16 @@ class Team:
         first, *rest = self.gathered(value)
         return sum(rest, first)
 
+    def require_same(self, **values: Any) -> None:
+        """Processes that differ in these would wait for ever, or compute nonsense."""
+        first, *rest = self.gathered(values)
+        for rank, other in enumerate(rest, start=1):
+            for name in (name for name in first if other.get(name) != first[name]):
+                raise errors.InputError(
+                    f"The ranks disagree on the {name}: rank 0 has {first[name]} and rank {rank} "
+                    f"{other.get(name)}. Only the fields may differ between ranks."
+                )
+
     def together(self) -> AbstractContextManager[None]:
         """A stretch without communication, in which an error on one process is raised on all."""
         return _ALONE

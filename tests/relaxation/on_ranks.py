@@ -91,6 +91,13 @@ def errors_reach_every_rank():
         solver.optimize({u: lambda x: x / 2}, {u: 0}, callback=lambda point: 1 / (not last))
     assert solver.gradient({u: 0.5}, {u: 0}).cost == pytest.approx(0.125)
     if COMM.size > 1:
+        options = {"grid": symlmm.Grid(0, 1, 301), "epsilon": 0.01, "comm": COMM}
+        with pytest.raises(symlmm.InputError, match="disagree on the horizon"):
+            burgers().compile(horizon=1 + last, **options)
+        with pytest.raises(symlmm.InputError, match="disagree on the parameters"):
+            shallow_water().compile(horizon=1, **options).simulate({h: 1, m: 0, g: 1 + last})
+        with pytest.raises(symlmm.InputError, match="disagree on the call"):
+            solver.simulate({u: 0}) if last else solver.gradient({u: 0}, {u: 0})
         with pytest.raises(symlmm.InputError, match="fewer ranks"):
             burgers().compile(grid=symlmm.Grid(0, 1, 3), horizon=1, epsilon=0.01, comm=COMM)
 

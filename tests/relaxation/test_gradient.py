@@ -48,6 +48,7 @@ def test_taylor(name, scheme, kind):
 
 @pytest.mark.parametrize("flux", [u**2 / 2, sp.sin(u), u**2 / (u**2 + (1 - u) ** 2 / 2) / 3])
 @pytest.mark.parametrize("epsilon", [0, 1e-2])
+@pytest.mark.filterwarnings("ignore:The flux is not convex")
 def test_every_entry_agrees_with_central_differences(flux, epsilon):
     grid = symlmm.Grid(0, 1, 20)
     solver = symlmm.jin_xin({u: flux}, speed=1).compile(grid=grid, horizon=1, epsilon=epsilon)

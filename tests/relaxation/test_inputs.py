@@ -72,7 +72,7 @@ def test_inputs_and_earlier_results_are_left_alone(solver):
         (None, "u must be real"),
         (g, "u must be real"),
         ([[1], [1, 2]], "u must be real"),
-        (lambda x, y: x, "function given for"),
+        (lambda x, y: x, "is a function that fails"),
     ],
 )
 def test_bad_fields_are_refused_by_name(solver, value, message):
@@ -118,7 +118,7 @@ def test_bad_calls_are_refused(solver, call, message):
         ({"horizon": 1e300}, "over the limit"),
         ({"steps": 10**12}, "limit"),
         ({"steps": 2.5}, "whole number"),
-        ({"horizon": 1e9, "steps": 1}, "more cells or more steps"),
+        ({"horizon": 1e9, "steps": 1}, "Use more steps"),
         ({"grid": symlmm.Grid(0, 1, 2, "wall"), "scheme": "bdf4"}, "more cells"),
         ({"grid": symlmm.Grid(0, 1, 2 * 10**9), "memory_limit": 1e9}, r"needs at least .* GB"),
         ({"grid": symlmm.Grid((0, 0), (1, 1), 8)}, "2 dimension"),
@@ -166,3 +166,18 @@ def test_a_gradient_that_cannot_fit_says_what_it_needs():
 def test_a_state_outside_the_models_domain_is_an_error():
     with pytest.raises(symlmm.IntegrationError, match="no finite derivative"):
         shallow_water().compile(**OPTIONS).simulate({h: 0, m: 0})
+
+
+def test_slips_with_sympy_and_results(solver):
+    run, x = solver.simulate({u: lambda x: sp.sin(x) / 2}), sp.Symbol("x")
+    np.testing.assert_allclose(run[u], solver.simulate({u: np.sin(GRID.x) / 2})[u], rtol=1e-14)
+    for slip, advice in (
+        (lambda: run.snapshots[u], "snapshots="),
+        (lambda: solver.simulate(run), "To continue a run"),
+        (lambda: solver.simulate({u: sp.sin(x)}), "lambdify"),
+        (lambda: solver.gradient({u: 0}, cost=x * u), "among the inputs"),
+    ):
+        with pytest.raises(symlmm.InputError, match=advice):
+            slip()
+    best = solver.optimize({u: 0}, {u: 0.1}, iterations=2)
+    np.testing.assert_array_equal(solver.simulate(best)[u], best.run[u])

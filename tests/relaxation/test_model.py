@@ -65,3 +65,10 @@ def test_any_name_gives_the_same_result(name):
     found = named.gradient({symbol: grid.x / 2}, {symbol: 0})
     np.testing.assert_array_equal(found[symbol], plain.gradient({u: grid.x / 2}, {u: 0})[u])
     named.simulate({symbol: grid.x / 2}).plot().canvas.draw()
+
+
+def test_a_wall_finds_the_mass_wherever_it_is_listed():
+    model = symlmm.jin_xin({m: m**2 / h + h**2 / 2, h: m}, speed=2)
+    solver = model.compile(grid=symlmm.Grid(0, 1, 20, "wall"), horizon=1, epsilon=0.01)
+    run = solver.simulate({h: 1, m: 0})
+    np.testing.assert_allclose([run[h] - 1, run[m]], 0, atol=1e-14)

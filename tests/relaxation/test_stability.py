@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from support import burgers, u
+import sympy as sp
+from support import burgers, h, m, shallow_water, u
 
 import symlmm
 
@@ -62,3 +63,26 @@ def test_an_inflow_that_is_too_fast_warns():
     grid = symlmm.Grid(0, 1, 200, (symlmm.Inflow({u: 1.5}), "outflow"))
     with pytest.raises(symlmm.SymlmmWarning, match="subcharacteristic"):
         burgers().compile(grid=grid, horizon=1, epsilon=1e-4).simulate({u: 0})
+
+
+def test_a_flux_that_is_not_convex_warns_where_its_shock_would_be_wrong():
+    model = symlmm.jin_xin({u: u**2 / (u**2 + (1 - u) ** 2 / 2)}, speed=2.5)
+    grid = symlmm.Grid(0, 1, 1600, (symlmm.Inflow({u: 1}), "outflow"))
+
+    def front(scheme, epsilon):
+        run = model.compile(scheme, grid=grid, horizon=0.4, epsilon=epsilon).simulate({u: 0})
+        return grid.x[run[u] > 0.3].max()
+
+    exact = 0.4 * (1 + np.sqrt(3)) / 2  # Buckley–Leverett, by Welge's tangent
+    with pytest.warns(symlmm.SymlmmWarning, match="not convex"):
+        assert abs(front("bdf2", 0) - exact) > 0.02
+    assert front("bdf2", grid.dx / 2.5) == pytest.approx(exact, abs=0.01)
+
+
+def test_a_blow_up_names_an_undefined_flux_or_inflow():
+    t, options = sp.Symbol("t"), {"horizon": 0.5, "epsilon": 0.01}
+    with pytest.raises(symlmm.IntegrationError, match="depth or density zero"):
+        shallow_water().compile(grid=GRID, **options).simulate({h: 1.0 * (GRID.x < 0.5), m: 0})
+    grid = symlmm.Grid(0, 1, 50, symlmm.Inflow({u: sp.sqrt(0.2 - t)}, time=t))
+    with pytest.raises(symlmm.IntegrationError, match="An inflow is NaN"):
+        burgers().compile(grid=grid, **options).simulate({u: 0})
