@@ -47,8 +47,14 @@ class Stretch:
         self._session = Session(frozen(sweeps, self._vector, with_constraints=True))
         self._logarithmic = (self._lower > 0) & (np.arange(count) >= packer.control_count)
         self._scale = np.where(self._logarithmic, start, self._sizes(start))
+        # Near a horizon of 0 no control has a gradient to get away by, so a stretch stays clear.
+        stated = sweeps.setup.problem
+        is_horizon = [key == stated.horizon for key in stated.free]
+        self._is_horizon = np.array([False] * packer.control_count + is_horizon, dtype=bool)
+        shortest = np.maximum(self._lower, start / (2 * _STALE_SCALE))
+        self._lower = np.where(self._is_horizon, shortest, self._lower)
         self._solved: Array | None = None
-        self._start, self._rows, stated = self._scaled(start), None, sweeps.setup.problem
+        self._start, self._rows = self._scaled(start), None
         if stated.terminal_constraints or stated.path_constraints:
             self._rows = Rows(stated, self._solve, self._by_point, self._start)
         self.latest = self  # the stretch that this one has handed over to
@@ -105,6 +111,7 @@ class Stretch:
         growth = self._sizes(self.vector(point)[: len(point)]) / self._scale
         outgrown = ((growth > _STALE_SCALE) & ~self._logarithmic).any()
         shrunk = (growth[:controls] < 1 / _STALE_SCALE**2).any()
+        shrunk |= (growth[self._is_horizon] < 1 / _STALE_SCALE).any()
         if self._solve(point).run.error <= _STALE_ERROR and not outgrown and not shrunk:
             return None
         following = Stretch(self._sweeps, self._packer, self.vector(point), self._adjoint)

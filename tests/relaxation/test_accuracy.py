@@ -37,8 +37,9 @@ def fourier_errors(scheme, cells, epsilon=1.0, horizon=11 / 32, steps_per_cell=N
 )
 @pytest.mark.parametrize("order", [1, 2, 3, 4, 5, 6])
 def test_order_forward_and_adjoint(order, steps_per_cell):
-    # The highest orders get a longer run, so that the start is a small part of it.
-    cells, horizon = ([192, 384], 55 / 32) if order > 4 else ([128, 256, 512], 11 / 32)
+    # The highest orders get a longer run, so that the start is a small part of it, and
+    # coarser grids, since round-off sets in near 3e-12.
+    cells, horizon = ([128, 256], 55 / 32) if order > 4 else ([128, 256, 512], 11 / 32)
     errors = [fourier_errors(f"bdf{order}", n, 1, horizon, steps_per_cell) for n in cells]
     assert slope(cells, errors) == pytest.approx([order] * 3, abs=0.3)
 
