@@ -18,6 +18,17 @@ def pytest_configure(config):
         os.environ["SYMLMM_CACHE_DIR"] = folder.name
 
 
+@pytest.fixture(scope="module")
+def quick_compiles():
+    """For files that build many kernels to test what does not depend on the compiler.
+
+    The gradient, plane, expression, export and paper tests keep the flags that users get.
+    """
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SYMLMM_CFLAGS", "-Og")
+        yield
+
+
 @pytest.fixture(autouse=True)
 def _close_figures():
     yield

@@ -58,7 +58,7 @@ def python(script, *launcher, check=True, timeout=120, **environment):
 
 def child_environment(**changes):
     path = os.pathsep.join([str(ROOT), str(ROOT / "tests")])
-    merged = {**os.environ, "PYTHONPATH": path, **changes}
+    merged = {**os.environ, "PYTHONPATH": path, "PYTHONDONTWRITEBYTECODE": None, **changes}
     return {key: str(value) for key, value in merged.items() if value is not None}
 
 

@@ -16,6 +16,8 @@ from support import ROOT, child_environment
 
 import symlmm
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

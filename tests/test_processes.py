@@ -12,6 +12,8 @@ from support import ROOT, burgers, python, u
 
 import symlmm
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 
 def relaxation_job():
     grid = symlmm.Grid(0, 1, 5000, (symlmm.Inflow({u: 0.1}), "outflow"))

@@ -72,6 +72,9 @@ class RelaxationSolver:
                 self._limit = min(wanted, 0.9 * team.memory)
             threads = machine.thread_count(1 if threads is None and team.size > 1 else threads)
             self._code = derivation.kernel(model, run.scheme, grid.sides, NAME)
+            if team.rank == 0:  # first, so that the others find it in the cache
+                load(self._code)
+        with team.together():
             self._sweeps = Sweeps(load(self._code), run, team, threads, self._limit)
         team.require_same(
             model=digest(self._code.source.encode()),

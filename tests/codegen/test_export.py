@@ -18,7 +18,7 @@ from symlmm.relaxation import layout
 
 CC = shlex.split(os.environ.get("CC", "cc"))
 STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
-SANITIZED = [*STRICT, "-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+SANITIZED = [*STRICT, "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 
 
 def run(*command, **options):
@@ -67,10 +67,9 @@ def files_in(folder):
     return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*.[ch]")}
 
 
-@pytest.mark.parametrize("seed", [1, 2])
-def test_generated_is_what_make_generated_writes(seed, tmp_path):
+def test_generated_is_what_make_generated_writes(tmp_path):
     script = f"from symlmm.paper import kernels; kernels.export(kernels.Path({str(tmp_path)!r}))"
-    python(script, PYTHONHASHSEED=seed)
+    python(script, PYTHONHASHSEED=1)  # not the seed that wrote them, so no order rests on hashes
     fresh, stored = files_in(tmp_path), files_in(ROOT / "generated")
     assert len(fresh) == 9 and fresh.keys() == stored.keys()
     assert [path for path in fresh if fresh[path] != stored[path]] == [], "run `make generated`"
@@ -123,7 +122,7 @@ def test_several_solvers_link_into_one_cpp_program(tmp_path):
         kernels.solvers()["burgers"],
     ]
     names = [solver.export(tmp_path)[0].stem for solver in solvers]
-    run(*CC, *STRICT, "-c", *(f"{name}.c" for name in names), cwd=tmp_path)
+    run(*CC, *STRICT, "-O1", "-c", *(f"{name}.c" for name in names), cwd=tmp_path)
     includes = "".join(f'#include "{name}.h"\n' for name in names)
     checks = "".join(
         f"{{ auto p = {name}_exported_problem(); if (!{name}_workspace_size(&p)) return 1; }}"

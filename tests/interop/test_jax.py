@@ -9,6 +9,7 @@ from support import g, h, m, shallow_water
 import symlmm
 from symlmm.interop import to_jax
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
 jax.config.update("jax_enable_x64", True)
 GRID = symlmm.Grid(0, 1, 24, "wall")
 

@@ -7,6 +7,8 @@ from scipy.optimize import minimize
 
 import symlmm
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 
 @pytest.mark.parametrize(
     "problem, guess, cost",

@@ -12,6 +12,8 @@ from support import central_difference, slope
 
 import symlmm
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 SCHEMES = [f"bdf{s}" for s in range(1, 7)] + [f"{f}{s}" for f in ("ab", "am") for s in range(1, 5)]
 HORIZON = 2.0
 

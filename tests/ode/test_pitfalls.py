@@ -10,6 +10,7 @@ from support import assert_exact_gradient
 import symlmm
 from symlmm import ControlProblem, Measurement, Spline, SymlmmWarning
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
 AT_REST = [sp.Eq(x, 0), sp.Eq(v, 0)]
 
 

@@ -9,6 +9,8 @@ from problems import k, t, u, v, x
 
 import symlmm
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 GOOD = {
     "dynamics": {x: -k * x + u},
     "initial": {x: 1},

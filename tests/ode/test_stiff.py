@@ -10,6 +10,8 @@ from scipy.linalg import expm
 
 import symlmm
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 
 @pytest.mark.parametrize(
     "problem, end, atol",

@@ -7,6 +7,8 @@ from support import burgers, fourier_solution, g, h, m, shallow_water, slope, u
 
 import symlmm
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 LINEAR = symlmm.jin_xin({u: u / 2}, speed=1)
 
 

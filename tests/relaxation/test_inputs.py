@@ -8,6 +8,8 @@ from support import burgers, g, h, m, shallow_water, u
 
 import symlmm
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 GRID = symlmm.Grid(0, 1, 8)
 CLEAN = np.array([0.0, 1, 0, -1, 1, 1, 0, 0])
 OPTIONS = {"grid": GRID, "horizon": 0.5, "epsilon": 0.1}

@@ -5,6 +5,8 @@ from support import burgers, g, h, m, shallow_water, u
 
 import symlmm
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 
 def test_limit_fluxes():
     assert shallow_water().flux == {h: m, m: m**2 / h + g * h**2 / 2}

@@ -5,6 +5,8 @@ from support import burgers, g, h, m, shallow_water, u
 
 import symlmm
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 GRID = symlmm.Grid(-3, 3, 120)
 SUPPORT = abs(GRID.x + 1) <= 0.5
 

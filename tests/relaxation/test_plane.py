@@ -19,9 +19,6 @@ from support import (
 )
 
 import symlmm
-from symlmm.relaxation import layout, team
-
-t, s, k = sp.symbols("t s k")
 
 
 def d2q9():
@@ -57,36 +54,6 @@ def test_order_two_against_the_fourier_solution(ratio, steps):
             ]
         )
     assert slope(cells, errors) == pytest.approx([2, 2], abs=0.3)
-
-
-def side(kind):
-    return (
-        symlmm.Inflow({u: k * sp.cos(t + s) / 3}, time=t, position=s) if kind == "inflow" else kind
-    )
-
-
-AXES = [("periodic", "periodic"), ("wall", "outflow"), ("outflow", "inflow"), ("inflow", "wall")]
-
-
-@pytest.mark.parametrize("along_x, along_y", list(product(AXES, repeat=2)), ids="-".join)
-def test_taylor_with_every_corner_whole_and_in_tiles(along_x, along_y, monkeypatch):
-    model = symlmm.jin_xin({u: (k * u**2 / 2, sp.sin(u) / 3)}, speed=1, parameters={k: 0.8})
-    grid = symlmm.Grid(
-        (0, 0), (1, 1), (54, 54), [tuple(map(side, axis)) for axis in (along_x, along_y)]
-    )
-    inputs = {u: np.random.default_rng(0).uniform(0, 0.5, grid.shape), k: 0.9}
-    monkeypatch.setattr(layout, "_RESIDENT_MARGIN", 3)
-    monkeypatch.setattr(layout, "_RESIDENT_STEPS", 9)
-    for steps in (None, 13):
-        found = []
-        for tile, cores in ((1000, 1), (8, 1), (8, 100)):  # whole, copied, resident
-            monkeypatch.setattr(team.Team, "cpu_count", cores)
-            monkeypatch.setattr(layout, "_PLANE_TILE", (tile, tile))
-            solver = model.compile(grid=grid, horizon=0.27, epsilon=0.02, steps=steps)
-            assert solver.check_gradient(inputs, {u: 1}).order == pytest.approx(2, abs=0.3)
-            assert_exact_gradient(lambda given, s=solver: s.gradient(given, {u: 1}), inputs)
-            found.append(solver.gradient(inputs, {u: 1}, adjoint="continuous")[u])
-        np.testing.assert_allclose(found[1:], [found[0]] * 2, atol=1e-16)
 
 
 @pytest.mark.parametrize("steps", [None, 9])

@@ -4,6 +4,7 @@ import sysconfig
 import pytest
 from support import python
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
 MPIEXEC = shutil.which("mpiexec", path=sysconfig.get_path("scripts")) or "mpiexec"
 
 
@@ -11,9 +12,8 @@ def launch(ranks, *functions, check=True):
     script = "from relaxation import on_ranks\n" + "".join(
         f"on_ranks.{name}()\n" for name in functions
     )
-    return python(
-        script + "import os; os.write(1, b'done ')", MPIEXEC, "-n", str(ranks), check=check
-    )
+    script += "import os; os.write(1, b'done ')"
+    return python(script, MPIEXEC, "-n", str(ranks), check=check)
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])

@@ -5,6 +5,8 @@ from support import burgers, h, m, shallow_water, u
 
 import symlmm
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 STILL = symlmm.jin_xin({u: 0}, speed=1)
 GRID = symlmm.Grid(0, 1, 200)
 GROWTH = {
