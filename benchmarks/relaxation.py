@@ -58,7 +58,8 @@ def models():
         ("Burgers, shifts of 0.7 cells", "Burgers", 16_000, 2_000, 0.7),
         ("Burgers in two dimensions", "Burgers 2D", 512, 200, 1),
     ):
-        ours, peer = best_times(*_calls(name, cells, steps, courant))
+        # Long turns, since JAX is still freeing its tape during the call that follows its own.
+        ours, peer = best_times(*_calls(name, cells, steps, courant), seconds=4)
         size = f"{cells:,}{'²' * ('2D' in name)} × {steps:,}"
         row(label, size, duration(ours), f"{peer / ours:.3g}×")
 
