@@ -70,8 +70,8 @@ def reals(value: Any, name: str) -> Array:
             return raw.astype(np.float64)
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must be real numbers: {error}.") from None
-    times = "dates or durations; convert them to seconds, say"
-    kind = {"c": "complex ones", "m": times, "M": times}.get(raw.dtype.kind, f"{value!r:.60}")
+    dates = "dates or durations; convert them to seconds, say"
+    kind = {"c": "complex ones", "m": dates, "M": dates}.get(raw.dtype.kind, f"{value!r:.60}")
     raise InputError(f"{name} must be real numbers, not {kind}.")
 
 
@@ -109,6 +109,14 @@ def vector(value: Any, name: str) -> Array:
     if result.ndim != 1 or result.size == 0:
         raise InputError(f"{name} must be a flat, non-empty list, not of shape {result.shape}.")
     return finite(result, name)
+
+
+def times(value: Any, name: str, horizon: float) -> Array:
+    """A vector of times within the horizon, up to round-off."""
+    result = vector(value, name)
+    if result.min() < 0 or result.max() > horizon * (1 + 1e-12):
+        raise InputError(f"{name} must lie between 0 and the horizon, {horizon:g}.")
+    return result
 
 
 def is_function(value: Any) -> bool:

@@ -16,6 +16,7 @@ from symlmm.schemes.families import as_scheme
 from symlmm.schemes.scheme import Scheme
 
 ADJOINTS = ("discrete", "continuous")  # in the order of the kernels' constants
+CONTINUOUS = ADJOINTS.index("continuous")
 
 h = sp.Symbol("h")
 i, n, N = sp.symbols("i n N", integer=True)

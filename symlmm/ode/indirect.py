@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from symlmm.adjoint.derivation import ADJOINTS
+from symlmm.adjoint.derivation import CONTINUOUS
 from symlmm.arguments import Array, BySymbol, Inputs
 from symlmm.codegen.expressions import derivative
 from symlmm.errors import InputError, IntegrationError
@@ -19,7 +19,6 @@ from symlmm.ode.sweeps import Session
 from symlmm.optimize.outcome import Outcome
 from symlmm.schemes.scheme import Scheme
 
-_CONTINUOUS = ADJOINTS.index("continuous")
 _MOST_ITERATIONS = 50
 _TOLERANCE = 1e-11
 
@@ -55,9 +54,9 @@ class _System:
         session, count = self.session, self.packer.free_count
         session.inputs[:count] = unknowns[:count]
         session.forward()
-        gradient = session.backward(_CONTINUOUS, samples=unknowns[count:].copy())
+        gradient = session.backward(CONTINUOUS, samples=unknowns[count:].copy())
         self.evaluations += 1
-        by_controls = session.costate(_CONTINUOUS)[self._states :].ravel()
+        by_controls = session.costate(CONTINUOUS)[self._states :].ravel()
         return np.concatenate([by_controls, gradient[self.packer.control_count : count]])
 
     def residual(self, unknowns: Array) -> Array:
@@ -116,6 +115,6 @@ def solve(
     outcome = Outcome(
         best, session.run.cost, np.array(history), success, message, system.evaluations, violation
     )
-    costate = BySymbol(zip(problem.states, session.costate(_CONTINUOUS), strict=False))
+    costate = BySymbol(zip(problem.states, session.costate(CONTINUOUS), strict=False))
     run = Run(problem, session, session.nodes())
     return ControlOptimum(outcome, system.packer.by_symbol(session.inputs), run, costate, [], [])

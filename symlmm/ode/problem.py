@@ -135,11 +135,8 @@ class ControlProblem(Displayed):
                 raise InputError(
                     "Measurements need a horizon that is a number, since their times are."
                 )
-            if series.times.min() < 0 or series.times.max() > float(self.horizon) * (1 + 1e-12):
-                raise InputError(
-                    f"The times of the measurements of {series.expression} must lie between 0 and "
-                    f"the horizon, {float(self.horizon):g}."
-                )
+            name = f"The times of the measurements of {series.expression}"
+            arguments.times(series.times, name, float(self.horizon))
         return measurements
 
     def compile(

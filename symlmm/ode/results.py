@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from symlmm.adjoint.derivation import ADJOINTS
+from symlmm.adjoint.derivation import CONTINUOUS
 from symlmm.arguments import Array, BySymbol
 from symlmm.ode import figures
 from symlmm.ode.problem import ControlProblem
@@ -13,8 +13,6 @@ from symlmm.optimize.outcome import Optimum, Outcome
 from symlmm.results import Result
 from symlmm.schemes.scheme import Scheme
 from symlmm.schemes.stability import is_weakly_stable
-
-_CONTINUOUS = ADJOINTS.index("continuous")
 
 
 class Run(Result):
@@ -69,8 +67,8 @@ def costate(
     if not adjoint and is_weakly_stable(scheme.alpha[::-1]):
         rows = np.full_like(rows, np.nan)
         if not problem.measurements and (seeds is None or not problem.path_constraints):
-            session.backward(_CONTINUOUS, samples=seeds)
-            rows = session.costate(_CONTINUOUS)
+            session.backward(CONTINUOUS, samples=seeds)
+            rows = session.costate(CONTINUOUS)
     return BySymbol(zip(problem.states, rows, strict=False))
 
 

@@ -91,9 +91,8 @@ class ControlSolver:
             self._forward(session, inputs)
             if times is None:
                 return Run(self.problem, session, session.nodes())
-            times, horizon = arguments.vector(times, "times"), session.run.horizon
-            if times.min() < 0 or times.max() > horizon * (1 + 1e-12):
-                raise InputError(f"times must lie between 0 and the horizon, {horizon:g}.")
+            horizon = session.run.horizon
+            times = arguments.times(times, "times", horizon)
             run = Run(self.problem, session, np.minimum(times / horizon, 1))
             run.t = times
             return run

@@ -55,8 +55,7 @@ class Evaluator:
         return np.column_stack([states, *entering])
 
     def _session(self, call: str, start: Start) -> Session:
-        if self._team.size > 1:
-            self._team.require_same(call=call, parameters=start.parameters)
+        self._team.require_same(call=call, parameters=start.parameters)
         return self.sweeps.borrow(with_adjoint=call != "simulate")
 
     def forward(self, session: Session, start: Start, populations: Array | None = None) -> Array:

@@ -72,10 +72,10 @@ class RelaxationSolver:
                 self._limit = min(wanted, 0.9 * team.memory)
             threads = machine.thread_count(1 if threads is None and team.size > 1 else threads)
             self._code = derivation.kernel(model, run.scheme, grid.sides, NAME)
-            if team.rank == 0:  # first, so that the others find it in the cache
-                load(self._code)
+            # One rank goes first, so that the others find the kernel in the cache.
+            library = load(self._code) if team.rank == 0 else None
         with team.together():
-            self._sweeps = Sweeps(load(self._code), run, team, threads, self._limit)
+            self._sweeps = Sweeps(library or load(self._code), run, team, threads, self._limit)
         team.require_same(
             model=digest(self._code.source.encode()),
             grid=(grid.lower, grid.upper, grid.shape, boundary_codes(grid)),

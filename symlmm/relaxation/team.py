@@ -36,13 +36,6 @@ class Team:
 
     def require_same(self, **values: Any) -> None:
         """Processes that differ in these would wait for ever, or compute nonsense."""
-        first, *rest = self.gathered(values)
-        for rank, other in enumerate(rest, start=1):
-            for name in (name for name in first if other.get(name) != first[name]):
-                raise errors.InputError(
-                    f"The ranks disagree on the {name}: rank 0 has {first[name]} and rank {rank} "
-                    f"{other.get(name)}. Only the fields may differ between ranks."
-                )
 
     def together(self) -> AbstractContextManager[None]:
         """A stretch without communication, in which an error on one process is raised on all."""
@@ -63,6 +56,15 @@ class Ranks(Team):
 
     def gathered(self, value: Any) -> list[Any]:
         return list(self._comm.allgather(value))
+
+    def require_same(self, **values: Any) -> None:
+        first, *rest = self.gathered(values)
+        for rank, other in enumerate(rest, start=1):
+            for name in (name for name in first if other.get(name) != first[name]):
+                raise errors.InputError(
+                    f"The ranks disagree on the {name}: rank 0 has {first[name]} and rank {rank} "
+                    f"{other.get(name)}. Only the fields may differ between ranks."
+                )
 
     @contextmanager
     def together(self) -> Iterator[None]:
