@@ -4,16 +4,23 @@ The names below are the public interface; the modules behind them are not.
 """
 
 from symlmm import interop
-from symlmm.adjoint.derivation import derive_adjoint
-from symlmm.convergence import convergence_study
+from symlmm.adjoint.derivation import Adjoint, derive_adjoint
+from symlmm.convergence import ConvergenceStudy, convergence_study
+from symlmm.data.measurement import Measurement
+from symlmm.data.spline import Spline
 from symlmm.errors import CompilerError, InputError, IntegrationError, SymlmmError, SymlmmWarning
-from symlmm.ode.controls import Spline
-from symlmm.ode.measurement import Measurement
-from symlmm.ode.problem import ControlProblem
+from symlmm.ode.interface.problem import ControlProblem
+from symlmm.ode.interface.results import ControlGradient, ControlOptimum, ControlRun
+from symlmm.ode.interface.solver import ControlSolver
+from symlmm.optimize.outcome import Iterate
+from symlmm.optimize.taylor import GradientCheck
 from symlmm.plot import plot_stability
-from symlmm.relaxation.catalog import broadwell, jin_xin
-from symlmm.relaxation.grid import Grid, Inflow
-from symlmm.relaxation.model import RelaxationModel
+from symlmm.relaxation.engine.stability import Stability
+from symlmm.relaxation.interface.catalog import broadwell, jin_xin
+from symlmm.relaxation.interface.model import RelaxationModel
+from symlmm.relaxation.interface.results import RelaxationGradient, RelaxationOptimum, RelaxationRun
+from symlmm.relaxation.interface.solver import RelaxationSolver
+from symlmm.relaxation.statement.grid import Grid, Inflow
 from symlmm.schemes.families import (
     adams_bashforth,
     adams_moulton,
@@ -28,16 +35,29 @@ from symlmm.schemes.scheme import Scheme
 __version__ = "0.1.0"
 
 __all__ = [
+    "Adjoint",
     "CompilerError",
+    "ControlGradient",
+    "ControlOptimum",
     "ControlProblem",
+    "ControlRun",
+    "ControlSolver",
+    "ConvergenceStudy",
+    "GradientCheck",
     "Grid",
     "Inflow",
     "InputError",
     "IntegrationError",
+    "Iterate",
     "Measurement",
+    "RelaxationGradient",
     "RelaxationModel",
+    "RelaxationOptimum",
+    "RelaxationRun",
+    "RelaxationSolver",
     "Scheme",
     "Spline",
+    "Stability",
     "SymlmmError",
     "SymlmmWarning",
     "adams_bashforth",

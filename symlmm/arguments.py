@@ -2,20 +2,22 @@
 
 import math
 import numbers
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import TypeGuard, TypeVar
 
 import numpy as np
 import sympy as sp
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
 from symlmm.errors import InputError, UnknownKeyError
+from symlmm.types import Array, Function, Value, Variable
 
-Array: TypeAlias = NDArray[np.float64]
-Inputs: TypeAlias = Mapping[Any, Any]
+Item = TypeVar("Item")
+Key = TypeVar("Key")
+Option = TypeVar("Option", bound=str)
 
 
-def integer(value: Any, name: str, low: int, high: int) -> int:
+def integer(value: object, name: str, low: int, high: int) -> int:
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
@@ -25,26 +27,26 @@ def integer(value: Any, name: str, low: int, high: int) -> int:
     return int(value)
 
 
-def number(value: Any, name: str) -> float:
+def number(value: Value, name: str) -> float:
     if type(value) is float and math.isfinite(value):
         return value
     return float(array(value, name, ()))
 
 
-def positive(value: Any, name: str) -> float:
+def positive(value: Value, name: str) -> float:
     result = number(value, name)
     if result <= 0:
-        raise InputError(f"{name} must be positive, not {value}.")
+        raise InputError(f"{name} must be positive, not {value!s}.")
     return result
 
 
-def choice(value: Any, name: str, options: Collection[str]) -> str:
+def choice(value: Option, name: str, options: Collection[str]) -> Option:
     if not isinstance(value, str) or value not in options:
         raise InputError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
     return value
 
 
-def sequence(values: Any, name: str) -> tuple[Any, ...]:
+def sequence(values: Iterable[Item], name: str) -> tuple[Item, ...]:
     if isinstance(values, str | Mapping | set):
         raise InputError(f"{name} must be a list or tuple, not {type(values).__name__}.")
     try:
@@ -53,7 +55,7 @@ def sequence(values: Any, name: str) -> tuple[Any, ...]:
         raise InputError(f"{name} must be a list or tuple, as in [{values}].") from None
 
 
-def reals(value: Any, name: str) -> Array:
+def reals(value: Value, name: str) -> Array:
     """`value` as float64, finite or not. It may share the caller's memory: never write to it."""
     if type(value) is np.ndarray and value.dtype == np.float64:
         return value
@@ -63,7 +65,7 @@ def reals(value: Any, name: str) -> Array:
             "Where a function is allowed, sympy.lambdify makes one of it."
         )
     try:
-        if np.ma.isMaskedArray(value):
+        if isinstance(value, np.ma.MaskedArray):
             value = np.where(np.ma.getmaskarray(value), np.nan, value)
         raw = np.asarray(value)
         if raw.dtype.kind in "biufO" and value is not None:
@@ -75,7 +77,7 @@ def reals(value: Any, name: str) -> Array:
     raise InputError(f"{name} must be real numbers, not {kind}.")
 
 
-def shaped(value: Any, name: str, shape: tuple[int, ...]) -> Array:
+def shaped(value: Value, name: str, shape: tuple[int, ...]) -> Array:
     """`value` as float64 of this shape; a single number stands for every entry."""
     result = reals(value, name)
     if result.shape == shape:
@@ -99,11 +101,11 @@ def finite(values: Array, name: str) -> Array:
     return values
 
 
-def array(value: Any, name: str, shape: tuple[int, ...]) -> Array:
+def array(value: Value, name: str, shape: tuple[int, ...]) -> Array:
     return finite(shaped(value, name, shape), name)
 
 
-def vector(value: Any, name: str) -> Array:
+def vector(value: ArrayLike, name: str) -> Array:
     """A finite one-dimensional array of any length but zero, as a copy."""
     result = np.array(reals(value, name), ndmin=1)
     if result.ndim != 1 or result.size == 0:
@@ -111,7 +113,7 @@ def vector(value: Any, name: str) -> Array:
     return finite(result, name)
 
 
-def times(value: Any, name: str, horizon: float) -> Array:
+def times(value: ArrayLike, name: str, horizon: float) -> Array:
     """A vector of times within the horizon, up to round-off."""
     result = vector(value, name)
     if result.min() < 0 or result.max() > horizon * (1 + 1e-12):
@@ -119,17 +121,17 @@ def times(value: Any, name: str, horizon: float) -> Array:
     return result
 
 
-def is_function(value: Any) -> bool:
+def is_function(value: Value) -> TypeGuard[Function]:
     return callable(value) and not isinstance(value, sp.Basic)
 
 
-def is_single_number(value: Any) -> bool:
+def is_single_number(value: Value) -> bool:
     if type(value) is np.ndarray:
         return value.ndim == 0
-    return not is_function(value) and np.ndim(value) == 0
+    return not is_function(value) and np.asarray(value).ndim == 0
 
 
-def sample(function: Callable[..., Any], name: str, *coordinates: Array) -> Array:
+def sample(function: Function, name: str, *coordinates: Array) -> Array:
     """A user's function at these points, whether it was written for arrays or single numbers."""
     try:
         values = function(*(axis.copy() for axis in coordinates))
@@ -143,7 +145,7 @@ def sample(function: Callable[..., Any], name: str, *coordinates: Array) -> Arra
     return array(values, name, coordinates[0].shape)
 
 
-def interval(limits: Any, name: str) -> tuple[float, float]:
+def interval(limits: Sequence[float | None], name: str) -> tuple[float, float]:
     """A (lower, upper) pair in which None or infinity leaves that side open."""
     pair = sequence(limits, name) if np.iterable(limits) else ()
     if len(pair) != 2:
@@ -157,12 +159,12 @@ def interval(limits: Any, name: str) -> tuple[float, float]:
     return low, high
 
 
-def listing(symbols: Iterable[Any]) -> str:
+def listing(symbols: Iterable[Variable | str]) -> str:
     names = [str(symbol) for symbol in symbols]
     return ", ".join(names[:12] + ["…"] * (len(names) > 12)) or "none"
 
 
-def unknown(key: Any, name: str, known: Collection[Any]) -> str:
+def unknown(key: Variable | str, name: str, known: Collection[Variable]) -> str:
     """The message for a key or symbol that is not among the `known` ones."""
     message = f"Unknown symbol {key} in {name}; the known ones are: {listing(known)}."
     if isinstance(key, str):
@@ -172,7 +174,9 @@ def unknown(key: Any, name: str, known: Collection[Any]) -> str:
     return message
 
 
-def keyed(values: Any, name: str, known: Collection[Any] | None = None) -> Inputs:
+def keyed(
+    values: Mapping[Key, Item], name: str, known: Collection[Key] | None = None
+) -> Mapping[Key, Item]:
     """A dict, all of whose keys are `known`."""
     if type(values) is not dict and not isinstance(values, Mapping):
         raise InputError(f"{name} must be a dict keyed by symbols, not {type(values).__name__}.")
@@ -183,9 +187,9 @@ def keyed(values: Any, name: str, known: Collection[Any] | None = None) -> Input
     return values
 
 
-def distinct(symbols: Sequence[Any]) -> None:
+def distinct(symbols: Sequence[Variable]) -> None:
     """Refuse a symbol with two roles, and two symbols that print alike."""
-    seen: dict[str, Any] = {}
+    seen: dict[str, Variable] = {}
     for symbol in symbols:
         name = str(symbol)
         if name in seen and seen[name] == symbol:
@@ -197,8 +201,8 @@ def distinct(symbols: Sequence[Any]) -> None:
         seen[name] = symbol
 
 
-class BySymbol(dict[Any, Any]):
+class BySymbol(dict[Variable, Item]):
     """A dict that explains a missing key."""
 
-    def __missing__(self, key: Any) -> Any:
+    def __missing__(self, key: Variable) -> Item:
         raise UnknownKeyError(unknown(key, "this result", self))

@@ -9,9 +9,9 @@ from pathlib import Path
 import symlmm
 from symlmm import arguments, doctor
 from symlmm.codegen.export import is_name
-from symlmm.ode.solver import ControlSolver
+from symlmm.ode.interface.solver import ControlSolver
 from symlmm.paper import report
-from symlmm.relaxation.solver import RelaxationSolver
+from symlmm.relaxation.interface.solver import RelaxationSolver
 
 
 def _draw_to_files() -> None:

@@ -3,17 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from symlmm import arguments, drawing
 from symlmm.adjoint.derivation import derive_adjoint
-from symlmm.arguments import Array, Inputs
+from symlmm.data.spline import Spline
 from symlmm.errors import InputError
-from symlmm.ode.controls import Spline
-from symlmm.ode.problem import ControlProblem
+from symlmm.ode.interface.problem import ControlProblem
 from symlmm.schemes.scheme import Scheme
+from symlmm.types import Array, Inputs
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _ROUND_OFF = 1e-13
 
@@ -44,7 +47,7 @@ class ConvergenceStudy:
             f"{label:>9}" + "".join(f"{cell:>13}" for cell in cells) for label, cells in rows
         )
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """A matplotlib figure of the errors against the steps."""
         figure, ((axes,),) = drawing.panels(1, 1)
         figure.set_size_inches(6, 4.5)
@@ -107,4 +110,4 @@ def convergence_study(
         orders[name] = float(-np.polyfit(*logs, 1)[0]) if len(clear) == 2 else np.nan
     predicted = dict.fromkeys(errors, adjoint.scheme.order)
     predicted |= {"costate": adjoint.costate_order, "multipliers": adjoint.multiplier_order}
-    return ConvergenceStudy(counts, errors, orders, predicted)
+    return ConvergenceStudy(steps=counts, errors=errors, orders=orders, predicted=predicted)

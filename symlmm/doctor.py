@@ -4,11 +4,17 @@ import platform
 import shlex
 import subprocess
 from collections.abc import Iterator
+from typing import Protocol
 
 from symlmm.codegen.render import render_module
 from symlmm.native import cache, machine
 from symlmm.native.compiler import find_compiler
-from symlmm.native.library import load, python_headers
+from symlmm.native.library import Library, load, python_headers
+
+
+class _Probe(Protocol):
+    def probe_vector_width(self) -> int: ...
+    def probe_openmp(self) -> int: ...
 
 
 def findings() -> Iterator[tuple[str, str]]:
@@ -26,7 +32,8 @@ def findings() -> Iterator[tuple[str, str]]:
     yield "compiler", f"{shlex.join(compiler.command)}: {version}"
     yield "flags", shlex.join(compiler.flags)
     yield "binding", "compiled by cffi" if python_headers() else "ffi.dlopen, for want of Python.h"
-    probe = load(render_module("probe", "probe")).lib
+    library: Library[_Probe] = load(render_module("probe", "probe"))
+    probe = library.lib
     yield "vector width", f"{probe.probe_vector_width()} doubles"
     threads = f"{machine.cores()}, with OpenMP"
     yield "threads", threads if probe.probe_openmp() else "1: the compiler lacks OpenMP"

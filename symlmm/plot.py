@@ -1,17 +1,20 @@
 """Pictures of schemes."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
 from symlmm import drawing
 from symlmm.schemes.families import as_scheme
 from symlmm.schemes.scheme import Scheme
 from symlmm.schemes.stability import boundary_locus
+from symlmm.types import Array, ComplexArray, Mask
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-def _is_stable(rho: NDArray, sigma: NDArray, z: NDArray) -> NDArray:
+def _is_stable(rho: Array, sigma: Array, z: ComplexArray) -> Mask:
     """The Schur–Cohn test of ρ − zσ, at all z at once."""
     polynomial = rho[:, None, None] - z * sigma[:, None, None]
     stable = np.ones(z.shape, dtype=bool)
@@ -23,7 +26,7 @@ def _is_stable(rho: NDArray, sigma: NDArray, z: NDArray) -> NDArray:
     return stable
 
 
-def plot_stability(scheme: Scheme | str) -> Any:
+def plot_stability(scheme: Scheme | str) -> "Figure":
     """A matplotlib figure of the hλ at which y' = λy does not grow, with the boundary locus."""
     scheme = as_scheme(scheme)
     angle, (left, _) = scheme.stability_angle, scheme.stability_interval

@@ -1,29 +1,29 @@
 """What the results of both kinds of solver have in common."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
-from symlmm.arguments import BySymbol, listing
+from symlmm.arguments import BySymbol, Item, listing
+from symlmm.types import Variable
 
 
-class Result(Mapping[Any, Any]):
+class Result(Mapping[Variable, Item]):
     """A read-only dict, keyed by the user's own symbols."""
 
     __eq__, __hash__ = object.__eq__, object.__hash__  # arrays cannot be compared as a whole
 
-    def __init__(self, values: BySymbol) -> None:
+    def __init__(self, values: BySymbol[Item]) -> None:
         self._values = values
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: Variable) -> Item:
         return self._values[key]
 
-    def __contains__(self, key: Any) -> bool:
+    def __contains__(self, key: object) -> bool:
         return key in self._values
 
     def __len__(self) -> int:
         return len(self._values)
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Variable]:
         return iter(self._values)
 
     def __repr__(self) -> str:

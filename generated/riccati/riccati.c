@@ -1160,7 +1160,7 @@ Problem riccati_exported_problem(void)
         .capacity = 64,
         .rtol = 0.0,
         .atol = {0.0},
-        .waypoint_count = 0,
+        .required_count = 0,
         .pieces = 2,
         .coefficients = 2,
         .restarts = 1,

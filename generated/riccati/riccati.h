@@ -50,8 +50,8 @@ typedef struct {
     double rtol, atol[2]; /* the last is the running cost's */
 
     /* Error control puts a node on each of these rising times. They include all the knots. */
-    long waypoint_count;
-    const double *waypoints;
+    long required_count;
+    const double *required_nodes;
 
     /* On piece k, with x running from 0 to 1 between its knots, which are nodes, a control is the
      * sum over i, j < 1 of  coefficient[first[k] + i] * polynomials[k][i][j] * x^j. */

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any
 
 import sympy as sp
 
@@ -11,12 +10,9 @@ from symlmm.adjoint import residual
 from symlmm.adjoint.lagrangian import lagrangian, step_residual
 from symlmm.errors import InputError
 from symlmm.schemes.conditions import MAX_STEPS, tidy
-from symlmm.schemes.display import Displayed
+from symlmm.schemes.display import Displayed, Row
 from symlmm.schemes.families import as_scheme
 from symlmm.schemes.scheme import Scheme
-
-ADJOINTS = ("discrete", "continuous")  # in the order of the kernels' constants
-CONTINUOUS = ADJOINTS.index("continuous")
 
 h = sp.Symbol("h")
 i, n, N = sp.symbols("i n N", integer=True)
@@ -79,7 +75,7 @@ class Adjoint(Displayed):
         step = step_residual(self.scheme.a, self.scheme.b, h, values, slopes)
         return lagrangian([p[node]], [step])
 
-    def _taylor_terms(self, recurrence: sp.Expr) -> Iterator[dict]:
+    def _taylor_terms(self, recurrence: sp.Expr) -> Iterator[dict[sp.Expr, sp.Expr]]:
         plain, frozen, moving = {}, {}, {}
         for lag in range(self.scheme.steps + 1):
             factor = recurrence.coeff(costate[i + lag])
@@ -119,7 +115,7 @@ class Adjoint(Displayed):
             return []
         solutions = sp.solve(conditions, sorted(self.scheme.free_symbols, key=str), dict=True)
         # Where Σb = 0 the conditions hold only because the scheme ignores f.
-        total = sum(self.scheme.b)
+        total = sp.Add(*self.scheme.b)
         return [s for s in solutions if tidy(total.subs(s)) not in (0, sp.nan, sp.zoo)]
 
     def end_weights(self, count: int = 6) -> list[sp.Expr]:
@@ -134,7 +130,7 @@ class Adjoint(Displayed):
             multipliers.insert(0, tidy(-sp.Add(*map(sp.Mul, self.scheme.a, multipliers))))
         return weights
 
-    def _rows(self) -> list[tuple[str, Any]]:
+    def _rows(self) -> list[Row]:
         return [
             ("Lagrangian", self.lagrangian),
             ("discrete adjoint", self.discrete),

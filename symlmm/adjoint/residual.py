@@ -15,7 +15,9 @@ costate, jacobian = sp.Function("lambda")(t), sp.Function("f_y")(t)
 Stencil = dict[int, sp.Expr]
 
 
-def taylor_terms(plain: Stencil, frozen: Stencil, moving: Stencil) -> Iterator[dict]:
+def taylor_terms(
+    plain: Stencil, frozen: Stencil, moving: Stencil
+) -> Iterator[dict[sp.Expr, sp.Expr]]:
     """For h^0, h^1, …: the nonzero coefficients of products of derivatives of λ and f_y.
 
     Derivatives of f_y λ are replaced through the adjoint equation. The products that remain are

@@ -5,7 +5,6 @@ import os
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from symlmm.codegen.render import Code, render_c
 from symlmm.errors import InputError
@@ -16,7 +15,7 @@ def write_files(
     kind: str,
     name: str | None,
     generate: Callable[[str], Code],
-    **example: Any,
+    **example: object,
 ) -> list[Path]:
     """`generate` gives the module for a name, and `example` fills templates/<kind>/example.c.j2."""
     plain = generate(kind)
@@ -38,7 +37,7 @@ def write_files(
     return [Path(folder, file) for file in texts]
 
 
-def is_name(name: Any) -> bool:
+def is_name(name: str) -> bool:
     return isinstance(name, str) and bool(re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", name))
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import reduce
-from typing import Any
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
@@ -11,8 +10,10 @@ from symlmm import arguments
 from symlmm.codegen import functions
 from symlmm.codegen.printer import to_c
 from symlmm.errors import InputError, warn
+from symlmm.formulas import expression, used
+from symlmm.types import Formula, Variable
 
-Names = Mapping[sp.Expr, sp.Expr]
+Names = Mapping[Variable, sp.Expr]
 
 
 def symbols(pattern: str, count: int) -> list[sp.Symbol]:
@@ -20,41 +21,11 @@ def symbols(pattern: str, count: int) -> list[sp.Symbol]:
     return [sp.Symbol(pattern.format(index)) for index in range(count)]
 
 
-def variables(keys: Iterable[Any], name: str) -> tuple[sp.Expr, ...]:
-    """Things that can name a quantity: x, x[0] or x(t)."""
-    result = arguments.sequence(keys, name)
-    for key in result:
-        if not isinstance(key, sp.Symbol | sp.Indexed | AppliedUndef):
-            raise InputError(f"{name} must be SymPy symbols, as from sympy.symbols(), not {key!r}.")
-    return result
-
-
-def expression(value: Any, name: str) -> sp.Expr:
-    """`value` as a scalar SymPy expression. Strings are never evaluated."""
-    try:
-        result = sp.sympify(value, strict=True)
-    except sp.SympifyError:
-        result = None
-    if isinstance(result, sp.Expr) and not result.is_Matrix:
-        return result
-    hint = ""
-    if callable(value):
-        hint = " Write the formula in symbols, with sympy.sin rather than math.sin or numpy.sin."
-    raise InputError(f"{name} must be a number or a SymPy expression, not {value!r:.80}.{hint}")
-
-
-def used(value: sp.Basic) -> set[sp.Expr]:
-    """The variables in an expression, where x[0] and x(t) count as one variable each."""
-    found, walk = set(), sp.preorder_traversal(value)
-    for node in walk:
-        if isinstance(node, sp.Symbol | sp.Indexed | AppliedUndef):
-            found.add(node)
-            walk.skip()
-    return found
-
-
 def checked(
-    value: Any, name: str, known: Collection[sp.Expr], advice: str = "Declare it in parameters=."
+    value: Formula,
+    name: str,
+    known: Collection[Variable],
+    advice: str = "Declare it in parameters=.",
 ) -> sp.Expr:
     """An expression in the `known` variables that can become C, or an error that says why not."""
     result = expression(value, name)
@@ -136,7 +107,7 @@ def gradient(value: sp.Expr, by: Sequence[sp.Symbol]) -> list[sp.Expr]:
     return [derivative(sp.Add(*terms[symbol]), symbol) for symbol in by]
 
 
-def hidden_jumps(values: Iterable[sp.Basic], moving: Collection[sp.Expr]) -> list[sp.Basic]:
+def hidden_jumps(values: Iterable[sp.Basic], moving: Collection[Variable]) -> list[sp.Basic]:
     """The jumps whose position depends on one of the `moving` variables."""
     found = []
     for value in values:
@@ -180,10 +151,3 @@ def warn_of_jumps(jumps: Sequence[sp.Basic]) -> None:
             "see that movement, so the gradient lacks its share and may be zero. Smooth the jump, "
             "with tanh for example."
         )
-
-
-def parameters(values: Mapping[Any, Any] | None) -> dict[sp.Expr, float]:
-    """{symbol: default value}, checked."""
-    given = arguments.keyed({} if values is None else values, "parameters")
-    keys = variables(given.keys(), "parameters")
-    return {key: arguments.number(given[key], f"The parameter {key}") for key in keys}

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import sympy as sp
 from sympy.logic.boolalg import ITE, BooleanAtom
 
 from symlmm.codegen import functions
 from symlmm.errors import InputError
+from symlmm.types import Formula
 
 _LIBRARY = [
     *("exp", "log", "erf", "erfc"),
@@ -125,7 +125,7 @@ def _power(base: sp.Expr, exponent: sp.Expr) -> list[str]:
     return [f"pow({text}, {to_c(exponent)})"]
 
 
-def assign(values: Sequence[Any], places: str | Sequence[str], shared: str = "s") -> str:
+def assign(values: Sequence[Formula], places: str | Sequence[str], shared: str = "s") -> str:
     """C that stores each value in its place, with common subexpressions computed once.
 
     A place is C text such as "sum +=", or one pattern for all, such as "y[{}] =". Values must not
@@ -139,7 +139,9 @@ def assign(values: Sequence[Any], places: str | Sequence[str], shared: str = "s"
     return "\n".join(lines)
 
 
-def _share(values: list[sp.Expr], prefix: str) -> tuple[list[tuple[Any, Any]], list[sp.Expr]]:
+def _share(
+    values: list[sp.Expr], prefix: str
+) -> tuple[list[tuple[sp.Symbol, sp.Expr]], list[sp.Expr]]:
     """sympy.cse, less the conditions that it pulls out: they are no doubles."""
     found, reduced = sp.cse(values, symbols=sp.numbered_symbols(prefix))
     shared = []

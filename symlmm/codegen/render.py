@@ -2,16 +2,30 @@
 
 import re
 import unicodedata
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import jinja2
+import numpy as np
 import sympy as sp
 
 from symlmm.codegen.lines import wrap
 from symlmm.codegen.printer import assign, to_c
+from symlmm.types import Array, Indices, Variable
+
+Constant: TypeAlias = float | Array | Indices | Sequence["Constant"]  # what C can initialize
+
+
+@dataclass(frozen=True, kw_only=True)
+class Preset:
+    """The values of an exported problem's struct."""
+
+    fields: Mapping[str, Constant]
+    tables: Mapping[str, object]  # what its pointers point to, as its preset.c.j2 lays them out
 
 
 @dataclass(frozen=True)
@@ -23,7 +37,7 @@ class Code:
     source: str
 
 
-def label(text: Any) -> str:
+def label(text: Variable) -> str:
     """A user's name as it may stand in a comment: ASCII that can neither close nor continue it."""
     greek = re.sub(
         r"[α-ωΑ-Ω]", lambda letter: unicodedata.name(letter[0]).split()[-1].lower(), str(text)
@@ -31,18 +45,13 @@ def label(text: Any) -> str:
     return re.sub(r"[^A-Za-z0-9_()\[\]{},+-]", "_", greek)[:40]
 
 
-def _combination(weights: list[sp.Expr], pattern: str) -> str:
-    """The weighted sum of pattern.format(0), pattern.format(1), …"""
-    return to_c(sp.Add(*(w * sp.Symbol(pattern.format(k)) for k, w in enumerate(weights))))
-
-
-def _initializer(value: Any) -> str:
+def _initializer(value: Constant) -> str:
     """A number or nested lists of numbers in C."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
+    if isinstance(value, np.ndarray | np.generic):
+        return _initializer(value.tolist())
     if isinstance(value, list | tuple):
         return "{" + ", ".join(map(_initializer, value)) + "}"
-    return repr(value)
+    return repr(int(value) if isinstance(value, IntEnum) else value)
 
 
 @cache
@@ -64,7 +73,6 @@ def _environment() -> jinja2.Environment:
         define=lambda named, shared: assign(
             list(named.values()), [f"const double {name} =" for name in named], shared
         ),
-        combination=_combination,
         initializer=_initializer,
         label=label,
         symbol_names=lambda values: {s.name for s in sp.Tuple(*values).free_symbols},
@@ -72,17 +80,17 @@ def _environment() -> jinja2.Environment:
     return environment
 
 
-def render(template: str, **values: Any) -> str:
+def render(template: str, **values: object) -> str:
     return _environment().get_template(template).render(values)
 
 
-def render_c(template: str, **values: Any) -> str:
+def render_c(template: str, **values: object) -> str:
     return wrap(render(template, **values))
 
 
-def render_module(folder: str, name: str, **values: Any) -> Code:
+def render_module(folder: str, name: str, **values: object) -> Code:
     """The module that templates/<folder>/ describes, its public names starting with `name`."""
     header, source = (
         render_c(f"{folder}/{file}", name=name, **values) for file in ("header.h.j2", "source.c.j2")
     )
-    return Code(name, header, source)
+    return Code(name=name, header=header, source=source)

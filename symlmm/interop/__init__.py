@@ -2,15 +2,20 @@
 
 import importlib
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
+from symlmm.arguments import Item
 from symlmm.errors import SymlmmError
-from symlmm.interop.bridge import Bridge, Final
+from symlmm.interop.bridge import Bridge, Final, Solver
+
+if TYPE_CHECKING:
+    import jax
+    import torch
 
 __all__ = ["to_jax", "to_torch"]
 
 
-def _wrapped(solver: Any, package: str) -> Callable[..., Final]:
+def _wrapped(solver: Solver, package: str) -> Callable[..., Final[Item]]:
     bridge = Bridge(solver)
     try:
         importlib.import_module(package)
@@ -19,7 +24,7 @@ def _wrapped(solver: Any, package: str) -> Callable[..., Final]:
     return importlib.import_module(f"symlmm.interop.{package}_function").wrap(bridge)
 
 
-def to_jax(solver: Any) -> Callable[..., Final]:
+def to_jax(solver: Solver) -> Callable[..., Final["jax.Array"]]:
     """A function from a dict of inputs to the final state, whose reverse mode is the adjoint sweep.
 
     The result is indexed by symbol, and for an ODE has `.cost`. JAX cannot sort symbols, so a dict
@@ -29,6 +34,6 @@ def to_jax(solver: Any) -> Callable[..., Final]:
     return _wrapped(solver, "jax")
 
 
-def to_torch(solver: Any) -> Callable[..., Final]:
+def to_torch(solver: Solver) -> Callable[..., Final["torch.Tensor"]]:
     """As `to_jax`, for tensors. The sweeps run on the CPU in float64, whatever the inputs are."""
     return _wrapped(solver, "torch")

@@ -1,28 +1,33 @@
 """Either kind of solver as a map between tuples of arrays, with its pullback."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from symlmm import arguments
-from symlmm.arguments import Array, BySymbol
+from symlmm.arguments import BySymbol, Item
 from symlmm.errors import InputError
-from symlmm.ode.solver import ControlSolver
-from symlmm.relaxation.solver import RelaxationSolver
+from symlmm.ode.interface.solver import ControlSolver
+from symlmm.relaxation.interface.solver import RelaxationSolver
 from symlmm.results import Result
+from symlmm.types import Array, Numbers, Variable
+
+Solver: TypeAlias = ControlSolver | RelaxationSolver
+Given = TypeVar("Given", bound=ArrayLike)
 
 
-class Final(Result):
+class Final(Result[Item]):
     """`final[x]` is a state or conserved variable at the horizon; an ODE's also has `cost`."""
 
-    def __init__(self, keys: Sequence[Any], arrays: Sequence[Any]) -> None:
+    def __init__(self, keys: Sequence[Variable], arrays: Sequence[Item]) -> None:
         super().__init__(BySymbol(zip(keys, arrays, strict=False)))
         self._arrays = tuple(arrays)
         if len(arrays) > len(keys):
             self.cost = arrays[-1]
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: Variable | str) -> Item:
         """Names serve too, as they do among the inputs."""
         return self._values[{str(symbol): symbol for symbol in self}.get(key, key)]
 
@@ -31,7 +36,7 @@ class Final(Result):
 
 
 class Bridge:
-    def __init__(self, solver: Any) -> None:
+    def __init__(self, solver: Solver) -> None:
         self._solver = solver
         shape: tuple[int, ...]
         if isinstance(solver, ControlSolver):
@@ -51,9 +56,9 @@ class Bridge:
         self._shapes = dict.fromkeys(fields, shape) | dict.fromkeys(self._defaults, ())
         self._names = {str(key): key for key in self._shapes}
 
-    def read(self, inputs: Any) -> dict[Any, Any]:
+    def read(self, inputs: Mapping[Variable | str, Given]) -> dict[Variable, Given | Array]:
         """The inputs by symbol. Arrays stay as they are, since they may be traced."""
-        given = {
+        given: dict[Variable, Given | Array] = {
             self._names.get(key, key): value
             for key, value in arguments.keyed(inputs, "the inputs").items()
         }
@@ -67,7 +72,7 @@ class Bridge:
                 given[key] = arguments.reals(value, f"The input {key}")
         return given
 
-    def shape(self, key: Any, given: Sequence[int]) -> tuple[int, ...]:
+    def shape(self, key: Variable, given: Sequence[int]) -> tuple[int, ...]:
         """The shape to which an input is broadcast."""
         if tuple(given) not in ((), self._shapes[key]):
             raise InputError(
@@ -76,16 +81,19 @@ class Bridge:
             )
         return self._shapes[key]
 
-    def forward(self, keys: Sequence[Any], arrays: Sequence[Any]) -> list[Any]:
-        run = self._solver.simulate(dict(zip(keys, arrays, strict=True)))
+    def forward(self, keys: Sequence[Variable], arrays: Sequence[Array]) -> list[Numbers]:
+        inputs = dict(zip(keys, arrays, strict=True))
         if isinstance(self._solver, ControlSolver):
+            run = self._solver.simulate(inputs)
             return [*(run[key][-1] for key in self.outputs), run.cost]
-        return [run[key] for key in self.outputs]
+        final = self._solver.simulate(inputs)
+        return [final[key] for key in self.outputs]
 
     def backward(
-        self, keys: Sequence[Any], arrays: Sequence[Any], weights: Sequence[Any]
-    ) -> list[Array]:
+        self, keys: Sequence[Variable], arrays: Sequence[Array], weights: Sequence[Array]
+    ) -> list[Numbers]:
         inputs = dict(zip(keys, arrays, strict=True))
+        found: Mapping[Variable, Numbers]
         if isinstance(self._solver, ControlSolver):
             *final, cost = map(float, weights)
             found = self._solver._pullback(inputs, np.array(final), cost)

@@ -1,23 +1,29 @@
 """The bridge as a JAX function, through host callbacks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import NDArray
 
 from symlmm.errors import InputError
 from symlmm.interop.bridge import Bridge, Final
+from symlmm.types import Numbers, Variable
+
+Arrays: TypeAlias = tuple[jax.Array, ...]
 
 jax.tree_util.register_pytree_node(Final, lambda final: (final._arrays, tuple(final)), Final)
 
 
-def _on_host(function: Callable[..., Any], shapes: Sequence[Any], *operands: Any) -> Any:
+def _on_host(
+    function: Callable[..., Sequence[Numbers]], shapes: Sequence[tuple[int, ...]], *operands: Arrays
+) -> Arrays:
     dtype = jnp.result_type(float)
 
-    def call(*values: Any) -> tuple[Any, ...]:
+    def call(*values: Arrays) -> tuple[NDArray[np.floating], ...]:
         results = function(*jax.tree_util.tree_map(np.asarray, values))
         return tuple(np.asarray(result, dtype) for result in results)
 
@@ -25,18 +31,18 @@ def _on_host(function: Callable[..., Any], shapes: Sequence[Any], *operands: Any
     return jax.pure_callback(call, types, *operands, vmap_method="sequential")
 
 
-def wrap(bridge: Bridge) -> Callable[..., Final]:
+def wrap(bridge: Bridge) -> Callable[..., Final[jax.Array]]:
     @partial(jax.custom_vjp, nondiff_argnums=(0,))
-    def solve(keys: tuple[Any, ...], arrays: tuple[Any, ...]) -> Any:
+    def solve(keys: tuple[Variable, ...], arrays: Arrays) -> Arrays:
         return _on_host(partial(bridge.forward, keys), bridge.output_shapes, arrays)
 
-    def backward(keys: tuple[Any, ...], arrays: tuple[Any, ...], weights: Any) -> Any:
+    def backward(keys: tuple[Variable, ...], arrays: Arrays, weights: Arrays) -> tuple[Arrays]:
         shapes = [array.shape for array in arrays]
         return (_on_host(partial(bridge.backward, keys), shapes, arrays, weights),)
 
     solve.defvjp(lambda keys, arrays: (solve(keys, arrays), arrays), backward)
 
-    def function(inputs: Any) -> Final:
+    def function(inputs: Mapping[Variable | str, jax.typing.ArrayLike]) -> Final[jax.Array]:
         given, arrays = bridge.read(inputs), []
         for key, value in given.items():
             array = jnp.asarray(value)

@@ -2,13 +2,14 @@
 
 import threading
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from symlmm.errors import SymlmmError
 from symlmm.native import machine
+from symlmm.native.handles import Stoppable
+from symlmm.types import Array
 
 Item = TypeVar("Item")
 
@@ -31,8 +32,8 @@ class Pool(Generic[Item]):
             self._idle.append(item)
 
 
-def call_interruptibly(function: Callable[..., int], arguments: tuple[Any, ...], stop: Any) -> int:
-    """Run a long call in a thread of its own, and set the C flag `stop` if we are interrupted.
+def call_interruptibly(call: Callable[[], int], problem: Stoppable) -> int:
+    """Run a long call in a thread of its own, and stop the problem if we are interrupted.
 
     Python handles signals only between bytecodes, so the waiting has to be done here. Every
     OpenMP region starts from such a thread. Its team ends with it, so that a later fork() inherits
@@ -43,7 +44,7 @@ def call_interruptibly(function: Callable[..., int], arguments: tuple[Any, ...],
 
     def work() -> None:
         try:
-            status.append(function(*arguments))
+            status.append(call())
         finally:
             done.set()
 
@@ -51,13 +52,13 @@ def call_interruptibly(function: Callable[..., int], arguments: tuple[Any, ...],
     try:
         done.wait()
     finally:
-        stop[0] = not done.is_set()
+        problem.stop = not done.is_set()
         done.wait()
-        stop[0] = 0
+        problem.stop = 0
     return status[0]
 
 
-def allocate(count: int) -> NDArray[np.float64]:
+def allocate(count: int) -> Array:
     """Zeroed memory for `count` doubles."""
     try:
         return np.zeros(count)

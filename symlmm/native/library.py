@@ -8,7 +8,7 @@ import sysconfig
 import threading
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Generic, TypeVar, cast
 
 import cffi
 from cffi.recompiler import make_c_source
@@ -17,18 +17,23 @@ from symlmm.codegen.render import Code
 from symlmm.errors import CompilerError
 from symlmm.native import cache, machine
 from symlmm.native.compiler import Compiler, find_compiler
+from symlmm.native.handles import FFI
+
+Functions = TypeVar("Functions", covariant=True)
 
 
 @dataclass(frozen=True)
-class Library:
-    ffi: Any
-    lib: Any
+class Library(Generic[Functions]):
+    """`Functions` is a protocol that repeats the module's header for the type checker."""
+
+    ffi: FFI
+    lib: Functions
 
 
 # The binding only passes arguments on, and optimizing it would take a sixth of a first compile.
 _UNOPTIMIZED = '#if defined __GNUC__ && !defined __clang__\n#pragma GCC optimize("O0")\n#endif\n'
 
-_loaded: dict[str, Library] = {}
+_loaded: dict[str, Library[object]] = {}
 _parsing = threading.Lock()  # cffi shares one C parser among all threads
 
 
@@ -38,7 +43,7 @@ def python_headers() -> list[str]:
     return folders if Path(folders[0], "Python.h").exists() else []
 
 
-def load(code: Code) -> Library:
+def load(code: Code) -> Library[Functions]:
     """Compile `code` unless the cache has it, and load it."""
     compiler, headers = find_compiler(), python_headers()
     binding = (sysconfig.get_config_var("EXT_SUFFIX"), cffi.__version__) if headers else None
@@ -54,7 +59,7 @@ def load(code: Code) -> Library:
                 f"The compiled kernel could not be loaded: {error}. If its folder is mounted "
                 "noexec, set SYMLMM_CACHE_DIR to another."
             ) from error
-    return _loaded[key]
+    return cast("Library[Functions]", _loaded[key])
 
 
 def _declared(code: Code) -> cffi.FFI:
@@ -78,13 +83,13 @@ def _build(code: Code, compiler: Compiler, module: str, headers: list[str], outp
     compiler.build(sources, output, [f"-I{folder}" for folder in headers])
 
 
-def _import(module: str, path: Path) -> Library:
+def _import(module: str, path: Path) -> Library[object]:
     spec = importlib.util.spec_from_file_location(module, path)
     assert spec is not None
     loaded = importlib.util.module_from_spec(spec)
     return Library(loaded.ffi, loaded.lib)
 
 
-def _open(code: Code, path: Path) -> Library:
+def _open(code: Code, path: Path) -> Library[object]:
     ffi = _declared(code)
     return Library(ffi, ffi.dlopen(str(path)))

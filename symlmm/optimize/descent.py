@@ -4,9 +4,9 @@ from collections import deque
 from collections.abc import Sequence
 from typing import NoReturn
 
-from symlmm.arguments import Array
 from symlmm.optimize.monitor import Monitor, Trial
 from symlmm.optimize.problem import Problem
+from symlmm.types import Array
 
 _SUFFICIENT_DECREASE = 1e-4
 _MOST_SHORTENINGS = 40

@@ -1,15 +1,15 @@
 """The bookkeeping that all drivers share: the best point, the history, and when to stop."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from symlmm.arguments import Array
 from symlmm.errors import IntegrationError
+from symlmm.optimize.options import Options
 from symlmm.optimize.outcome import Iterate, Outcome
 from symlmm.optimize.problem import Problem
+from symlmm.types import Array
 
 FEASIBLE = 1e-6
 _REVISION_PERIOD = 15
@@ -36,17 +36,20 @@ class Trial(NamedTuple):
     gradient: Array
 
 
+def _trial(problem: Problem, point: Array) -> Trial:
+    cost, gradient = problem.evaluate(point)
+    return Trial(point=point, cost=cost, gradient=gradient)
+
+
+class ProgressBar(Protocol):
+    def set_postfix_str(self, s: str, refresh: bool) -> None: ...
+    def update(self) -> bool | None: ...
+
+
 class Monitor:
-    def __init__(
-        self,
-        problem: Problem,
-        iterations: int,
-        tolerance: float,
-        callback: Callable[[Iterate], Any] | None,
-        bar: Any,
-    ) -> None:
-        self.tolerance, self.iterations = tolerance, iterations
-        self._callback, self._bar = callback, bar
+    def __init__(self, problem: Problem, options: Options, bar: ProgressBar) -> None:
+        self.tolerance, self.iterations = options.tolerance, options.iterations
+        self._callback, self._bar = options.callback, bar
         self._evaluations, self._steepest = 0, 0.0
         self._failure: IntegrationError | None = None
         self._take_up(problem)
@@ -54,7 +57,7 @@ class Monitor:
 
     def _take_up(self, problem: Problem) -> None:
         point = problem.project(problem.start)
-        start = Trial(point, *problem.evaluate(point))
+        start = _trial(problem, point)
         violation = problem.violation(point)
         self.problem, self.current, self.best = problem, start, start
         self._least_violation, self.first_slope = violation, self._slope(start)
@@ -82,7 +85,7 @@ class Monitor:
         if not math.isfinite(self.problem.dot(point, point)):
             return None
         try:
-            return Trial(point, *self.problem.evaluate(point))
+            return _trial(self.problem, point)
         except IntegrationError as error:
             self._failure = error
             return None
@@ -148,5 +151,11 @@ class Monitor:
             message += f" The constraint {name} is violated by {violation:.2g}; can it be met?"
         history = np.array(self.history)
         return Outcome(
-            self.best.point, self.best.cost, history, success, message, self._evaluations, violation
+            point=self.best.point,
+            cost=self.best.cost,
+            history=history,
+            success=success,
+            message=message,
+            evaluations=self._evaluations,
+            violation=violation,
         )

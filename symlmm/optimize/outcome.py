@@ -1,13 +1,17 @@
 """What a minimization reports."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Generic, TypeAlias, TypeVar
 
-from symlmm.arguments import Array, BySymbol
+from symlmm.arguments import BySymbol
 from symlmm.results import Result
+from symlmm.types import Array, Numbers, Variable
+
+Simulation = TypeVar("Simulation", bound=Mapping[Variable, Numbers])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Outcome:
     point: Array
     cost: float
@@ -18,15 +22,20 @@ class Outcome:
     violation: float = 0.0
 
 
-class Iterate(Result):
+class Iterate(Result[Numbers]):
     """What a callback is given: `iteration`, `cost`, `violation`, and the controls by symbol."""
 
-    def __init__(self, values: BySymbol, iteration: int, cost: float, violation: float) -> None:
+    def __init__(
+        self, values: BySymbol[Numbers], iteration: int, cost: float, violation: float
+    ) -> None:
         super().__init__(values)
         self.iteration, self.cost, self.violation = iteration, cost, violation
 
 
-class Optimum(Result):
+Callback: TypeAlias = Callable[[Iterate], bool | None]  # True stops the descent
+
+
+class Optimum(Result[Numbers], Generic[Simulation]):
     """The best point found, by symbol; it serves as the inputs of another call.
 
     cost       its cost
@@ -37,14 +46,14 @@ class Optimum(Result):
     history    the cost at the start and after each of the `iterations`
     """
 
-    def __init__(self, outcome: Outcome, values: BySymbol, run: Any) -> None:
+    def __init__(self, outcome: Outcome, values: BySymbol[Numbers], run: Simulation) -> None:
         super().__init__(values)
         self.cost, self.history, self.run = outcome.cost, outcome.history, run
         self.success, self.message = outcome.success, outcome.message
         self.violation = outcome.violation
         self.iterations, self.evaluations = len(outcome.history) - 1, outcome.evaluations
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: Variable) -> Numbers:
         return self.run[key] if key not in self._values and key in self.run else self._values[key]
 
     def __repr__(self) -> str:

@@ -3,14 +3,15 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from symlmm.arguments import Array, BySymbol
+from symlmm.arguments import BySymbol
+from symlmm.native.team import Team
+from symlmm.types import Array, Mask, Numbers
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Constraints:
     """The first `equalities` values must be 0, and the others at most 0."""
 
@@ -21,7 +22,7 @@ class Constraints:
     name: Callable[[int], str]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Problem:
     """`evaluate` gives a cost and its gradient, or raises IntegrationError where there is none."""
 
@@ -29,16 +30,16 @@ class Problem:
     start: Array
     lower: Array
     upper: Array
-    describe: Callable[[Array], BySymbol]  # a point in the user's terms
+    describe: Callable[[Array], BySymbol[Numbers]]  # a point in the user's terms
     constraints: Constraints | None = None
     smooth: Callable[[Array], Array] | None = None  # a filter for each step
     revise: Callable[[Array], "Problem | None"] | None = None  # a better one from this point on
-    team: Any = None  # the processes over which the vector is spread, if it is
-    counted: Any = None  # and which of this process's entries no other one counts
+    team: Team | None = None  # the processes over which the vector is spread, if it is
+    counted: Mask | None = None  # and which of this process's entries no other one counts
 
     def dot(self, first: Array, second: Array) -> float:
         # np.dot would wake BLAS threads, which then spin on the kernels' cores.
-        if self.team is None:
+        if self.team is None or self.counted is None:
             return float(np.einsum("i,i", first, second))
         return float(self.team.sum(np.einsum("i,i,i", first, second, self.counted)))
 

@@ -1,14 +1,16 @@
 """SciPy's L-BFGS-B and SLSQP, made to survive trial points at which the solver blows up."""
 
 import warnings
-from typing import Any, NoReturn
+from collections.abc import Callable
+from functools import partial
+from typing import NoReturn, TypedDict
 
 import numpy as np
 
-from symlmm.arguments import Array
 from symlmm.errors import IntegrationError
 from symlmm.optimize.monitor import FEASIBLE, Monitor, Stop, Trial
 from symlmm.optimize.problem import Problem
+from symlmm.types import Array
 
 _UNLIMITED = 10**9  # the monitor counts the iterations
 _WILD = 1e4
@@ -105,7 +107,13 @@ def slsqp(monitor: Monitor) -> NoReturn:
     raise Stop(False, f"Not converged: SLSQP {reason}. Another guess may do better.", final=False)
 
 
-def _for_slsqp(problem: Problem, start: Array) -> list[dict[str, Any]]:
+class _SlsqpConstraint(TypedDict):
+    type: str
+    fun: Callable[[Array], Array]
+    jac: Callable[[Array], Array]
+
+
+def _for_slsqp(problem: Problem, start: Array) -> list[_SlsqpConstraint]:
     constraints = problem.constraints
     if constraints is None:
         return []
@@ -120,12 +128,15 @@ def _for_slsqp(problem: Problem, start: Array) -> list[dict[str, Any]]:
     # A path constraint often repeats a terminal equation, and SLSQP fails if both are active.
     slack = _SLACK * (np.arange(count) >= constraints.equalities)
     parts = {"eq": slice(constraints.equalities), "ineq": slice(constraints.equalities, count)}
+
+    def room(part: slice, point: Array) -> Array:
+        return slack[part] - values(point)[part]
+
+    def slopes(part: slice, point: Array) -> Array:
+        return -constraints.jacobian(problem.project(point))[part]
+
     return [
-        {
-            "type": kind,
-            "fun": lambda point, part=part: slack[part] - values(point)[part],
-            "jac": lambda point, part=part: -constraints.jacobian(problem.project(point))[part],
-        }
+        _SlsqpConstraint(type=kind, fun=partial(room, part), jac=partial(slopes, part))
         for kind, part in parts.items()
         if range(count)[part]
     ]

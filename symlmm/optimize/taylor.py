@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from symlmm import arguments
-from symlmm.arguments import Array
 from symlmm.errors import IntegrationError
 from symlmm.optimize.problem import Problem
+from symlmm.types import Array
 
 
 @dataclass(frozen=True)
@@ -70,4 +70,4 @@ def taylor_test(problem: Problem, seed: int) -> GradientCheck:
     if len(clear) == 2:
         step_ratio, remainder_ratio = np.divide(clear[0], clear[1])
         order = np.log(remainder_ratio) / np.log(step_ratio)
-    return GradientCheck(np.array(steps), np.array(remainders), float(order))
+    return GradientCheck(steps=np.array(steps), remainders=np.array(remainders), order=float(order))

@@ -2,13 +2,12 @@
 
 import sys
 from pathlib import Path
-from typing import Any
 
 import symlmm
 from symlmm.paper import control, tables
 
 
-def solvers() -> dict[str, Any]:
+def solvers() -> dict[str, symlmm.ControlSolver | symlmm.RelaxationSolver]:
     pieces = symlmm.Spline(intervals=2, degree=0)
     return {
         "riccati": tables.riccati().compile("bdf4", steps=64, controls=pieces),

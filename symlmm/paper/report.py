@@ -8,9 +8,9 @@ from pathlib import Path
 from symlmm import arguments
 from symlmm.codegen.render import render
 from symlmm.paper import control, tables, waves
-from symlmm.paper.experiment import Experiment
+from symlmm.paper.section import Section
 
-EXPERIMENTS: dict[str, Callable[[], Experiment]] = {
+EXPERIMENTS: dict[str, Callable[[], Section]] = {
     "table1": tables.table1,
     "table2": tables.table2,
     "table3": tables.table3,
@@ -38,7 +38,7 @@ def run(names: Sequence[str], folder: Path) -> None:
             picture = base64.b64encode(path.read_bytes()).decode()
         if experiment.values is not None:
             values[name] = experiment.values
-        sections.append({"name": name, "experiment": experiment, "picture": picture})
+        sections.append({"name": name, "content": experiment, "picture": picture})
     page = render("paper/report.html.j2", sections=sections)
     (folder / "report.html").write_text(page, encoding="utf-8")
     if values:

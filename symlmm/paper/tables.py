@@ -1,14 +1,13 @@
 """Tables 1 to 3: the order of each adjoint on scalar ODEs. docs/paper.md explains the set-ups."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import sympy as sp
 
 import symlmm
-from symlmm.arguments import Array
-from symlmm.paper.experiment import Experiment, Table, published
+from symlmm.paper.section import Section, TextTable, published
+from symlmm.types import Array, Formula
 
 _y, _u, _t = sp.symbols("y u t")
 _SHORT_HORIZON, _LONG_HORIZON = 0.8, 1.5
@@ -16,7 +15,7 @@ _SHORT_HORIZON, _LONG_HORIZON = 0.8, 1.5
 Errors = Callable[[str, int], Sequence[float]]
 
 
-def _adjoint_errors(jacobian: Any, exact: Callable[[Array], Array]) -> Errors:
+def _adjoint_errors(jacobian: Formula, exact: Callable[[Array], Array]) -> Errors:
     """h times the largest error of each adjoint of y' = jacobian · y, as the paper prints it."""
     problem = symlmm.ControlProblem({_y: jacobian * _y}, {_y: 0}, _LONG_HORIZON, time=_t)
 
@@ -53,7 +52,7 @@ def _riccati_errors(scheme: str, steps: int) -> list[float]:
 
 def _experiment(
     name: str, title: str, notes: list[str], errors: Errors, factors_of_h: int
-) -> Experiment:
+) -> Section:
     tables, values = [], {}
     for scheme, printed in published(name).items():
         sizes, columns = printed["N"], [key for key in printed if key != "N"]
@@ -68,9 +67,9 @@ def _experiment(
             cells += [[f"{value:.5e}" for value in part] for part in (found[1:], printed[column])]
             cells += [[f"{value:.2f}" for value in part] for part in (rates, orders)]
         tables.append(
-            Table(scheme.upper(), header, [list(row) for row in zip(*cells, strict=True)])
+            TextTable(scheme.upper(), header, [list(row) for row in zip(*cells, strict=True)])
         )
-    return Experiment(title, notes, tables, values=values)
+    return Section(title, notes, tables, values=values)
 
 
 _SCALED_ERRORS = [
@@ -79,20 +78,20 @@ _SCALED_ERRORS = [
 ]
 
 
-def table1() -> Experiment:
+def table1() -> Section:
     errors = _adjoint_errors(1, lambda t: np.exp(_LONG_HORIZON - t))
     return _experiment(
         "table1", "Table 1: with f_y = 1 both adjoints keep the order", _SCALED_ERRORS, errors, 1
     )
 
 
-def table2() -> Experiment:
+def table2() -> Section:
     errors = _adjoint_errors(_t**2, lambda t: np.exp((_LONG_HORIZON**3 - t**3) / 3))
     title = "Table 2: with f_y = t^2 the multipliers of Adams schemes fall to order 1"
     return _experiment("table2", title, _SCALED_ERRORS, errors, 1)
 
 
-def table3() -> Experiment:
+def table3() -> Section:
     notes = [
         "y' = y^2 + u at u = 0, from the exact history. The columns are the largest error of the",
         "state and the largest raw multiplier, whose exact value is 0.",

@@ -2,18 +2,21 @@
 
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import Any
+from typing import TypeAlias
 
 import sympy as sp
 from sympy.polys.matrices import DomainMatrix
 
 from symlmm import arguments
 from symlmm.errors import InputError
+from symlmm.types import Formula
 
 MAX_STEPS = 64
 
+Pattern: TypeAlias = Sequence[Formula | None]  # None is to be solved for
 
-def exact(value: Any, name: str) -> sp.Expr:
+
+def exact(value: Formula, name: str) -> sp.Expr:
     """A coefficient without floats: 0.1 becomes 1/10, and 1/3 typed in Python becomes 1/3."""
     try:
         expression = sp.sympify(value, strict=True)
@@ -31,7 +34,7 @@ def _rational(value: float) -> sp.Rational:
     )
 
 
-def check_lengths(a: Sequence[Any], b: Sequence[Any]) -> None:
+def check_lengths(a: Pattern, b: Pattern) -> None:
     arguments.integer(len(a), "The number of steps, len(a),", 1, MAX_STEPS)
     if len(b) != len(a) + 1:
         raise InputError(
@@ -52,7 +55,7 @@ def tidy(expression: sp.Expr) -> sp.Expr:
     return expression if expression.is_Rational else sp.factor(sp.simplify(expression))
 
 
-def complete(a: Sequence[Any], b: Sequence[Any]) -> tuple[list[sp.Expr], list[sp.Expr]]:
+def complete(a: Pattern, b: Pattern) -> tuple[list[sp.Expr], list[sp.Expr]]:
     """Replace each None by the value that gives the highest order."""
     check_lengths(a, b)
     pattern = [sp.Dummy() if c is None else exact(c, "The pattern") for c in (*a, *b)]

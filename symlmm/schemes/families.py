@@ -1,9 +1,7 @@
 """The classical families. Each is a pattern; the order conditions supply the numbers."""
 
 import re
-from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
 
 from symlmm import arguments
 from symlmm.errors import InputError
@@ -11,7 +9,7 @@ from symlmm.schemes import conditions
 from symlmm.schemes.scheme import Scheme
 
 
-def derive_scheme(a: Sequence[Any], b: Sequence[Any]) -> Scheme:
+def derive_scheme(a: conditions.Pattern, b: conditions.Pattern) -> Scheme:
     """The scheme of highest order with this pattern: None is solved for, a symbol stays free.
 
     The highest order is often not zero-stable; check `is_zero_stable`.

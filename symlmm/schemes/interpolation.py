@@ -1,12 +1,13 @@
 """Polynomial interpolation, from which shifts, extrapolation and quadrature are all derived."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import sympy as sp
 
+from symlmm.types import Formula
 
-def lagrange_weights(nodes: Sequence[Any], x: Any) -> list[sp.Expr]:
+
+def lagrange_weights(nodes: Sequence[Formula], x: Formula) -> list[sp.Expr]:
     """The weights that give a polynomial's value at `x` from its values at the nodes.
 
     >>> lagrange_weights([0, 1, 2], 3)

@@ -3,14 +3,14 @@
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import count
-from typing import Any
 
 import sympy as sp
 
 from symlmm import arguments
 from symlmm.errors import InputError
 from symlmm.schemes import conditions, stability
-from symlmm.schemes.display import Displayed
+from symlmm.schemes.display import Displayed, Row
+from symlmm.types import Formula
 
 
 class Scheme(Displayed):
@@ -24,14 +24,14 @@ class Scheme(Displayed):
     (2, -1/12, 90.0)
     """
 
-    def __init__(self, a: Sequence[Any], b: Sequence[Any]) -> None:
+    def __init__(self, a: Sequence[Formula], b: Sequence[Formula]) -> None:
         a, b = arguments.sequence(a, "a"), arguments.sequence(b, "b")
         conditions.check_lengths(a, b)
         self._a = tuple(conditions.exact(c, "a") for c in a)
         self._b = tuple(conditions.exact(c, "b") for c in b)
 
     @classmethod
-    def from_alpha_beta(cls, alpha: Sequence[Any], beta: Sequence[Any]) -> "Scheme":
+    def from_alpha_beta(cls, alpha: Sequence[Formula], beta: Sequence[Formula]) -> "Scheme":
         """The scheme  Σ α_j y[n+j] = h Σ β_j f[n+j],  with coefficients oldest first."""
         alpha = [conditions.exact(c, "alpha") for c in arguments.sequence(alpha, "alpha")]
         beta = [conditions.exact(c, "beta") for c in arguments.sequence(beta, "beta")]
@@ -69,7 +69,7 @@ class Scheme(Displayed):
         """The parameters of a family; empty for a single scheme."""
         return set(sp.Tuple(*self.a, *self.b).free_symbols)
 
-    def subs(self, values: Mapping[sp.Symbol, Any]) -> "Scheme":
+    def subs(self, values: Mapping[sp.Symbol, Formula]) -> "Scheme":
         """The member of a family with these parameter values."""
         arguments.keyed(values, "subs", self.free_symbols)
         exact = {key: conditions.exact(value, str(key)) for key, value in values.items()}
@@ -160,11 +160,11 @@ class Scheme(Displayed):
                 "Choose another scheme; BDF is zero-stable up to 6 steps."
             )
 
-    def _rows(self) -> list[tuple[str, Any]]:
+    def _rows(self) -> list[Row]:
         y, f, (n, h) = sp.IndexedBase("y"), sp.IndexedBase("f"), sp.symbols("n h")
         past = -sp.Add(*(c * y[n - lag] for lag, c in enumerate(self.a)))
         slope = sp.Add(*(c * f[n + 1 - lag] for lag, c in enumerate(self.b)))
-        rows: list[tuple[str, Any]] = [
+        rows: list[Row] = [
             ("scheme", sp.Eq(y[n + 1], past + h * slope, evaluate=False)),
             ("a", self.a),
             ("b", self.b),

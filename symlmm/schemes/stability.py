@@ -6,7 +6,8 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 import sympy as sp
-from numpy.typing import NDArray
+
+from symlmm.types import Array, ComplexArray
 
 Polynomial = Sequence[sp.Expr]
 
@@ -83,12 +84,12 @@ def _real_crossings(rho: Polynomial, sigma: Polynomial) -> set[sp.Expr]:
     return {z if z.is_Rational else z.evalf(15) for z in values if abs(z) > 1e-25}
 
 
-def boundary_locus(rho: Polynomial, sigma: Polynomial, theta: NDArray) -> NDArray:
+def boundary_locus(rho: Polynomial, sigma: Polynomial, theta: Array) -> ComplexArray:
     """The z for which e^{iθ} is a root; infinite where σ vanishes."""
     zeta = np.exp(1j * theta)
     numerator, denominator = (np.polyval(np.array(p, dtype=float), zeta) for p in (rho, sigma))
     with np.errstate(divide="ignore", invalid="ignore"):
-        return numerator / denominator
+        return np.divide(numerator, denominator)
 
 
 def sector_angle(rho: Polynomial, sigma: Polynomial) -> float:

@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 from functools import cache
 from itertools import accumulate
-from typing import Any
 
 import sympy as sp
 
 from symlmm.schemes.interpolation import lagrange_weights
 from symlmm.schemes.stability import root_condition
+from symlmm.types import Formula
 
 
-def variable_bdf(lags: Sequence[Any]) -> tuple[list[sp.Expr], list[sp.Expr]]:
+def variable_bdf(lags: Sequence[Formula]) -> tuple[list[sp.Expr], list[sp.Expr]]:
     """The coefficients a and b when y[n-l] lies lags[l] current steps before the new node.
 
     The polynomial through all nodes must have the slope f at the new one.

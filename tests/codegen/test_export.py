@@ -14,7 +14,7 @@ from support import ROOT, burgers, g, h, m, n, python, shallow_water, u
 
 import symlmm
 from symlmm.paper import kernels
-from symlmm.relaxation import layout
+from symlmm.relaxation.engine import layout
 
 CC = shlex.split(os.environ.get("CC", "cc"))
 STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]

@@ -11,7 +11,8 @@ from support import (
 )
 
 import symlmm
-from symlmm.relaxation import layout, team
+from symlmm.native import team
+from symlmm.relaxation.engine import layout
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 t, s, k = sp.symbols("t s k")

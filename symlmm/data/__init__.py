@@ -1,0 +1,1 @@
+"""What both kinds of problem state: measurements and splines."""

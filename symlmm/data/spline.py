@@ -1,0 +1,93 @@
+"""Controls as piecewise polynomials in the fraction of the horizon."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from symlmm import arguments
+from symlmm.types import Array, Indices
+
+MAX_INTERVALS = 100_000
+_PROBES = 1000
+
+
+@dataclass(frozen=True)
+class Spline:
+    """Controls as B-splines on equal intervals, with `intervals` + `degree` coefficients each.
+
+    Degree 0 is piecewise constant. A spline lies between its least and greatest coefficient, so
+    bounds hold at all times. Give each interval several steps: with few, an optimizer can exploit
+    the scheme's error.
+    """
+
+    intervals: int = 20
+    degree: int = 3
+
+    def __post_init__(self) -> None:
+        for name, low, high in (("intervals", 1, MAX_INTERVALS), ("degree", 0, 5)):
+            object.__setattr__(self, name, arguments.integer(getattr(self, name), name, low, high))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Basis:
+    """On piece k a control is Σ c[first[k] + i] polynomials[k, i, j] ξ^j, with ξ from 0 to 1."""
+
+    knots: Array
+    first: Indices
+    polynomials: Array
+    sites: Array  # where a function is sampled
+    degree: int = 0  # of the spline through those samples; 0 if they are the coefficients
+
+    @property
+    def size(self) -> int:
+        return len(self.sites)
+
+    def interpolate(self, samples: Array) -> Array:
+        """The coefficients that give these values at the sites."""
+        if not self.degree:
+            return samples
+        from scipy.interpolate import make_interp_spline
+
+        padded = np.pad(self.knots, self.degree, mode="edge")
+        return make_interp_spline(self.sites, samples, self.degree, padded).c
+
+    def probe(self, coefficients: Array) -> tuple[Array, Array]:
+        """Some thousand times, spread over all pieces, and the control there."""
+        count, width = max(_PROBES // len(self.first), 1), self.polynomials.shape[1]
+        xi = (np.arange(count) + 0.5) / count
+        local = coefficients[self.first[:, None] + np.arange(width)]
+        terms = np.einsum("ki,kij->kj", local, self.polynomials)
+        times = self.knots[:-1, None] + np.diff(self.knots)[:, None] * xi
+        return times.ravel(), (terms @ xi ** np.arange(width)[:, None]).ravel()
+
+
+def spline_basis(knots: Array, degree: int) -> Basis:
+    pieces = np.arange(len(knots) - 1)
+    if degree == 0:
+        constants, middles = np.ones((len(pieces), 1, 1)), (knots[:-1] + knots[1:]) / 2
+        return Basis(knots=knots, first=pieces, polynomials=constants, sites=middles)
+    from scipy.interpolate import BSpline
+
+    padded = np.pad(knots, degree, mode="edge")
+    # Only degree + 1 consecutive B-splines live on a piece, so those far apart can share a column.
+    count = len(pieces) + degree
+    combined = BSpline(padded, np.eye(degree + 1)[np.arange(count) % (degree + 1)], degree)
+    taylor = [
+        combined(knots[:-1], j) * np.diff(knots)[:, None] ** j / math.factorial(j)
+        for j in range(degree + 1)
+    ]
+    columns = (pieces[:, None] + np.arange(degree + 1)) % (degree + 1)
+    polynomials = np.ascontiguousarray(np.stack(taylor, axis=-1)[pieces[:, None], columns])
+    sites = np.lib.stride_tricks.sliding_window_view(padded[1:-1], degree).mean(axis=1)
+    return Basis(knots=knots, first=pieces, polynomials=polynomials, sites=sites, degree=degree)
+
+
+def nodal_basis(nodes: Array, width: int) -> Basis:
+    """One value a node. Between nodes, where a start needs it, `width` are interpolated."""
+    pieces, points = np.arange(len(nodes) - 1), min(width, len(nodes))
+    first = np.clip(pieces - (points - 1) // 2, 0, len(nodes) - points)
+    local = (nodes[first[:, None] + np.arange(points)] - nodes[:-1, None]) / np.diff(nodes)[:, None]
+    inverse = np.linalg.inv(local[..., None] ** np.arange(points))
+    polynomials = np.ascontiguousarray(inverse.swapaxes(1, 2))
+    return Basis(knots=nodes, first=first, polynomials=polynomials, sites=nodes)

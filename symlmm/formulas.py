@@ -1,0 +1,50 @@
+"""Users' symbols and formulas as SymPy objects, and the variables in them."""
+
+from collections.abc import Iterable, Mapping
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from symlmm import arguments
+from symlmm.errors import InputError
+from symlmm.types import Formula, Variable
+
+
+def variables(keys: Iterable[Variable], name: str) -> tuple[Variable, ...]:
+    """Things that can name a quantity: x, x[0] or x(t)."""
+    result = arguments.sequence(keys, name)
+    for key in result:
+        if not isinstance(key, sp.Symbol | sp.Indexed | AppliedUndef):
+            raise InputError(f"{name} must be SymPy symbols, as from sympy.symbols(), not {key!r}.")
+    return result
+
+
+def expression(value: Formula, name: str) -> sp.Expr:
+    """`value` as a scalar SymPy expression. Strings are never evaluated."""
+    try:
+        result = sp.sympify(value, strict=True)
+    except sp.SympifyError:
+        result = None
+    if isinstance(result, sp.Expr) and not result.is_Matrix:
+        return result
+    hint = ""
+    if callable(value):
+        hint = " Write the formula in symbols, with sympy.sin rather than math.sin or numpy.sin."
+    raise InputError(f"{name} must be a number or a SymPy expression, not {value!r:.80}.{hint}")
+
+
+def used(value: sp.Basic) -> set[Variable]:
+    """The variables in an expression, where x[0] and x(t) count as one variable each."""
+    found, walk = set(), sp.preorder_traversal(value)
+    for node in walk:
+        if isinstance(node, sp.Symbol | sp.Indexed | AppliedUndef):
+            found.add(node)
+            walk.skip()
+    return found
+
+
+def parameters(values: Mapping[Variable, float] | None) -> dict[Variable, float]:
+    """{symbol: default value}, checked."""
+    given = arguments.keyed({} if values is None else values, "parameters")
+    keys = variables(given.keys(), "parameters")
+    return {key: arguments.number(given[key], f"The parameter {key}") for key in keys}

@@ -1,0 +1,156 @@
+"""A problem and a scheme in; the expressions of its steps and their adjoints, as C, out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+
+from symlmm.adjoint.lagrangian import lagrangian, step_residual
+from symlmm.codegen import expressions
+from symlmm.codegen.expressions import gradient, lower, symbols
+from symlmm.codegen.render import Code, Preset, render_module
+from symlmm.ode.engine.setup import Setup
+from symlmm.ode.statement.problem import StatedProblem
+from symlmm.schemes.collocation import gauss, integration_weights, radau, starter_stages
+from symlmm.schemes.interpolation import lagrange_weights
+from symlmm.schemes.scheme import Scheme
+from symlmm.schemes.variable import growth_limit, variable_bdf
+
+
+def hidden_jumps(problem: StatedProblem) -> list[sp.Basic]:
+    moving = {*problem.states, *problem.controls, *problem.parameters}
+    if not problem.horizon.is_number:
+        moving.add(problem.time)
+    formulas = [*problem.dynamics.values(), *problem.initial.values(), problem.horizon]
+    return expressions.hidden_jumps([*formulas, problem.running_cost, *problem.outputs], moving)
+
+
+class LoweredProblem:
+    """The problem in the kernel's symbols, on the fraction s = t/T of the horizon.
+
+    The horizon T follows the parameters in p, and the running cost follows the states in y.
+    """
+
+    def __init__(self, problem: StatedProblem) -> None:
+        self.y = symbols("y[{}]", len(problem.states))
+        self.u = symbols("u[{}]", len(problem.controls))
+        *self.p, self.horizon = symbols("p[{}]", len(problem.parameters) + 1)
+        theirs = (*problem.states, *problem.controls, *problem.parameters, problem.time)
+        ours = (*self.y, *self.u, *self.p, self.horizon * sp.Symbol("s"))
+        self.names = dict(zip(theirs, ours, strict=True))
+        self.varying = self.p if problem.horizon.is_number else [*self.p, self.horizon]
+        rates = (*problem.dynamics.values(), problem.running_cost)
+        self.rates = [self.horizon * lower(rate, self.names) for rate in rates]
+        self.hamiltonian = _weighted(symbols("q[{}]", len(self.rates)), self.rates)
+
+    def additions(
+        self, value: sp.Expr, **targets: Sequence[sp.Symbol]
+    ) -> list[tuple[str, sp.Expr]]:
+        """The nonzero derivatives of `value`, each with the place that it is added to."""
+        targets = targets or {"by_y": self.y, "by_u": self.u, "by_p": self.varying}
+        places = [f"{name}[{k}] +=" for name, by in targets.items() for k in range(len(by))]
+        derivatives = gradient(value, [symbol for by in targets.values() for symbol in by])
+        return [(place, d) for place, d in zip(places, derivatives, strict=True) if d != 0]
+
+    def jacobian(self) -> dict[tuple[int, int], sp.Expr]:
+        column = {symbol: k for k, symbol in enumerate(self.y)}
+        return {
+            (row, column[symbol]): entry
+            for row, rate in enumerate(self.rates[:-1])
+            for symbol in sorted(rate.free_symbols & column.keys(), key=column.__getitem__)
+            if (entry := expressions.derivative(rate, symbol)) != 0
+        }
+
+
+def _weighted(multipliers: Sequence[sp.Symbol], values: Sequence[sp.Expr]) -> sp.Expr:
+    """The Lagrangian of the constraints that give each of these values a name."""
+    return lagrangian(multipliers, [-value for value in values])
+
+
+def _band_order(count: int, entries: Sequence[tuple[int, int]]) -> tuple[list[int], int]:
+    """A place for each state that brings the entries near the diagonal, and how near."""
+    rows, columns = np.array([(0, 0), *entries]).T
+    orders = [np.arange(count)]
+    if abs(rows - columns).max() > 2:
+        from scipy.sparse import csgraph, csr_matrix
+
+        pattern = csr_matrix((np.ones(len(rows)), (rows, columns)), shape=(count, count))
+        orders.append(np.argsort(csgraph.reverse_cuthill_mckee(pattern)))
+    widths = [int(abs(order[rows] - order[columns]).max()) for order in orders]
+    return orders[int(np.argmin(widths))].tolist(), min(widths)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StepFormulas:
+    """One multistep step, solved for its new value, and its Lagrangian's derivatives."""
+
+    coefficients: list[sp.Expr]  # a and b, where they depend on the steps' lengths
+    implicit: sp.Expr  # the weight of the new slope
+    known: list[sp.Expr]  # the terms in earlier nodes, oldest first
+    by_values: list[sp.Expr]
+    by_slopes: list[sp.Expr]
+    uses_slopes: bool  # at earlier nodes
+    predicted: sp.Expr
+    cost_history: list[list[sp.Expr]]
+    growth: float | None
+
+
+def _step(scheme: Scheme, variable: bool) -> StepFormulas:
+    s, (h, multiplier) = scheme.steps, sp.symbols("dt multiplier")
+    a, b, formulas = list(scheme.a), list(scheme.b), []
+    if variable:
+        formulas = [c for row in variable_bdf([1, *symbols("lag{}", s)[1:]]) for c in row][: s + 1]
+        a, b = symbols("w->a[{}]", s), [sp.Symbol("w->b"), *b[1:]]
+    values, slopes = ([sp.Symbol(f"{name}[{lag} * back]") for lag in range(s + 1)] for name in "yf")
+    residual = step_residual(a, b, h, values, slopes)
+    term = lagrangian([multiplier], [residual])
+    oldest_first = [x for pair in zip(values[:0:-1], slopes[:0:-1], strict=True) for x in pair]
+    past = [-lag for lag in range(s)]
+    return StepFormulas(
+        coefficients=formulas,
+        implicit=-residual.diff(slopes[0]),
+        known=[-residual.diff(x) * x for x in oldest_first if residual.has(x)],
+        by_values=[term.diff(value) for value in values[1:]],
+        by_slopes=[term.diff(slope) for slope in slopes[1:]],
+        uses_slopes=any(c != 0 for c in scheme.b[1:]),
+        predicted=sp.Add(*map(sp.Mul, lagrange_weights(past, 1), values[1:])),
+        cost_history=[integration_weights(past, node) for node in past],
+        growth=growth_limit(s) if variable else None,
+    )
+
+
+def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Code, float]:
+    """The kernel, and a rough count of the operations in one of its steps."""
+    problem, scheme, mesh = setup.problem, setup.scheme, setup.mesh
+    model, weight = LoweredProblem(problem), sp.Symbol("weight")
+    jacobian = model.jacobian()
+    order, band = _band_order(len(model.y), list(jacobian))
+    sampled = [lower(value, model.names) for value in problem.outputs]
+    starts = [lower(value, model.names) for value in (*problem.initial.values(), problem.horizon)]
+    by_start = [*symbols("by_y[{}]", len(model.y)), sp.Symbol("by_horizon")]
+    stages = starter_stages(scheme.order)
+    nodes, _ = radau(stages)
+    code = render_module(
+        "ode",
+        name,
+        problem=problem,
+        scheme=scheme,
+        preset=preset,
+        variable=mesh.variable,
+        width=mesh.basis.polynomials.shape[1],
+        step=_step(scheme, mesh.variable),
+        radau=radau(stages),
+        radau_prediction=[lagrange_weights([0, *nodes], 1 + node) for node in nodes],
+        gauss=gauss(stages),
+        rates=model.rates,
+        jacobian=jacobian,
+        order=order,
+        band=band,
+        pullback=model.additions(model.hamiltonian),
+        cost_gradient=model.additions(weight * model.rates[-1], by_y=model.y),
+        outputs=[(value, model.additions(weight * value)) for value in sampled],
+        starts=starts,
+        starts_pullback=model.additions(_weighted(by_start, starts), by_p=model.p),
+    )
+    return code, len(code.source) / 50 + 10 * len(model.y) * (band + 1) ** 2

@@ -1,0 +1,64 @@
+"""templates/ode/header.h.j2, as Python sees it."""
+
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import Protocol
+
+from symlmm.native.handles import Pointer
+
+NAME = "ode"
+
+
+class Status(IntEnum):
+    OK = 0
+    STOPPED = 1
+    NOT_FINITE = 2
+    NEWTON_FAILED = 3
+    BAD_HORIZON = 4
+    STEP_COLLAPSED = 5
+    TOO_MANY_STEPS = 6
+
+
+class ProblemStruct(Protocol):
+    stop: int
+    samples: int
+    sample_output: Sequence[int]
+    sample_time: Sequence[float]
+
+
+class RunStruct(Protocol):
+    steps: int
+    horizon: float
+    cost: float
+    error: float
+    nodes: Pointer
+    states: Pointer
+    samples: Pointer
+    multipliers: Pointer
+
+
+class Functions(Protocol):
+    def ode_workspace_size(self, problem: ProblemStruct, /) -> int: ...
+    def ode_horizon(self, parameters: list[float], /) -> float: ...
+    def ode_forward(
+        self, problem: ProblemStruct, inputs: Pointer, run: RunStruct, work: Pointer, /
+    ) -> int: ...
+    def ode_backward(
+        self,
+        problem: ProblemStruct,
+        run: RunStruct,
+        adjoint: int,
+        seed: Pointer,
+        gradient: Pointer,
+        work: Pointer,
+        /,
+    ) -> int: ...
+    def ode_value_and_gradient(
+        self, problem: ProblemStruct, count: int, threads: int, /, *arrays: Pointer
+    ) -> int: ...
+    def ode_interpolate(
+        self, problem: ProblemStruct, run: RunStruct, count: int, /, *arrays: Pointer
+    ) -> None: ...
+    def ode_costate(
+        self, problem: ProblemStruct, run: RunStruct, adjoint: int, rows: Pointer, work: Pointer, /
+    ) -> None: ...

@@ -1,0 +1,101 @@
+"""The nodes in time, as fractions of the horizon, and the pieces of the controls on them."""
+
+from dataclasses import dataclass, field
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from symlmm.data.spline import Basis, Spline, nodal_basis, spline_basis
+from symlmm.ode.engine.switches import merged
+from symlmm.schemes.scheme import Scheme
+from symlmm.types import Array
+
+ControlChoice: TypeAlias = Spline | Literal["nodal"] | None  # None asks for the default spline
+
+_STEPS_AN_INTERVAL = 8  # the fewest that the default spline allows itself
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tolerances:
+    rtol: float = 0.0  # 0 without error control
+    atol: tuple[float, ...] = (0.0,)  # for each state, and then for the running cost
+    is_atol_default: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mesh:
+    nodes: Array | None  # None where error control chooses them
+    basis: Basis
+    restarts: bool  # whether the scheme starts afresh at each knot
+    variable: bool  # whether it needs the coefficients for uneven steps
+    capacity: int  # the most steps that a run takes
+    tolerances: Tolerances = field(default_factory=Tolerances)
+    required_nodes: Array | None = None  # times that error control must not step over
+
+
+def equal_steps(scheme: Scheme, steps: int, controls: ControlChoice) -> Mesh:
+    if not isinstance(controls, Spline):
+        return _on_nodes(scheme, np.linspace(0, 1, steps + 1), controls, variable=False)
+    # Knots must be nodes. If the steps do not divide evenly, some intervals take one more.
+    knots = np.linspace(0, 1, controls.intervals + 1)
+    return Mesh(
+        nodes=np.interp(np.arange(steps + 1), (knots * steps).round(), knots),
+        basis=spline_basis(knots, controls.degree),
+        restarts=_limits_order(controls, scheme) or steps % controls.intervals > 0,
+        variable=False,
+        capacity=steps,
+    )
+
+
+def given_nodes(scheme: Scheme, nodes: Array, controls: ControlChoice) -> Mesh:
+    if not isinstance(controls, Spline):
+        return _on_nodes(scheme, nodes, controls, variable=True)
+    knots = np.linspace(0, 1, controls.intervals + 1)
+    nearest = (nodes * controls.intervals).round().astype(int)
+    nodes = np.union1d(nodes[abs(nodes - knots[nearest]) > 1e-13 * nodes], knots)
+    return Mesh(
+        nodes=nodes,
+        basis=spline_basis(knots, controls.degree),
+        restarts=_limits_order(controls, scheme),
+        variable=True,
+        capacity=len(nodes) - 1,
+    )
+
+
+def error_controlled(
+    scheme: Scheme, spline: Spline, tolerances: Tolerances, capacity: int, required: Array
+) -> Mesh:
+    basis = spline_basis(np.linspace(0, 1, spline.intervals + 1), spline.degree)
+    return Mesh(
+        nodes=None,
+        basis=basis,
+        restarts=_limits_order(spline, scheme),
+        variable=True,
+        capacity=capacity,
+        tolerances=tolerances,
+        required_nodes=merged(basis.knots, required),
+    )
+
+
+def _limits_order(spline: Spline, scheme: Scheme) -> bool:
+    """Whether stepping across its knots would cost the scheme its order."""
+    return spline.degree + 1 < scheme.order
+
+
+def _default_knots(nodes: Array) -> Array:
+    intervals = min(Spline().intervals, max((len(nodes) - 1) // _STEPS_AN_INTERVAL, 1))
+    return nodes[np.linspace(0, len(nodes) - 1, intervals + 1).round().astype(int)]
+
+
+def _on_nodes(
+    scheme: Scheme, nodes: Array, controls: Literal["nodal"] | None, variable: bool
+) -> Mesh:
+    """With nodal controls, or the default spline, whose knots are picked among the nodes."""
+    if controls is None:
+        basis = spline_basis(_default_knots(nodes), Spline().degree)
+        restarts = _limits_order(Spline(), scheme)
+    else:
+        basis, restarts = nodal_basis(nodes, max(scheme.order - 1, 2)), False
+    return Mesh(
+        nodes=nodes, basis=basis, restarts=restarts, variable=variable, capacity=len(nodes) - 1
+    )

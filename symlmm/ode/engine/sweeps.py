@@ -1,0 +1,69 @@
+"""The compiled sweeps on one mesh."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from symlmm.errors import IntegrationError
+from symlmm.native import machine
+from symlmm.native.calls import Pool, allocate, call_interruptibly
+from symlmm.native.library import Library
+from symlmm.ode.engine.kernel import Functions
+from symlmm.ode.engine.session import Session, new_problem
+from symlmm.ode.engine.setup import Setup
+from symlmm.types import Array
+
+
+class Sweeps:
+    """Lends out sessions. `step_work` is a rough count of the operations in a step."""
+
+    def __init__(self, library: Library[Functions], setup: Setup, step_work: float) -> None:
+        self.library, self.setup, self.step_work = library, setup, step_work
+        self._size = library.lib.ode_workspace_size(new_problem(library, setup)[0])
+        machine.require_memory(8 * self._size, "This many steps need", "Lower steps or max_steps.")
+        self._sessions = Pool[Session]()
+
+    def changed(self, setup: Setup) -> "Sweeps":
+        return Sweeps(self.library, setup, self.step_work)
+
+    def frozen(self, inputs: Array, with_constraints: bool = False) -> "Sweeps":
+        """The sweeps on the grid that these inputs get."""
+        setup = self.setup
+        if setup.mesh.nodes is None:
+            with self.borrow() as session:
+                session.forward(inputs)
+                setup = setup.on(session.nodes())
+        return self.changed(replace(setup, with_constraints=with_constraints))
+
+    def borrow(self) -> Session:
+        """A session that no one else has, until a `with` block on it ends."""
+        idle = self._sessions.take()
+        return idle or Session(self.library, self.setup, self.step_work, self._sessions)
+
+    def horizon(self, parameters: Array) -> float:
+        return self.library.lib.ode_horizon(parameters.tolist())
+
+    def batch(self, inputs: Array, threads: int) -> tuple[Array, Array]:
+        """The cost and gradient of each row."""
+        ffi, (problem, _referenced) = self.library.ffi, new_problem(self.library, self.setup)
+        threads = max(min(threads, len(inputs), machine.memory() // (16 * self._size)), 1)
+        costs, gradients = np.empty(len(inputs)), np.empty(inputs.shape)
+        statuses = np.empty(len(inputs), dtype=np.intc)
+        pointers = [
+            ffi.from_buffer("double[]", a)
+            for a in (inputs, costs, gradients, allocate(threads * self._size))
+        ]
+        pointers.insert(3, ffi.from_buffer("int[]", statuses))
+        call = partial(
+            self.library.lib.ode_value_and_gradient, problem, len(inputs), threads, *pointers
+        )
+        if call_interruptibly(call, problem):
+            row = int(np.flatnonzero(statuses)[0])
+            try:  # once more on its own, to learn where it failed
+                with self.borrow() as session:
+                    session.forward(inputs[row])
+                    session.backward()
+            except IntegrationError as error:
+                raise IntegrationError(f"In row {row} of the batch: {error}") from None
+        return costs, gradients

@@ -1,0 +1,93 @@
+"""Pictures of ODE results."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+from symlmm import drawing
+from symlmm.ode.statement.problem import StatedProblem
+from symlmm.types import Array, Variable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Curves: TypeAlias = Mapping[Variable, Array]
+
+_LONGEST_LEGEND = 10
+_MOST_APART = 6
+
+
+def _time_axis(axes: Axes, t: Array, title: str, shown: Iterable[float] = ()) -> None:
+    """Logarithmic where most of the nodes crowd at the start, as on a stiff problem."""
+    axes.set(title=title, xlabel="t")
+    axes.locator_params(axis="x", nbins=6)
+    if len(t) > 3 and np.median(t) < 0.01 * t[-1]:
+        first = min([np.quantile(t[1:], 0.05), *(time / 1.5 for time in shown if time > 0)])
+        axes.set(xscale="log", xlim=(first, 1.5 * t[-1]))
+
+
+def _curves(axes: Axes, t: Array, values: Curves, keys: Sequence[Variable], title: str) -> None:
+    for key in keys:
+        axes.plot(t, values[key], label=drawing.label(key))
+    if len(keys) <= _LONGEST_LEGEND:
+        axes.legend()
+    _time_axis(axes, t, title)
+
+
+def _panels(count: int) -> tuple[Figure, Iterator[Axes]]:
+    columns = 2 if count == 4 else min(count, 3)
+    figure, axes = drawing.panels(math.ceil(count / columns), columns)
+    flat = [panel for row in axes for panel in row]
+    for spare in flat[count:]:
+        spare.set_visible(False)
+    return figure, iter(flat)
+
+
+def _groups(problem: StatedProblem, result: Curves) -> Mapping[str, Sequence[Variable]]:
+    """A few quantities of very different ranges get a panel each."""
+    groups: dict[str, Sequence[Variable]] = {}
+    for title, keys in (("states", problem.states), ("controls", problem.controls)):
+        ranges = [np.ptp(result[key]) for key in keys]
+        if 1 < len(keys) <= _MOST_APART and max(ranges) > 20 * min(ranges) > 0:
+            groups |= {f"{title[:-1]} {drawing.label(key)}": [key] for key in keys}
+        elif keys:
+            groups[title] = keys
+    return groups
+
+
+def run(problem: StatedProblem, t: Array, result: Curves) -> Figure:
+    groups = _groups(problem, result)
+    figure, panels = _panels(len(groups))
+    for title, keys in groups.items():
+        _curves(next(panels), t, result, keys, title)
+    return figure
+
+
+def optimum(
+    problem: StatedProblem,
+    t: Array,
+    result: Curves,
+    costate: Curves,
+    curves: Sequence[Array],
+    history: Array,
+) -> Figure:
+    with_costates = bool(problem.controls) or not curves  # in a plain fit they only show its noise
+    groups = _groups(problem, result)
+    figure, panels = _panels(len(curves) + len(groups) + with_costates + 1)
+    for series, curve in zip(problem.measurements, curves, strict=True):
+        axes = next(panels)
+        axes.plot(t, curve, label="fit")
+        axes.plot(series.times, series.values, "k.", label="measured")
+        axes.legend()
+        _time_axis(axes, t, drawing.label(series.expression), series.times)
+    for title, keys in groups.items():
+        _curves(next(panels), t, result, keys, title)
+    if with_costates:
+        _curves(next(panels), t, costate, problem.states, "costates")
+    drawing.history(next(panels), history)
+    return figure

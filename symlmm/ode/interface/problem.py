@@ -1,0 +1,91 @@
+"""A stated problem, and the ways to solve it."""
+
+from collections.abc import Mapping
+
+from numpy.typing import ArrayLike
+
+from symlmm.ode.engine import weights
+from symlmm.ode.engine.mesh import ControlChoice
+from symlmm.ode.engine.setup import Setup
+from symlmm.ode.interface import indirect, settings
+from symlmm.ode.interface.results import ControlOptimum
+from symlmm.ode.interface.solver import ControlSolver
+from symlmm.ode.statement.problem import StatedProblem
+from symlmm.schemes.families import as_scheme
+from symlmm.schemes.scheme import Scheme
+from symlmm.types import Inputs, Variable
+
+
+class ControlProblem(StatedProblem):
+    """Minimize ∫ running_cost dt + terminal_cost + the misfit to measurements.
+
+    dynamics              {state: its derivative}, in the states, controls, parameters and time
+    initial               {state: its value at time 0}, a number or an expression in parameters
+    horizon               a number or an expression in parameters
+    time                  the symbol for time, if anything depends on it
+    controls              the symbols of the functions of time that may be chosen
+    parameters            {symbol: default value}
+    free                  the parameters that `optimize` may change
+    bounds                {control or parameter: (lower, upper)}; None leaves a side open
+    terminal_constraints  equations, sympy.Eq(x, 0), and inequalities that hold at the horizon
+    path_constraints      inequalities, v <= 2, that hold at every node
+    measurements          `Measurement`s to fit
+    """
+
+    def compile(
+        self,
+        scheme: Scheme | str = "bdf4",
+        *,
+        steps: int | None = None,
+        times: ArrayLike | None = None,
+        rtol: float | None = None,
+        atol: float | Mapping[Variable, float] | None = None,
+        max_steps: int = 200_000,
+        controls: ControlChoice = None,
+        history: Inputs | None = None,
+        adjoint_history: Inputs | None = None,
+        threads: int | None = None,
+    ) -> ControlSolver:
+        """Generate and compile the forward and adjoint sweeps, on one of three kinds of grid.
+
+        steps            this many equal steps, 400 if no grid is given; for any zero-stable scheme
+        times            these nodes, from 0 to the horizon; for BDF
+        rtol, atol       nodes chosen in each run, at most `max_steps`, to keep each step's error
+                         within atol + rtol |y|; for BDF. `atol` may be a dict by state, and is
+                         rtol/1000 by default. Any `times` given as well become nodes
+        controls         a `Spline`, by default a cubic one; or "nodal" for one value a node
+        history          {state: function of t}, used before time 0 in place of the usual start
+        adjoint_history  {state: function of t}, the costate past the horizon, in place of the
+                         terminal condition
+        threads          for batched calls; by default all cores
+        """
+        checked = as_scheme(scheme)
+        checked.require_convergent()
+        mesh = settings.read_mesh(
+            self,
+            checked,
+            steps=steps,
+            times=times,
+            rtol=rtol,
+            atol=atol,
+            max_steps=max_steps,
+            controls=controls,
+        )
+        before, after = settings.read_histories(self, checked, mesh, history, adjoint_history)
+        weights.warn_of_unstable_nodes(checked, mesh)
+        weights.warn_of_nodal_weights(checked, mesh, history is not None)
+        setup = Setup(
+            problem=self, scheme=checked, mesh=mesh, history=before, adjoint_history=after
+        )
+        return ControlSolver(setup, threads)
+
+    def solve_optimality_system(
+        self, scheme: Scheme | str = "bdf4", guess: Inputs | None = None, *, steps: int = 400
+    ) -> ControlOptimum:
+        """Optimize, then discretize: state forwards, costate backwards, H_u = 0 at each node.
+
+        `best[u]` holds the control at the nodes `best.run.t`. The search starts from the direct
+        solution. It is not for path constraints, measurements, or controls that enter H linearly.
+        """
+        indirect.require_solvable(self)
+        return indirect.solve(self.compile(scheme, steps=steps), guess)

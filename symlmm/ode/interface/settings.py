@@ -1,0 +1,145 @@
+"""The arguments of `compile`, checked and turned into a mesh and histories."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from symlmm import arguments
+from symlmm.data.spline import Spline
+from symlmm.errors import InputError
+from symlmm.ode.engine import mesh as meshes
+from symlmm.ode.engine.mesh import ControlChoice, Mesh, Tolerances
+from symlmm.ode.engine.switches import between_switches
+from symlmm.ode.statement.problem import StatedProblem
+from symlmm.schemes.families import bdf
+from symlmm.schemes.scheme import Scheme
+from symlmm.types import Array, Inputs, Variable
+
+MAX_STEPS = 10**7
+DEFAULT_STEPS = 400
+
+
+def read_mesh(
+    problem: StatedProblem,
+    scheme: Scheme,
+    *,
+    steps: int | None,
+    times: ArrayLike | None,
+    rtol: float | None,
+    atol: float | Mapping[Variable, float] | None,
+    max_steps: int,
+    controls: ControlChoice,
+) -> Mesh:
+    if steps is not None and (times is not None or rtol is not None):
+        raise InputError("Give only one of steps and times or rtol: each sets the grid.")
+    if atol is not None and rtol is None:
+        raise InputError("atol is part of error control; give rtol too.")
+    is_nodal = isinstance(controls, str) and controls == "nodal"
+    if not (controls is None or isinstance(controls, Spline) or is_nodal):
+        raise InputError(f"controls must be a symlmm.Spline or 'nodal', not {controls!r}.")
+    if not problem.controls:
+        controls = Spline(intervals=1, degree=0)
+    if (times is not None or rtol is not None) and scheme != bdf(scheme.steps):
+        raise InputError(
+            "times= and rtol= need one of 'bdf1' to 'bdf6'; other schemes take steps=."
+        )
+    if rtol is not None:
+        if isinstance(controls, str):
+            raise InputError("Nodal controls need fixed nodes. With rtol=, use a symlmm.Spline.")
+        capacity = arguments.integer(max_steps, "max_steps", 1, MAX_STEPS)
+        tolerances = _tolerances(problem, rtol, atol)
+        required = np.concatenate([between_switches(problem), _required_nodes(problem, times)])
+        return meshes.error_controlled(scheme, controls or Spline(), tolerances, capacity, required)
+    if times is not None:
+        return meshes.given_nodes(scheme, _fractions(problem, times), controls)
+    count = arguments.integer(DEFAULT_STEPS if steps is None else steps, "steps", 1, MAX_STEPS)
+    if isinstance(controls, Spline) and count < controls.intervals:
+        raise InputError(
+            f"{count} steps cannot resolve a spline of {controls.intervals} intervals. "
+            "Use more steps or fewer intervals."
+        )
+    return meshes.equal_steps(scheme, count, controls)
+
+
+def _required_nodes(problem: StatedProblem, given: ArrayLike | None) -> Array:
+    if given is None:
+        return np.empty(0)
+    times = arguments.vector(given, "times")
+    if not problem.horizon.is_number or times.min() < 0 or times.max() > float(problem.horizon):
+        raise InputError("With rtol, times must lie between 0 and a horizon that is a number.")
+    return times / float(problem.horizon)
+
+
+def _fractions(problem: StatedProblem, given: ArrayLike) -> Array:
+    times = arguments.vector(given, "times")
+    if len(times) < 2 or times[0] != 0 or (np.diff(times) <= 0).any():
+        raise InputError("times must start at 0 and increase strictly up to the horizon.")
+    if problem.horizon.is_number and abs(times[-1] / float(problem.horizon) - 1) > 1e-12:
+        raise InputError(
+            f"times must end at the horizon, {float(problem.horizon):g}, not {times[-1]:g}."
+        )
+    return np.unique(times / times[-1])
+
+
+def _tolerances(
+    problem: StatedProblem, rtol: float, atol: float | Mapping[Variable, float] | None
+) -> Tolerances:
+    """The running cost takes the tightest of the states' absolute tolerances."""
+    relative = arguments.number(rtol, "rtol")
+    if not 1e-14 <= relative < 1:
+        raise InputError(f"rtol must lie between 1e-14 and 1, not {rtol}.")
+    default = relative / 1000
+    if isinstance(atol, Mapping):
+        given = arguments.keyed(atol, "atol", problem.dynamics)
+    else:
+        given = dict.fromkeys(problem.states, default if atol is None else atol)
+    absolute = [arguments.positive(given.get(state, default), "atol") for state in problem.states]
+    return Tolerances(rtol=relative, atol=(*absolute, min(absolute)), is_atol_default=atol is None)
+
+
+def read_histories(
+    problem: StatedProblem,
+    scheme: Scheme,
+    mesh: Mesh,
+    history: Inputs | None,
+    adjoint_history: Inputs | None,
+) -> tuple[Array | None, Array | None]:
+    """The states before time 0 and the costate after the horizon: one row a node, nearest first."""
+    if history is None and adjoint_history is None:
+        return None, None
+    if mesh.variable or mesh.nodes is None or not problem.horizon.is_number:
+        raise InputError(
+            "A history needs equal steps, from steps=, and a horizon that is a number."
+        )
+    if (
+        adjoint_history is not None
+        and mesh.restarts
+        and (mesh.nodes >= mesh.basis.knots[-2]).sum() < scheme.steps
+    ):
+        raise InputError(
+            "adjoint_history needs more steps after the last knot than the scheme has."
+        )
+    horizon, counts = float(problem.horizon), np.arange(1, scheme.steps + 1)
+    before = -horizon * mesh.nodes[1] * counts[:-1]
+    after = horizon * (1 + (1 - mesh.nodes[-2]) * counts)
+    return (
+        _sampled(problem, history, "history", before),
+        _sampled(problem, adjoint_history, "adjoint_history", after),
+    )
+
+
+def _sampled(problem: StatedProblem, given: Inputs | None, name: str, times: Array) -> Array | None:
+    if given is None:
+        return None
+    arguments.keyed(given, name, problem.dynamics)
+    if missing := [state for state in problem.states if state not in given]:
+        raise InputError(f"{name} lacks a function of time for {arguments.listing(missing)}.")
+    rows = np.zeros((len(times) + 1, len(problem.states)))  # a spare row, so that it is never empty
+    for column, state in zip(rows[:-1].T, problem.states, strict=True):
+        value, label = given[state], f"The {name} of {state}"
+        if len(times) and arguments.is_function(value):
+            column[:] = arguments.sample(value, label, times)
+        elif len(times):
+            column[:] = arguments.number(value, label)
+    return rows

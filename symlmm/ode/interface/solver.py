@@ -1,0 +1,248 @@
+"""The solver that a control problem compiles to."""
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from symlmm import arguments
+from symlmm.arguments import BySymbol
+from symlmm.codegen import expressions
+from symlmm.codegen.render import Code
+from symlmm.errors import InputError, IntegrationError
+from symlmm.native import machine
+from symlmm.native.library import load
+from symlmm.ode.engine import derivation, diagnostics
+from symlmm.ode.engine.kernel import NAME
+from symlmm.ode.engine.session import Session
+from symlmm.ode.engine.setup import Setup
+from symlmm.ode.engine.sweeps import Sweeps
+from symlmm.ode.interface import export
+from symlmm.ode.interface.inputs import read_inputs, read_parameters
+from symlmm.ode.interface.optimization import DescentLeg
+from symlmm.ode.interface.results import ControlGradient, ControlOptimum, ControlRun
+from symlmm.optimize.minimize import minimize
+from symlmm.optimize.options import Options
+from symlmm.optimize.outcome import Callback
+from symlmm.optimize.problem import Problem
+from symlmm.optimize.taylor import GradientCheck, taylor_test
+from symlmm.types import ADJOINTS, AdjointName, Array, Inputs, Method, Numbers
+
+
+class _Pickled(NamedTuple):
+    """All of a solver but its library."""
+
+    setup: Setup
+    threads: int | None
+    code: Code
+    step_work: float
+
+
+class ControlSolver:
+    """What `ControlProblem.compile` returns.
+
+    Inputs are one dict. It holds every control, as a number, a function of time, or an array of
+    `coefficient_count` coefficients; and any parameters that differ from their defaults.
+    """
+
+    def __init__(self, setup: Setup, threads: int | None = None) -> None:
+        code, step_work = derivation.generate(setup, NAME)
+        self.__setstate__(_Pickled(setup=setup, threads=threads, code=code, step_work=step_work))
+
+    def __getstate__(self) -> _Pickled:
+        return self._pickled
+
+    def __setstate__(self, state: _Pickled) -> None:
+        self._pickled, self._setup = state, state.setup
+        self.problem, self.scheme = state.setup.problem, state.setup.scheme
+        self.coefficient_count = state.setup.mesh.basis.size
+        self._threads = machine.thread_count(state.threads)
+        self._sweeps = Sweeps(load(state.code), state.setup, state.step_work)
+        self._jumps = derivation.hidden_jumps(self.problem)
+        self._free_count = state.setup.free_count
+        self._fixed = read_parameters(self.problem, {})[len(self.problem.free) :]
+
+    def __repr__(self) -> str:
+        mesh = self._setup.mesh
+        grid = f"rtol {mesh.tolerances.rtol:g}" if mesh.nodes is None else f"{mesh.capacity} steps"
+        return f"<ControlSolver of order {self.scheme.order}, {grid}>"
+
+    @property
+    def source(self) -> str:
+        """The generated C."""
+        return self._pickled.code.source
+
+    def export(self, folder: str | os.PathLike[str], name: str | None = None) -> list[Path]:
+        """Write stand-alone C: <name>.h, <name>.c and <name>_example.c. Returns their paths.
+
+        All public names start with `name`, which by default is unique to this solver.
+        """
+        return export.write(self._setup, folder, name)
+
+    def simulate(
+        self, inputs: Inputs | None = None, *, times: ArrayLike | None = None
+    ) -> ControlRun:
+        """Integrate to the horizon. The results stand at the nodes, or else at these `times`."""
+        with self._sweeps.borrow() as session:
+            self._forward(session, inputs)
+            if times is None:
+                return ControlRun(session, session.nodes())
+            horizon = session.run.horizon
+            times = arguments.times(times, "times", horizon)
+            run = ControlRun(session, np.minimum(times / horizon, 1))
+            run.t = times
+            return run
+
+    def gradient(
+        self, inputs: Inputs | None = None, *, adjoint: AdjointName = "discrete"
+    ) -> ControlGradient:
+        """The cost, its derivatives by all controls and parameters, and the costate.
+
+        The "discrete" adjoint is the exact derivative on the grid used. The "continuous" one
+        differs from that by the scheme's error.
+        """
+        self._check_adjoint(adjoint)
+        with self._sweeps.borrow() as session:
+            self._forward(session, inputs)
+            if adjoint == "continuous" and (rtol := self._setup.mesh.tolerances.rtol):
+                diagnostics.warn_of_continuous_adjoint(session, rtol)
+            values = self._setup.by_symbol(session.backward(adjoint))
+            for key in self.problem.controls:
+                if inputs is not None and arguments.is_single_number(inputs[key]):
+                    values[key] = float(np.sum(values[key]))
+            return ControlGradient(values, session, adjoint)
+
+    def pack(self, inputs: Inputs | None = None) -> Array:
+        """The controls' coefficients and then the free parameters, as one vector."""
+        vector, count = read_inputs(self._sweeps, inputs), self._free_count
+        if not np.array_equal(vector[count:], self._fixed):
+            raise InputError(
+                "pack() holds only controls and free parameters. List the others in free=, or "
+                "give their values to value_and_grad() as its second argument."
+            )
+        return vector[:count]
+
+    def unpack(self, vector: ArrayLike) -> BySymbol[Numbers]:
+        """The dict that `pack` would turn into this vector; it also labels a gradient."""
+        return self._setup.by_symbol(arguments.array(vector, "The vector", (self._free_count,)))
+
+    def value_and_grad(
+        self, vector: ArrayLike, parameters: Inputs | None = None
+    ) -> tuple[Numbers, Array]:
+        """The cost and its gradient at a packed vector, as scipy.optimize takes them with jac=True.
+
+        A matrix with one vector a row gives an array of costs and a matrix of gradients, computed
+        on all threads. `parameters` sets those that are not free.
+        """
+        expressions.warn_of_jumps(self._jumps)
+        fixed, count = self._fixed, self._free_count
+        if parameters is not None:
+            free = len(self.problem.free)
+            arguments.keyed(parameters, "the fixed parameters", [*self.problem.parameters][free:])
+            fixed = read_parameters(self.problem, parameters)[free:]
+        vector = arguments.reals(vector, "The vector")
+        if vector.ndim not in (1, 2) or vector.shape[-1] != count:
+            raise InputError(
+                f"The vector has shape {vector.shape}; give {count} numbers, as from pack(), or a "
+                f"matrix with {count} columns."
+            )
+        if vector.ndim == 2:
+            rows = np.empty((len(vector), count + len(fixed)))
+            rows[:, :count], rows[:, count:] = arguments.finite(vector, "The batch"), fixed
+            costs, gradients = self._sweeps.batch(rows, self._threads)
+            return costs, gradients[:, :count]
+        with self._sweeps.borrow() as session:
+            session.inputs[:count], session.inputs[count:] = vector, fixed
+            try:
+                return session.forward(), session.backward()[:count].copy()
+            except IntegrationError:
+                arguments.finite(vector, "The vector")
+                raise
+
+    def optimize(
+        self,
+        inputs: Inputs | None = None,
+        *,
+        method: Method | None = None,
+        iterations: int = 1000,
+        tolerance: float = 1e-8,
+        adjoint: AdjointName = "discrete",
+        callback: Callback | None = None,
+        progress: bool | None = None,
+    ) -> ControlOptimum:
+        """Minimize the cost over the controls and the free parameters, starting from `inputs`.
+
+        method     "slsqp", the default with constraints; "lbfgs", the default without; or "bb"
+        tolerance  it has converged when the gradient has shrunk by this factor
+        callback   is given each `Iterate`, and stops the descent by returning True
+        progress   shows a bar; by default only on a terminal
+
+        Under error control the grid stays fixed during the descent, and is chosen again when its
+        error estimate has outgrown the tolerance. Ctrl-C returns the best point so far.
+        """
+        if not self._free_count:
+            raise InputError("There is nothing to optimize: declare controls, or free parameters.")
+        constrained = self.problem.terminal_constraints or self.problem.path_constraints
+        methods: tuple[Method, ...] = ("slsqp",) if constrained else ("lbfgs", "bb", "slsqp")
+        method = methods[0] if method is None else method
+        arguments.choice(method, "With constraints, method" if constrained else "method", methods)
+        if adjoint == "continuous":
+            self.gradient(inputs, adjoint=adjoint)  # for its warning
+        vector = read_inputs(self._sweeps, inputs)
+        self._check_adjoint(adjoint)
+        options = Options(
+            method=method,
+            iterations=iterations,
+            tolerance=tolerance,
+            callback=callback,
+            progress=progress,
+        )
+        leg = DescentLeg(self._sweeps, vector, adjoint)
+        return leg.optimum(minimize(leg.problem(), options))
+
+    def check_gradient(
+        self, inputs: Inputs | None = None, *, adjoint: AdjointName = "discrete", seed: int = 0
+    ) -> GradientCheck:
+        """A Taylor test of `gradient` on a fixed grid, in a random direction of all inputs."""
+        vector = read_inputs(self._sweeps, inputs)
+        self._check_adjoint(adjoint)
+        if not len(vector):
+            raise InputError("There is no gradient to check: declare controls or parameters.")
+        session = self._sweeps.frozen(vector).borrow()
+
+        def evaluate(point: Array) -> tuple[float, Array]:
+            return session.forward(point), session.backward(adjoint).copy()
+
+        unbounded = np.full(len(vector), np.inf)
+        return taylor_test(
+            Problem(
+                evaluate=evaluate,
+                start=vector,
+                lower=-unbounded,
+                upper=unbounded,
+                describe=self._setup.by_symbol,
+            ),
+            seed,
+        )
+
+    def _forward(self, session: Session, inputs: Inputs | None) -> None:
+        session.forward(read_inputs(self._sweeps, inputs))
+        diagnostics.warn_of_states(self.problem, self._setup.mesh, session)
+
+    def _pullback(self, inputs: Inputs, final: Array, cost: float) -> BySymbol[Numbers]:
+        """The gradient of final · (the final states) + cost × (the cost)."""
+        self._check_adjoint("discrete")
+        with self._sweeps.borrow() as session:
+            session.forward(read_inputs(self._sweeps, inputs))
+            return self._setup.by_symbol(session.backward(cost=cost, final=final))
+
+    def _check_adjoint(self, adjoint: AdjointName) -> None:
+        expressions.warn_of_jumps(self._jumps)
+        arguments.choice(adjoint, "adjoint", ADJOINTS)
+        if adjoint == "continuous" and self.problem.measurements:
+            raise InputError(
+                "The costate jumps at each measurement, so there is no smooth equation for the "
+                "continuous adjoint to solve. Use adjoint='discrete'."
+            )

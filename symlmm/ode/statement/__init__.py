@@ -1,0 +1,1 @@
+"""What the user states. SymPy and checks only."""

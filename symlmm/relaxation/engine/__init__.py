@@ -1,0 +1,1 @@
+"""What runs: the derivation, the schedules and the compiled sweeps. It trusts its inputs."""

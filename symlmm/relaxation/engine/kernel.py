@@ -1,0 +1,59 @@
+"""templates/relaxation/header.h.j2, as Python sees it."""
+
+from enum import IntEnum
+from typing import Protocol
+
+from symlmm.native.handles import Pointer
+
+NAME = "relaxation"
+
+
+class Form(IntEnum):
+    """What an array of fields holds."""
+
+    VARIABLES = 0
+    POPULATIONS = 1
+
+
+class Tape(IntEnum):
+    """What the forward sweep leaves for the adjoint."""
+
+    NONE = 0
+    FULL = 1
+    CHECKPOINTS = 2
+
+
+class ProblemStruct(Protocol):
+    stop: int
+    parameters: list[float]
+    exchange: Pointer
+    snapshot_index: Pointer
+    snapshots: Pointer
+
+
+class Functions(Protocol):
+    def relaxation_workspace_size(self, problem: ProblemStruct, /) -> int: ...
+    def relaxation_forward(
+        self,
+        problem: ProblemStruct,
+        form: Form,
+        initial: Pointer,
+        variables: Pointer,
+        populations: Pointer,
+        work: Pointer,
+        /,
+    ) -> int: ...
+    def relaxation_backward(
+        self,
+        problem: ProblemStruct,
+        adjoint: int,
+        terminal_form: Form,
+        scale: float,
+        terminal: Pointer,
+        form: Form,
+        /,
+        *arrays: Pointer,
+    ) -> int: ...
+    def relaxation_project(
+        self, count: int, parameters: list[float], /, *arrays: Pointer
+    ) -> None: ...

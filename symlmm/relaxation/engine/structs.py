@@ -1,0 +1,76 @@
+"""The values of the kernel's structs, for cffi and for exported C alike."""
+
+from dataclasses import asdict
+from typing import TypeAlias
+
+from symlmm.codegen.render import Constant
+from symlmm.relaxation.engine.discretization import Discretization
+from symlmm.relaxation.engine.layout import Layout
+from symlmm.relaxation.engine.schedule import Segment, Stage
+from symlmm.relaxation.statement.grid import Grid, Inflow
+from symlmm.types import ADJOINTS
+
+Struct: TypeAlias = dict[str, Constant]
+SegmentStruct: TypeAlias = tuple[Struct, list[Struct]]  # its numbers, and its stages
+
+_BOUNDARIES = ("periodic", "wall", "outflow", Inflow)
+
+
+def boundary_codes(grid: Grid) -> list[int]:
+    sides = [Inflow if isinstance(side, Inflow) else side for axis in grid.sides for side in axis]
+    return [_BOUNDARIES.index(side) for side in sides]
+
+
+def problem_fields(run: Discretization, layout: Layout, slab: tuple[int, int]) -> Struct:
+    """The kernel's problem, but for its schedules."""
+    grid = run.grid
+    return {
+        "epsilon": run.epsilon,
+        "parameters": list(run.model.parameters.values()) or [0.0],
+        "cells": grid.shape,
+        "steps": run.steps,
+        "lower": grid.lower,
+        "spacing": grid.spacing,
+        "dt": run.dt,
+        "boundary": boundary_codes(grid),
+        "shifts": run.shifts.tolist(),
+        "ghosts": run.ghosts,
+        "reach": run.regular_reach,
+        **asdict(layout),
+        "first_row": slab[0],
+        "row_count": slab[1],
+    }
+
+
+def schedule_fields(run: Discretization) -> dict[str, list[SegmentStruct]]:
+    """The kernel's three lists of segments."""
+    regular = [(term.slot, term.weight, term.lag) for term in run.timeline.regular[0].terms]
+
+    def stage_fields(stage: Stage, depth: int) -> Struct:
+        terms = [(term.slot, term.weight, term.lag) for term in stage.terms]
+        is_regular = [(slot, weight, abs(lag)) for slot, weight, lag in terms] == regular
+        is_regular &= stage.implicit > 0 and stage.slot == run.scheme.steps
+        return {
+            "slot": stage.slot,
+            "regular": int(is_regular and run.is_aligned),
+            "depth": depth,
+            "implicit": stage.implicit,
+            "time": stage.time,
+            "term_count": len(terms),
+            "terms": terms or [(0, 0.0, 0.0)],
+            "row_count": len(stage.tape),
+            "rows": [row for row, _ in stage.tape],
+            "row_weights": [weight for _, weight in stage.tape],
+        }
+
+    def segment_fields(segment: Segment) -> SegmentStruct:
+        depths, reach = run.margins(segment.stages)
+        numbers: Struct = {
+            **{key: getattr(segment, key) for key in ("first", "last", "row", "rows")},
+            "reach": reach,
+            "stage_count": len(depths),
+        }
+        return numbers, list(map(stage_fields, segment.stages, depths))
+
+    names = ("forward", *ADJOINTS)
+    return {name: list(map(segment_fields, getattr(run.timeline, name))) for name in names}

@@ -1,0 +1,167 @@
+"""The compiled sweeps of one discretization: arrays of fields in and out."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from types import TracebackType
+from typing import cast
+
+import numpy as np
+
+from symlmm.codegen.render import Constant
+from symlmm.native.calls import Pool, allocate, call_interruptibly
+from symlmm.native.handles import Pointer
+from symlmm.native.library import Library
+from symlmm.native.team import Team
+from symlmm.relaxation.engine.discretization import Discretization
+from symlmm.relaxation.engine.kernel import NAME, Form, Functions, ProblemStruct
+from symlmm.relaxation.engine.layout import Layout, Planner
+from symlmm.relaxation.engine.structs import problem_fields, schedule_fields
+from symlmm.types import ADJOINTS, AdjointName, Array, Indices
+
+_SHORT_WORK = 2e7  # population updates that end too soon for anyone to interrupt them
+
+
+class Sweeps:
+    """Lends out sessions."""
+
+    def __init__(
+        self,
+        library: Library[Functions],
+        run: Discretization,
+        team: Team,
+        threads: int,
+        limit: float,
+    ) -> None:
+        self.ffi, self.lib, self.run, self.team = library.ffi, library.lib, run, team
+        self.slab = team.slab(run.grid.shape[0])
+        self.shape = (self.slab[1], *run.grid.shape[1:])
+        self._referenced: list[Pointer] = []  # what C pointers point to must outlive them
+        self._schedules = {}
+        for name, segments in schedule_fields(run).items():
+            rows = [{**row, "stages": self._new("stage", stages)} for row, stages in segments]
+            self._schedules[name] = self._new("segment", rows)
+        self._limit, self._planner = limit, Planner(run, team, threads, self._size_of)
+        self._pools = {False: Pool[Session](), True: Pool[Session]()}
+        self.layout(with_adjoint=False)
+
+    def _new(self, kind: str, rows: Sequence[Mapping[str, Constant | Pointer]]) -> Pointer:
+        self._referenced.append(self.ffi.new(f"{NAME}_{kind}[]", rows))
+        return self._referenced[-1]
+
+    def layout(self, with_adjoint: bool) -> Layout:
+        return self._planner.choose(with_adjoint, self._limit)
+
+    def problem(
+        self, layout: Layout, slab: tuple[int, int]
+    ) -> tuple[ProblemStruct, Pointer | None]:
+        """The C struct, and the callback that it points to."""
+        fields = {**problem_fields(self.run, layout, slab), **self._schedules}
+        problem = cast(ProblemStruct, self.ffi.new(f"{NAME}_problem *", fields))
+        if self.team.size == 1:
+            return problem, None
+        shape = (slab[1] + 2 * layout.margin, *self.shape[1:])
+
+        def exchange(pointer: Pointer, count: int) -> int:
+            fields = np.frombuffer(self.ffi.buffer(pointer, 8 * count * math.prod(shape)))
+            periodic = "periodic" in self.run.grid.sides[0]
+            self.team.exchange(fields.reshape(count, *shape), layout.margin, periodic)
+            return 0
+
+        problem.exchange = callback = self.ffi.callback("int(double *, int)", exchange, error=1)
+        return problem, callback
+
+    def _size_of(self, layout: Layout) -> float:
+        """On the rank with the most cells, so that all ranks choose alike."""
+        rows = math.ceil(self.run.grid.shape[0] / self.team.size)
+        problem, _ = self.problem(layout, (0, rows))
+        model = self.run.model
+        cells = rows * math.prod(self.shape[1:])
+        results = (len(model.populations) + 2 * len(model.conserved)) * cells
+        return 8.0 * (self.lib.relaxation_workspace_size(problem) + results)
+
+    def borrow(self, with_adjoint: bool) -> "Session":
+        """A session that no other thread has, until its `with` block ends."""
+        pool = self._pools[with_adjoint]
+        return pool.take() or Session(self, self.layout(with_adjoint), pool)
+
+    def project(self, parameters: Sequence[float], states: Array, adjoints: Array) -> Array:
+        """E'(u)ᵀ λ, cell by cell."""
+        result, pointer = np.empty(states.shape), self.ffi.from_buffer
+        arrays = (np.ascontiguousarray(states), np.ascontiguousarray(adjoints), result)
+        self.lib.relaxation_project(
+            states[0].size, list(parameters), *(pointer("double[]", array) for array in arrays)
+        )
+        return result
+
+
+class Session:
+    """A problem and a workspace, for a forward sweep and then, if wanted, its adjoint."""
+
+    def __init__(self, sweeps: Sweeps, layout: Layout, pool: Pool["Session"]) -> None:
+        self._ffi, self._lib, self._pool = sweeps.ffi, sweeps.lib, pool
+        self._problem, self._callback = sweeps.problem(layout, sweeps.slab)
+        self._doubles = self._ffi.typeof("double[]")
+        self._work = self._pointer(allocate(self._lib.relaxation_workspace_size(self._problem)))
+        model, self._steps = sweeps.run.model, sweeps.run.steps
+        self._shapes = [(len(keys), *sweeps.shape) for keys in (model.conserved, model.populations)]
+        self._recorded: tuple[Pointer, ...] = ()
+        self._parameter_count = len(model.parameters)
+        work = math.prod(self._shapes[Form.POPULATIONS]) * (self._steps + 100)
+        self._direct = sweeps.team.size > 1 or (layout.threads == 1 and work < _SHORT_WORK)
+
+    def __enter__(self) -> "Session":
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        trace: TracebackType | None,
+    ) -> None:
+        self._problem.snapshots, self._recorded = self._ffi.NULL, ()
+        self._pool.give_back(self, kind)
+
+    def _pointer(self, array: Array) -> Pointer:
+        return self._ffi.from_buffer(self._doubles, array)
+
+    def _succeeds(self, call: Callable[[], int]) -> bool:
+        return not (call() if self._direct else call_interruptibly(call, self._problem))
+
+    def record(self, levels: Indices | None) -> Array | None:
+        """Have the next sweep leave the populations at these levels in the returned array."""
+        if levels is None:
+            return None
+        shape = (len(levels), *self._shapes[Form.POPULATIONS])
+        snapshots, index = allocate(math.prod(shape)), np.full(self._steps + 1, -1, dtype=np.intc)
+        index[levels] = np.arange(len(levels))
+        pointers = self._ffi.from_buffer("int[]", index), self._pointer(snapshots)
+        self._problem.snapshot_index, self._problem.snapshots = self._recorded = pointers
+        return snapshots.reshape(shape)
+
+    def forward(
+        self, form: Form, initial: Array, parameters: list[float], populations: Array | None = None
+    ) -> Array | None:
+        """The conserved variables at the horizon; None if the run blew up."""
+        if parameters:
+            self._problem.parameters = parameters
+        self._form, self._initial = form, self._pointer(initial)
+        final = np.empty(self._shapes[Form.VARIABLES])
+        extra = self._ffi.NULL if populations is None else self._pointer(populations)
+        arrays = self._initial, self._pointer(final), extra, self._work
+        call = partial(self._lib.relaxation_forward, self._problem, form, *arrays)
+        return final if self._succeeds(call) else None
+
+    def backward(
+        self, adjoint: AdjointName, form: Form, scale: float, terminal: Array
+    ) -> tuple[Array, Array] | None:
+        """The derivatives by the initial fields and by the parameters; None if not finite."""
+        by_fields = np.empty(self._shapes[self._form])
+        by_parameters = np.empty(self._parameter_count)
+        call = partial(
+            self._lib.relaxation_backward,
+            *(self._problem, ADJOINTS.index(adjoint), form, scale, self._pointer(terminal)),
+            *(self._form, self._initial, self._pointer(by_fields), self._pointer(by_parameters)),
+            self._work,
+        )
+        return (by_fields, by_parameters) if self._succeeds(call) else None

@@ -1,0 +1,1 @@
+"""What the user calls. Arguments are checked here, once."""

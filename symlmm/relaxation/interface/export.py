@@ -1,0 +1,41 @@
+"""A relaxation solver as stand-alone C."""
+
+import os
+from dataclasses import replace
+from itertools import islice, product
+from pathlib import Path
+
+import numpy as np
+
+from symlmm.codegen.export import write_files
+from symlmm.codegen.render import Preset
+from symlmm.relaxation.engine.derivation import generate
+from symlmm.relaxation.engine.kernel import NAME
+from symlmm.relaxation.engine.runner import Runner
+from symlmm.relaxation.engine.structs import problem_fields, schedule_fields
+
+
+def write(runner: Runner, folder: str | os.PathLike[str], name: str | None) -> list[Path]:
+    sweeps, run = runner.sweeps, runner.sweeps.run
+    layout = replace(sweeps.layout(with_adjoint=True), threads=1)
+    preset = Preset(fields=problem_fields(run, layout, sweeps.slab), tables=schedule_fields(run))
+    return write_files(
+        folder,
+        NAME,
+        name,
+        lambda prefix: generate(run.model, run.scheme, run.grid.sides, prefix, preset),
+        model=run.model,
+        state=_calm_state(runner),
+    )
+
+
+def _calm_state(runner: Runner) -> tuple[float, ...]:
+    """A constant state for the example to disturb, at which the model is stable if one is found."""
+    model = runner.sweeps.run.model
+    parameters = list(model.parameters.values())
+    states = list(islice(product((0.5, 0.1, 1.0, 0.01), repeat=len(model.conserved)), 64))
+    for state in states:
+        found = runner.analysis.analyse(np.outer(state, (0.9, 1.1)), parameters, modes=4)
+        if found is not None and found.subcharacteristic:
+            return state
+    return states[0]

@@ -1,0 +1,109 @@
+"""The inputs that an optimizer may change, as one vector."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from symlmm import arguments
+from symlmm.arguments import BySymbol
+from symlmm.errors import InputError
+from symlmm.native.team import Team
+from symlmm.optimize.problem import Problem
+from symlmm.relaxation.engine.values import RunInputs
+from symlmm.relaxation.interface.inputs import by_symbol
+from symlmm.relaxation.statement.model import StatedModel
+from symlmm.types import Array, Bounds, Numbers, Variable
+
+_FILTER_PASSES = 4
+
+
+class ControlVector:
+    def __init__(
+        self,
+        model: StatedModel,
+        team: Team,
+        inputs: RunInputs,
+        keys: Sequence[Variable] | None,
+        bounds: Bounds | None,
+    ) -> None:
+        self._model, self._team, self._inputs = model, team, inputs
+        values = by_symbol(model, inputs)
+        keys = inputs.fields.keys if keys is None else arguments.sequence(keys, "controls")
+        if not arguments.keyed(dict.fromkeys(keys), "controls", values):
+            raise InputError("controls is empty; list the symbols that may change.")
+        self.guess = BySymbol((key, np.array(values[key])) for key in keys)
+        bounds = arguments.keyed({} if bounds is None else bounds, "bounds", self.guess)
+        self._limits = [
+            arguments.interval(bounds.get(key, (None, None)), f"The bounds of {key}")
+            for key in self.guess
+        ]
+        self._sizes = [value.size for value in self.guess.values()]
+
+    def _flat(self, values: BySymbol[Numbers]) -> Array:
+        return np.concatenate([np.ravel(values[key]) for key in self.guess])
+
+    def _split(self, point: Array) -> BySymbol[Numbers]:
+        parts = np.split(point, np.cumsum(self._sizes)[:-1])
+        return BySymbol(
+            (key, part.reshape(like.shape) if like.ndim else float(part[0]))
+            for (key, like), part in zip(self.guess.items(), parts, strict=True)
+        )
+
+    def inputs_at(self, point: Array) -> RunInputs:
+        values, fields = (
+            by_symbol(self._model, self._inputs) | self._split(point),
+            self._inputs.fields,
+        )
+        return RunInputs(
+            fields=replace(fields, values=np.array([values[key] for key in fields.keys])),
+            parameters=[float(values[key]) for key in self._model.parameters],
+            data={key: np.asarray(values[key]) for key in self._inputs.data},
+        )
+
+    def problem(
+        self, gradient: Callable[[RunInputs], tuple[float, RunInputs]], filtered: bool = False
+    ) -> Problem:
+        def evaluate(point: Array) -> tuple[float, Array]:
+            cost, derivatives = gradient(self.inputs_at(point))
+            return cost, self._flat(by_symbol(self._model, derivatives))
+
+        def smooth(point: Array) -> Array:
+            parts = self._split(point).items()
+            return self._flat(BySymbol((key, remove_zigzags(part)) for key, part in parts))
+
+        lower, upper = np.repeat(np.transpose(self._limits), self._sizes, axis=1)
+        # Every rank holds the parameters, but they must count once in a dot product.
+        counted = [like.ndim > 0 or self._team.rank == 0 for like in self.guess.values()]
+        return Problem(
+            evaluate=evaluate,
+            start=self._flat(by_symbol(self._model, self._inputs)),
+            lower=lower,
+            upper=upper,
+            describe=self._split,
+            smooth=smooth if filtered else None,
+            team=self._team if self._team.size > 1 else None,
+            counted=np.repeat(counted, self._sizes),
+        )
+
+
+def remove_zigzags(values: ArrayLike) -> Array:
+    """Diffuse where neighbouring differences change sign; leave slopes and jumps alone.
+
+    Each pass replaces a value by a mean of itself and its neighbours, so it keeps the sum and any
+    bounds, and on a line it cannot raise the total variation.
+
+    >>> remove_zigzags([0.0, 0.0, 1.0, 1.0])
+    array([0., 0., 1., 1.])
+    """
+    result = np.array(values)
+    for axis in list(range(result.ndim)) * _FILTER_PASSES:
+        line = np.moveaxis(result, axis, 0)
+        rise = np.diff(line, axis=0)
+        beside = np.pad(rise, [(1, 1)] + [(0, 0)] * (result.ndim - 1))
+        opposed = np.maximum(-np.sign(rise) * beside[:-2], -np.sign(rise) * beside[2:])
+        flow = np.sign(rise) * np.clip(opposed, 0, abs(rise)) / 4
+        line[:-1] += flow
+        line[1:] -= flow
+    return result

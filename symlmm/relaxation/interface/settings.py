@@ -1,0 +1,68 @@
+"""The arguments of `compile`, and their checks."""
+
+from dataclasses import dataclass
+
+from symlmm import arguments
+from symlmm.errors import InputError
+from symlmm.native import machine
+from symlmm.native.team import Communicator, Team
+from symlmm.relaxation.engine.discretization import MAX_STEPS, Discretization
+from symlmm.relaxation.statement.grid import Grid
+from symlmm.relaxation.statement.model import StatedModel
+from symlmm.schemes.families import as_scheme
+from symlmm.schemes.scheme import Scheme
+
+MAX_HISTORY = 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """As the user gave them. They are checked once all ranks can hear of an error."""
+
+    scheme: Scheme | str
+    grid: Grid
+    horizon: float
+    epsilon: float
+    steps: int | None
+    threads: int | None
+    memory_limit: float | None
+    comm: Communicator | None
+
+    def discretization(self, model: StatedModel) -> Discretization:
+        scheme = as_scheme(self.scheme)
+        _check(model, scheme, self.grid)
+        horizon = arguments.positive(self.horizon, "horizon")
+        epsilon = arguments.number(self.epsilon, "epsilon")
+        if epsilon < 0:
+            raise InputError(
+                f"epsilon is a relaxation time and cannot be negative, as {self.epsilon} is."
+            )
+        steps = None if self.steps is None else arguments.integer(self.steps, "steps", 1, MAX_STEPS)
+        return Discretization(
+            model, scheme, self.grid, horizon=horizon, epsilon=epsilon, steps=steps
+        )
+
+    def bytes_allowed(self, team: Team) -> float:
+        if self.memory_limit is None:
+            return team.memory / 2 / team.size
+        return min(arguments.positive(self.memory_limit, "memory_limit"), 0.9 * team.memory)
+
+    def thread_count(self, team: Team) -> int:
+        return machine.thread_count(1 if self.threads is None and team.size > 1 else self.threads)
+
+
+def _check(model: StatedModel, scheme: Scheme, grid: Grid) -> None:
+    if not isinstance(grid, Grid):
+        raise InputError(f"grid must be a symlmm.Grid, not {type(grid).__name__}.")
+    if grid.dimension != model.dimension:
+        raise InputError(
+            f"The grid has {grid.dimension} dimension(s) and the model {model.dimension}. "
+            "A plane needs a pair of fluxes for each variable, or velocities that are pairs."
+        )
+    scheme.require_convergent()
+    if not scheme.has_bdf_form or scheme.b[0] < 0:
+        raise InputError(
+            "Relaxation needs a scheme of BDF form, b = (positive, 0, …, 0), such as 'bdf2'. Any "
+            "other takes the stiff source (E − f)/ε at old levels, which has no limit as ε → 0."
+        )
+    arguments.integer(scheme.steps, "The scheme's number of steps", 1, MAX_HISTORY)

@@ -1,0 +1,139 @@
+"""A relaxation system: velocities, moments and equilibria."""
+
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import sympy as sp
+
+from symlmm import arguments, formulas
+from symlmm.codegen import expressions
+from symlmm.errors import InputError
+from symlmm.schemes.conditions import exact
+from symlmm.schemes.display import Displayed, Row
+from symlmm.types import Formula, Variable
+
+Velocity: TypeAlias = Formula | Sequence[Formula]  # a pair in two dimensions
+Entries: TypeAlias = Sequence[Velocity] | sp.Matrix
+
+MAX_POPULATIONS = 64
+
+
+class StatedModel(Displayed):
+    """The checked formulas of a `RelaxationModel`, which documents them and adds `compile`."""
+
+    def __init__(
+        self,
+        conserved: Sequence[Variable],
+        velocities: Entries,
+        moments: Entries,
+        equilibrium: Sequence[Formula],
+        parameters: Mapping[Variable, float] | None = None,
+    ) -> None:
+        self.conserved = formulas.variables(conserved, "conserved")
+        self.parameters = formulas.parameters(parameters)
+        known = (*self.conserved, *self.parameters)
+        arguments.distinct(known)
+        self.velocity_matrix = _constant_matrix(velocities, "velocities")
+        count, self.dimension = self.velocity_matrix.shape
+        arguments.integer(count, "The number of velocities", 1, MAX_POPULATIONS)
+        if self.dimension > 2 or self.velocity_matrix.is_zero_matrix:
+            raise InputError("velocities must be numbers or pairs, and not all of them zero.")
+        self.moments = _constant_matrix(moments, "moments")
+        if self.moments.shape == (count, 1) and len(self.conserved) == 1:
+            self.moments = self.moments.T
+        self.equilibrium = tuple(
+            expressions.checked(value, "the equilibrium", known)
+            for value in arguments.sequence(equilibrium, "equilibrium")
+        )
+        self._check_moments(count)
+        self.populations = tuple(_unused(f"f_{j + 1}", known) for j in range(count))
+        self.initial = arguments.BySymbol(
+            {u: _unused(f"{u}_initial", known) for u in self.conserved}
+        )
+
+    def _check_moments(self, count: int) -> None:
+        shape = (len(self.conserved), count)
+        if self.moments.shape != shape or len(self.equilibrium) != count:
+            raise InputError(
+                f"With {shape[0]} conserved variables and {count} velocities, moments must have "
+                f"shape {shape} and equilibrium {count} entries, not {self.moments.shape} and "
+                f"{len(self.equilibrium)}."
+            )
+        if (rank := self.moments.rank(simplify=True)) < shape[0]:
+            raise InputError(
+                f"moments has rank {rank}, so its {shape[0]} conserved variables are not "
+                "independent. Drop the redundant ones."
+            )
+        moments = self.moments * sp.Matrix(self.equilibrium)
+        for u, moment in zip(self.conserved, moments, strict=True):
+            if not vanishes(moment - u):
+                raise InputError(
+                    f"Q E(u) = u fails for {u}: that moment of the equilibrium is "
+                    f"{sp.simplify(moment)}. Correct moments or equilibrium."
+                )
+
+    @property
+    def velocities(self) -> tuple[Velocity, ...]:
+        rows = self.velocity_matrix.tolist()
+        return tuple(row[0] if self.dimension == 1 else tuple(row) for row in rows)
+
+    @property
+    def flux(self) -> dict[Variable, sp.Expr | tuple[sp.Expr, ...]]:
+        """Q V E(u) for each conserved variable; a pair in two dimensions."""
+        fluxes = self.moments * sp.diag(*self.equilibrium) * self.velocity_matrix
+        rows = fluxes.applyfunc(lambda f: min(f, sp.expand(f), key=sp.count_ops)).tolist()
+        return {
+            u: row[0] if self.dimension == 1 else tuple(row)
+            for u, row in zip(self.conserved, rows, strict=True)
+        }
+
+    def _rows(self) -> list[Row]:
+        moments = self.moments * sp.Matrix(self.populations)
+        rows: list[Row] = [("velocities", self.velocities)]
+        for label, names, values in (
+            ("moment", self.conserved, moments),
+            ("equilibrium", self.populations, self.equilibrium),
+            ("limit flux", [sp.Function("F")(u) for u in self.conserved], self.flux.values()),
+            ("parameter", self.parameters, self.parameters.values()),
+        ):
+            pairs = zip(names, values, strict=True)
+            rows += [(label, sp.Eq(name, value, evaluate=False)) for name, value in pairs]
+        return rows
+
+    def __repr__(self) -> str:
+        return f"RelaxationModel(conserved={self.conserved}, velocities={self.velocities})"
+
+
+def vanishes(difference: sp.Expr) -> bool:
+    """Whether an expression is zero, up to the round-off of floats typed into it."""
+    for simplify in (sp.expand_mul, sp.expand, sp.simplify):
+        factors = (term.as_coeff_Mul()[0] for term in sp.Add.make_args(simplify(difference)))
+        if all(c == 0 or (c.is_Float and abs(c) < 1e-13) for c in factors):
+            return True
+    return False
+
+
+def constant(value: Formula, name: str) -> sp.Expr:
+    result = exact(value, name)
+    if not result.is_number:
+        raise InputError(
+            f"{name} must be numeric, not {value}: parameters may appear in the fluxes and "
+            "equilibria only."
+        )
+    arguments.number(result, name)
+    return result
+
+
+def _constant_matrix(values: Entries, name: str) -> sp.Matrix:
+    given = values.tolist() if isinstance(values, sp.MatrixBase) else values
+    rows = [list(row) if np.iterable(row) else [row] for row in arguments.sequence(given, name)]
+    if len({len(row) for row in rows}) != 1:
+        raise InputError(f"{name} must have at least one row, and rows of equal length.")
+    return sp.ImmutableMatrix([[constant(entry, name) for entry in row] for row in rows])
+
+
+def _unused(name: str, taken: Sequence[Variable]) -> sp.Symbol:
+    while name in map(str, taken):
+        name += "'"
+    return sp.Symbol(name)
