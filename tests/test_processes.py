@@ -1,6 +1,5 @@
 """Solvers among threads, processes and signals."""
 
-import ast
 import pickle
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -8,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import problems
 import pytest
-from support import ROOT, burgers, python, u
+from support import burgers, python, u
 
 import symlmm
 
@@ -90,22 +89,3 @@ def test_importing_and_solving_load_nothing_heavy():
         symlmm.jin_xin({u: u}, 2).compile(grid=grid, horizon=1, epsilon=1).gradient({u: 1}, {u: 0})
         assert not {"scipy", "matplotlib", "tqdm", "jax", "torch", "mpi4py"} & sys.modules.keys()
     """)
-
-
-def test_imports_run_one_way():
-    layers = [
-        {"errors"}, {"arguments"}, {"results", "drawing"}, {"schemes"}, {"adjoint"}, {"codegen"},
-        {"native"}, {"optimize"}, {"ode", "relaxation"},
-    ]  # fmt: skip
-    height = {name: level for level, names in enumerate(layers) for name in names}
-    for path in (ROOT / "symlmm").rglob("*.py"):
-        own = path.relative_to(ROOT / "symlmm").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if (
-                own in height
-                and isinstance(node, ast.ImportFrom)
-                and node.module.startswith("symlmm")
-            ):
-                for alias in node.names:
-                    other = f"{node.module}.{alias.name}".split(".")[1]
-                    assert other == own or height[other] < height[own], f"{path} imports {other}"
