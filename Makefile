@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-extras lint bench generated
+.PHONY: demo test test-all test-extras lint bench generated
 
 demo: .venv/ready
 	$(BIN)/symlmm paper
 
+# One cheap flag for all files, so that they share kernels and each compiles three times as fast.
 test: .venv/ready-test
-	$(BIN)/pytest -q -n 2
+	SYMLMM_CFLAGS=-Og $(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-all: .venv/ready-test
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 test-extras: .venv/ready-test .venv/ready-torch .venv/ready-ziglang
 	$(BIN)/pytest -q tests/interop/test_torch.py tests/native/test_zig.py \

@@ -22,11 +22,18 @@ def pytest_configure(config):
 def quick_compiles():
     """For files that build many kernels to test what does not depend on the compiler.
 
-    The gradient, plane, expression, export and paper tests keep the flags that users get.
+    `make test` sets this flag for all files. In `make test-all` the gradient, plane, expression,
+    export and paper tests keep the flags that users get. -O0 compiles no faster, and runs slower.
     """
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("SYMLMM_CFLAGS", "-Og")
         yield
+
+
+@pytest.fixture
+def shipped_flags(monkeypatch):
+    """The flags that users get, even in `make test`."""
+    monkeypatch.delenv("SYMLMM_CFLAGS", raising=False)
 
 
 @pytest.fixture(autouse=True)

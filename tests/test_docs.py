@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from marks import slow
 from support import ROOT, child_environment
 
 import symlmm
@@ -33,7 +34,9 @@ def run_shell(script):
             subprocess.run(command, env=child_environment(PATH=path), check=True, timeout=120)
 
 
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [PAGES[0], *slow(*filter(blocks, PAGES[1:]))], ids=lambda page: page.name
+)
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -79,6 +82,7 @@ def errors_of(name, found):
 TOLERANCES = {"sod": 2e-3, "rate_constants": 0.05, "shallow_water": 1e-3, "shallow_water_2d": 0.02}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_an_example_finds_its_answer(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

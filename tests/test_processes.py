@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import problems
 import pytest
+from marks import slow
 from support import burgers, python, u
 
 import symlmm
@@ -38,7 +39,7 @@ def test_threads_share_a_solver_and_pickles_copy_it(job):
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(result))[u], expected[0])
 
 
-@pytest.mark.parametrize("method", ["fork", "spawn"])
+@pytest.mark.parametrize("method", ["fork", *slow("spawn")])
 def test_multiprocessing_after_a_threaded_run(method):
     python(f"""
         import multiprocessing, numpy as np, problems, symlmm

@@ -272,7 +272,7 @@ def test_interop(package, ode):
     "line, written",
     [
         ("scheme bdf2 --latex --plot region.png", "region.png"),
-        ("paper table1 table2 --out there", "there/report.html"),
+        ("paper burgers transport --out there", "there/report.html"),
         ("export stated.py:solver --out there --name kept", "there/kept.c"),
         ("doctor", "."),
     ],

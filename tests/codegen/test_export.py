@@ -10,6 +10,7 @@ import numpy as np
 import problems
 import pytest
 import sympy as sp
+from marks import slow
 from support import ROOT, burgers, g, h, m, n, python, shallow_water, u
 
 import symlmm
@@ -75,7 +76,7 @@ def test_generated_is_what_make_generated_writes(tmp_path):
     assert [path for path in fresh if fresh[path] != stored[path]] == [], "run `make generated`"
 
 
-@pytest.mark.parametrize("name", ["riccati", "burgers", "broadwell"])
+@pytest.mark.parametrize("name", ["riccati", "burgers", *slow("broadwell")])
 def test_generated_runs_clean_under_the_sanitizers(name, tmp_path):
     assert_same_as_python(kernels.solvers()[name], ROOT / "generated" / name, tmp_path)
 
@@ -103,6 +104,7 @@ def explicit_with_history():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build", [tiled_plane, checkpointed_line, fitted_stiff, explicit_with_history]
 )
@@ -113,6 +115,7 @@ def test_the_other_paths_run_clean_under_the_sanitizers(build, tmp_path, monkeyp
     assert_same_as_python(solver, tmp_path / "c", tmp_path)
 
 
+@pytest.mark.slow
 def test_several_solvers_link_into_one_cpp_program(tmp_path):
     if not shutil.which("c++"):
         pytest.skip("no C++ compiler")
@@ -162,7 +165,7 @@ def test_names_that_would_not_compile_are_refused(name, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "model", [burgers(), shallow_water(), symlmm.jin_xin({u: sp.Max(u, 0) ** 3}, 1)]
+    "model", [burgers(), *slow(shallow_water(), symlmm.jin_xin({u: sp.Max(u, 0) ** 3}, 1))]
 )
 def test_the_compiler_reports_the_rows_as_vectorized(model, tmp_path):
     _, source, _ = model.compile(grid=symlmm.Grid(0, 1, 64), horizon=1, epsilon=1).export(tmp_path)

@@ -8,6 +8,7 @@ import mpmath
 import numpy as np
 import pytest
 import sympy as sp
+from marks import slow
 
 import symlmm
 from symlmm.codegen.printer import to_c
@@ -54,7 +55,7 @@ def random_expression(source, depth):
 
 
 @pytest.mark.filterwarnings("ignore:The jump")
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", [0, 1, *slow(*range(2, 20))])
 def test_random_expressions_agree_with_mpmath(compiled, seed):
     source = random.Random(seed)
     expression = x * y + sum(random_expression(source, 3) for _ in range(3))

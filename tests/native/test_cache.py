@@ -73,6 +73,7 @@ def test_a_second_process_does_not_compile_but_other_flags_and_cpus_do(bench):
     assert all(path.stat().st_mode & 0o077 == 0 for path in bench.cache.glob("*"))
 
 
+@pytest.mark.slow
 def test_eight_processes_at_once(bench):
     processes = [bench.start(PAUSE=1) for _ in range(8)]
     assert [process.communicate(timeout=100)[0] for process in processes] == ["42\n"] * 8

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import sympy as sp
+from marks import slow
 from problems import T, k, t, u, v, x
 from support import assert_exact_gradient
 
@@ -29,19 +30,21 @@ def assert_exact(solver):
 
 
 @pytest.mark.parametrize(
-    "name", ["bdf1", "bdf3", "bdf6", "ab1", "ab3", "am1", "am3", "nystrom2", "ms2", "ssp3"]
+    "name", ["bdf3", "ab3", *slow("bdf1", "bdf6", "ab1", "am1", "am3", "nystrom2", "ms2", "ssp3")]
 )
 def test_taylor_with_starts_and_restarts(name):
     for steps, intervals in ((1, 1), (2, 1), (30, 1), (30, 3), (31, 4), (8, 4)):
         assert_exact(FREE_TIME.compile(name, steps=steps, controls=symlmm.Spline(intervals, 1)))
 
 
-@pytest.mark.parametrize("controls", [None, "nodal", symlmm.Spline(3, 0), symlmm.Spline(2, 5)])
+@pytest.mark.parametrize(
+    "controls", ["nodal", *slow(None, symlmm.Spline(3, 0), symlmm.Spline(2, 5))]
+)
 def test_taylor_for_each_kind_of_control(controls):
     assert_exact(FREE_TIME.compile("am2", steps=24, controls=controls))
 
 
-@pytest.mark.parametrize("name", ["bdf3", "am3"])
+@pytest.mark.parametrize("name", ["am3", *slow("bdf3")])
 def test_taylor_with_a_history(name):
     assert_exact(FIXED_TIME.compile(name, steps=20, history={x: np.cos, v: 0.1}))
 
@@ -61,6 +64,7 @@ def test_taylor_on_uneven_nodes_with_measurements():
     assert at.cost == pytest.approx(plain.cost + misfit, rel=1e-13)
 
 
+@pytest.mark.usefixtures("shipped_flags")
 def test_a_gradient_has_the_shape_of_its_input():
     solver = FREE_TIME.compile("bdf3", steps=30, controls=symlmm.Spline(3, 1))
     assert_exact_gradient(solver.gradient, {u: 0.3, w: np.zeros(4), k: 1.0})

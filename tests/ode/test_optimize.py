@@ -2,6 +2,7 @@ import numpy as np
 import problems
 import pytest
 import sympy as sp
+from marks import slow
 from problems import T, k, u, v, x
 from scipy.optimize import minimize
 
@@ -14,11 +15,13 @@ pytestmark = pytest.mark.usefixtures("quick_compiles")
     "problem, guess, cost",
     [
         (problems.hager, 0, problems.HAGER_COST),
-        (problems.van_der_pol, 0, 2.86726),
-        (problems.catalyst, 0.5, -0.0480556),
-        (problems.double_integrator, 0, 6),
-        (problems.bryson_denham, 0, 4),
-        (problems.brachistochrone, 0.5, 1.801603),
+        *slow(
+            (problems.van_der_pol, 0, 2.86726),
+            (problems.catalyst, 0.5, -0.0480556),
+            (problems.double_integrator, 0, 6),
+            (problems.bryson_denham, 0, 4),
+            (problems.brachistochrone, 0.5, 1.801603),
+        ),
     ],
 )
 def test_published_optima_with_default_settings(problem, guess, cost):
@@ -33,6 +36,7 @@ def test_published_optima_with_default_settings(problem, guess, cost):
     ]
 
 
+@pytest.mark.slow
 def test_hager_to_nine_digits_directly_and_through_scipy():
     solver = problems.hager().compile("bdf5", steps=400)
     best = solver.optimize({u: 0})
@@ -66,8 +70,10 @@ def test_nodal_controls_warn_of_weights_that_are_not_positive():
     "problem, scheme, guess, cost, tolerance",
     [
         (problems.hager, "am3", 0, problems.HAGER_COST, 1e-9),
-        (problems.van_der_pol, "bdf4", 0, 2.86726, 1e-5),
-        (problems.brachistochrone, "bdf4", 0.5, 1.801603, 1e-6),
+        *slow(
+            (problems.van_der_pol, "bdf4", 0, 2.86726, 1e-5),
+            (problems.brachistochrone, "bdf4", 0.5, 1.801603, 1e-6),
+        ),
     ],
 )
 def test_the_optimality_system(problem, scheme, guess, cost, tolerance):

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 import sympy as sp
+from marks import slow
 from problems import k, t, u, v, x
 from scipy.integrate import solve_ivp
 from support import central_difference, slope
@@ -14,7 +15,8 @@ import symlmm
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
-SCHEMES = [f"bdf{s}" for s in range(1, 7)] + [f"{f}{s}" for f in ("ab", "am") for s in range(1, 5)]
+SCHEMES = ["bdf4", "am2", *slow("bdf1", "bdf2", "bdf3", "bdf5", "bdf6")]
+SCHEMES += slow("ab1", "ab2", "ab3", "ab4", "am1", "am3", "am4")
 HORIZON = 2.0
 
 # All derivatives of the solution are positive, so that no leading error cancels by accident.
@@ -59,7 +61,9 @@ def test_state_cost_and_both_gradients(name, levels):
     assert slope(steps, errors) == pytest.approx([order] * 4, abs=0.3)
 
 
-@pytest.mark.parametrize("name, raw, recovered", [("ab3", 1, 3), ("am4", 1, 5), ("bdf3", 3, 3)])
+@pytest.mark.parametrize(
+    "name, raw, recovered", [("ab3", 1, 3), *slow(("am4", 1, 5), ("bdf3", 3, 3))]
+)
 def test_multipliers_and_costate_in_the_interior(name, raw, recovered):
     problem = symlmm.ControlProblem({x: t**2 * x}, {x: 1}, 1.5, time=t, terminal_cost=x)
     steps, errors = [160, 320], []
@@ -97,7 +101,7 @@ def second_order_multipliers():
     return family.subs(symlmm.derive_adjoint(family).order_conditions(2)[0])
 
 
-@pytest.mark.parametrize("seed", [*range(8), None])
+@pytest.mark.parametrize("seed", [None, *slow(*range(8))])
 def test_predicted_orders_of_new_schemes_are_the_measured_ones(seed):
     scheme = second_order_multipliers() if seed is None else random_scheme(seed)
     study = symlmm.convergence_study(GROWTH, scheme, {u: np.cos}, steps=(640, 1280))
@@ -106,7 +110,7 @@ def test_predicted_orders_of_new_schemes_are_the_measured_ones(seed):
     assert "predicted" in str(study) and len(study.plot().axes[0].lines) == 5
 
 
-@pytest.mark.parametrize("name", ["bdf2", "bdf4", "ab3", "am2"])
+@pytest.mark.parametrize("name", ["bdf4", *slow("bdf2", "ab3", "am2")])
 def test_an_exact_history_keeps_the_order_of_the_running_cost(name):
     problem = symlmm.ControlProblem({x: -x}, {x: 1}, 1, running_cost=x**2)
     steps = [80, 160]
@@ -115,7 +119,7 @@ def test_an_exact_history_keeps_the_order_of_the_running_cost(name):
     assert slope(steps, errors) == pytest.approx(solvers[0].scheme.order, abs=0.3)
 
 
-@pytest.mark.parametrize("order", [1, 3, 5])
+@pytest.mark.parametrize("order", [3, *slow(1, 5)])
 def test_uneven_nodes_and_output_between_them(order):
     problem, steps, errors = symlmm.ControlProblem({x: v, v: -x}, {x: 0, v: 1}, 3), [100, 200], []
     times = np.linspace(0, 3, 1001)
@@ -126,7 +130,7 @@ def test_uneven_nodes_and_output_between_them(order):
     assert slope(steps, errors) == pytest.approx(order, abs=0.3)
 
 
-@pytest.mark.parametrize("degree", range(6))
+@pytest.mark.parametrize("degree", [3, *slow(0, 1, 2, 4, 5)])
 def test_splines_approximate_at_their_order(degree):
     problem, times = symlmm.ControlProblem({x: u}, {x: 0}, 2, controls=[u]), np.linspace(0, 2, 999)
     errors = []

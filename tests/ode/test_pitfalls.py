@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import sympy as sp
+from marks import slow
 from problems import T, k, t, u, v, x
 from scipy.integrate import solve_ivp
 from support import assert_exact_gradient
@@ -103,7 +104,7 @@ def test_constraints_count_in_their_own_units(goal, feasible):
         np.testing.assert_allclose(best.costate[x], -1e7, rtol=1e-4)
 
 
-@pytest.mark.parametrize("scheme", ["ms2", "nystrom2"])
+@pytest.mark.parametrize("scheme", ["ms2", *slow("nystrom2")])
 def test_the_costate_of_a_weakly_stable_scheme(scheme):
     problem = ControlProblem({x: -k * x}, {x: 1}, 1, parameters={k: 1}, terminal_cost=x)
     found = problem.compile(scheme).gradient()
@@ -125,7 +126,7 @@ def test_a_logarithm_is_fitted_though_it_is_infinite_at_the_start():
 
 
 @pytest.mark.parametrize(
-    "rate", [1 - x**k / (1 + x**k), 1 - k * sp.sqrt(x) / 2], ids=["hill", "root"]
+    "rate", [1 - x**k / (1 + x**k), *slow(1 - k * sp.sqrt(x) / 2)], ids=["hill", "root"]
 )
 def test_a_start_where_a_power_has_no_plain_derivative(rate):
     problem = ControlProblem({x: rate}, {x: 0}, 3, parameters={k: 2}, terminal_cost=x)

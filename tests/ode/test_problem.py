@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import sympy as sp
+from marks import slow
 from problems import k, t, u, v, x
 
 import symlmm
@@ -125,7 +126,7 @@ def test_an_explicit_scheme_that_overflows():
 
 
 @pytest.mark.parametrize(
-    "name, grid", [("bdf5", {"rtol": 1e-6}), ("bdf4", {"steps": 7}), ("am3", {"steps": 49})]
+    "name, grid", [("bdf5", {"rtol": 1e-6}), *slow(("bdf4", {"steps": 7}), ("am3", {"steps": 49}))]
 )
 def test_nothing_is_evaluated_outside_the_horizon(name, grid):
     inside = sp.Piecewise((-k * x, (t >= 0) & (t <= 0.7)))
@@ -141,9 +142,11 @@ def test_nothing_is_evaluated_outside_the_horizon(name, grid):
     "state, control, time",
     [
         (sp.Function("y")(t), sp.Function("u")(t), None),
-        (sp.IndexedBase("y")[0], sp.IndexedBase("y")[1], t),
         (sp.Symbol("p[0]"), sp.Symbol("*/ double \\"), t),
-        (sp.Dummy("s"), sp.Symbol("λ", positive=True), t),
+        *slow(
+            (sp.IndexedBase("y")[0], sp.IndexedBase("y")[1], t),
+            (sp.Dummy("s"), sp.Symbol("λ", positive=True), t),
+        ),
     ],
 )
 def test_any_variable_gives_the_same_kernel(state, control, time):

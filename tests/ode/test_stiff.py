@@ -4,6 +4,7 @@ import numpy as np
 import problems
 import pytest
 import sympy as sp
+from marks import slow
 from problems import K, Y, k, u, x
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
@@ -17,8 +18,10 @@ pytestmark = pytest.mark.usefixtures("quick_compiles")
     "problem, end, atol",
     [
         (lambda: problems.rober(terminal_cost=Y[0]), problems.ROBER_END, 1e-20),
-        (problems.vdpol, problems.VDPOL_END, 1e-12),
-        (problems.hires, problems.HIRES_END, 1e-13),
+        *slow(
+            (problems.vdpol, problems.VDPOL_END, 1e-12),
+            (problems.hires, problems.HIRES_END, 1e-13),
+        ),
     ],
     ids=["rober", "vdpol", "hires"],
 )
@@ -67,7 +70,7 @@ def test_a_stiff_transient_on_a_few_equal_steps():
     assert run[Y[0]][-1] == pytest.approx(0.7158, abs=1e-3) and run[Y[1]].min() >= 0
 
 
-@pytest.mark.parametrize("order", range(1, 7))
+@pytest.mark.parametrize("order", [4, *slow(1, 2, 3, 5, 6)])
 def test_the_error_follows_the_tolerance(order):
     problem = symlmm.ControlProblem({x: -50 * (x - u)}, {x: 1}, 1, controls=[u])
     times, errors = np.linspace(0, 1, 101), []
@@ -80,7 +83,7 @@ def test_the_error_follows_the_tolerance(order):
     assert errors[0] < 1e-2 and errors[1] < errors[0] / 20
 
 
-@pytest.mark.parametrize("bounded", [True, False])
+@pytest.mark.parametrize("bounded", [True, *slow(False)])
 def test_rate_constants_nine_powers_of_ten_apart_are_recovered(bounded):
     times = np.concatenate([[0], np.geomspace(1e-4, 1e3, 30)])
     truth = np.array([0.04, 1e4, 3e7])

@@ -13,6 +13,7 @@ from symlmm.paper import control
 ROUND_OFF = {"discrete": 1e-15, "continuous": 1e-15, "state": 3e-11, "multiplier": 2e-9}
 
 
+@pytest.mark.slow
 def test_the_command_reproduces_the_tables_and_draws_the_figures(tmp_path, capsys):
     assert main(["paper", "--out", str(tmp_path)]) == 0
     ours, entries = json.loads((tmp_path / "results.json").read_text()), 0
@@ -35,6 +36,7 @@ def test_the_command_reproduces_the_tables_and_draws_the_figures(tmp_path, capsy
     assert "2.03478e-02  2.03478e-02  2.11" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_broadwell_control():
     reductions = [float(table.rows[0][3]) for table in control.broadwell().tables]
     assert reductions[0] >= 100 and reductions[1] >= 1e6

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import sympy as sp
+from marks import slow
 from support import burgers, fourier_solution, g, h, m, shallow_water, slope, u
 
 import symlmm
@@ -37,7 +38,7 @@ def fourier_errors(scheme, cells, epsilon=1.0, horizon=11 / 32, steps_per_cell=N
 @pytest.mark.parametrize(
     "steps_per_cell", [None, 7 / 11, 17 / 11], ids=["aligned", "long", "short"]
 )
-@pytest.mark.parametrize("order", [1, 2, 3, 4, 5, 6])
+@pytest.mark.parametrize("order", [2, 3, *slow(1, 4, 5, 6)])
 def test_order_forward_and_adjoint(order, steps_per_cell):
     # The highest orders get a longer run, so that the start is a small part of it, and
     # coarser grids, since round-off sets in near 3e-12.
@@ -46,7 +47,7 @@ def test_order_forward_and_adjoint(order, steps_per_cell):
     assert slope(cells, errors) == pytest.approx([order] * 3, abs=0.3)
 
 
-@pytest.mark.parametrize("order", [2, 3, 4])
+@pytest.mark.parametrize("order", [2, 3, *slow(4)])
 def test_a_partial_last_step_keeps_the_order(order):
     cells = [128, 256, 512]
     errors = [fourier_errors(f"bdf{order}", n, horizon=11 / 32 + 0.6 / n) for n in cells]
@@ -101,7 +102,7 @@ def test_matches_the_scheme_written_in_numpy(cells):
 
 
 @pytest.mark.parametrize("boundary", ["periodic", "wall"])
-@pytest.mark.parametrize("scheme, steps", [("bdf2", None), ("bdf2", 37), ("bdf4", 151)])
+@pytest.mark.parametrize("scheme, steps", [("bdf2", None), ("bdf2", 37), *slow(("bdf4", 151))])
 def test_mass_is_conserved(boundary, scheme, steps):
     grid = symlmm.Grid(0, 1, 90, boundary)
     solver = burgers().compile(scheme, grid=grid, horizon=1.234, epsilon=0.05, steps=steps)
@@ -129,6 +130,7 @@ def test_inflow_carries_a_signal_in_and_outflow_lets_it_leave():
     np.testing.assert_allclose(run[u], np.sin(3 * (3 - 2 * grid.x)) ** 2, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_sods_shock_tube():
     rho, energy = sp.symbols("rho E")
     pressure = 0.4 * (energy - m**2 / (2 * rho))

@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 import pytest
 import sympy as sp
+from marks import slow
 from support import (
     assert_exact_gradient,
     u,
@@ -25,9 +26,11 @@ def side(kind):
 
 
 AXES = [("periodic", "periodic"), ("wall", "outflow"), ("outflow", "inflow"), ("inflow", "wall")]
+QUICK = [(AXES[0], AXES[1]), (AXES[2], AXES[3])]  # which have every kind of side
+PAIRS = QUICK + slow(*(pair for pair in product(AXES, repeat=2) if pair not in QUICK))
 
 
-@pytest.mark.parametrize("along_x, along_y", list(product(AXES, repeat=2)), ids="-".join)
+@pytest.mark.parametrize("along_x, along_y", PAIRS, ids="-".join)
 def test_taylor_with_every_corner_whole_and_in_tiles(along_x, along_y, monkeypatch):
     model = symlmm.jin_xin({u: (k * u**2 / 2, sp.sin(u) / 3)}, speed=1, parameters={k: 0.8})
     grid = symlmm.Grid(

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import sympy as sp
+from marks import slow
 from support import assert_exact_gradient, burgers, g, h, m, shallow_water, slope, u
 
 import symlmm
@@ -31,8 +32,13 @@ def smooth_inputs(model, grid):
 @pytest.mark.parametrize("kind", ["periodic", "wall", "outflow", "outflow-wall", "inflow"])
 @pytest.mark.parametrize(
     "name, scheme",
-    [(name, "bdf2") for name in MODELS]
-    + [("traffic", "bdf1"), ("traffic", "bdf3"), ("broadwell", "bdf5")],
+    [
+        ("traffic", "bdf2"),
+        ("water", "bdf2"),
+        *slow(
+            ("broadwell", "bdf2"), ("traffic", "bdf1"), ("traffic", "bdf3"), ("broadwell", "bdf5")
+        ),
+    ],
 )
 def test_taylor(name, scheme, kind):
     model = MODELS[name]
@@ -46,7 +52,7 @@ def test_taylor(name, scheme, kind):
         assert_exact_gradient(lambda given, s=solver: s.gradient(given, target), inputs)
 
 
-@pytest.mark.parametrize("flux", [u**2 / 2, sp.sin(u), u**2 / (u**2 + (1 - u) ** 2 / 2) / 3])
+@pytest.mark.parametrize("flux", [u**2 / 2, *slow(sp.sin(u), u**2 / (u**2 + (1 - u) ** 2 / 2) / 3)])
 @pytest.mark.parametrize("epsilon", [0, 1e-2])
 @pytest.mark.filterwarnings("ignore:The flux is not convex")
 def test_every_entry_agrees_with_central_differences(flux, epsilon):
@@ -63,6 +69,7 @@ def test_every_entry_agrees_with_central_differences(flux, epsilon):
     np.testing.assert_allclose(found[u], differences, atol=1e-7 * abs(found[u]).max())
 
 
+@pytest.mark.usefixtures("shipped_flags")
 def test_the_taylor_test_can_fail():
     grid = symlmm.Grid(0, 1, 20)
     solver = burgers().compile(grid=grid, horizon=0.5, epsilon=0.01)
@@ -70,7 +77,7 @@ def test_the_taylor_test_can_fail():
     assert not check and check.order == pytest.approx(1, abs=0.3)
 
 
-@pytest.mark.parametrize("order", [1, 2, 3, 4])
+@pytest.mark.parametrize("order", [2, *slow(1, 3, 4)])
 def test_the_continuous_gradient_converges_at_the_schemes_order(order):
     model, cells, gaps = MODELS["traffic"], [64, 128, 256], []
     for count in cells:
@@ -131,7 +138,7 @@ def test_an_input_that_is_one_number_has_one_derivative():
     assert_exact_gradient(lambda given: solver.gradient(given, {h: grid.x}), inputs)
 
 
-@pytest.mark.parametrize("kind", ["periodic", "wall", "outflow", "inflow"])
+@pytest.mark.parametrize("kind", ["periodic", "inflow", *slow("wall", "outflow")])
 @pytest.mark.parametrize("scheme, steps", [("bdf2", None), ("bdf3", 130)])
 def test_tiles_threads_and_checkpoints_change_nothing(kind, scheme, steps, monkeypatch):
     from symlmm.relaxation.engine import layout

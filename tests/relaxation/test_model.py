@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import sympy as sp
+from marks import slow
 from support import burgers, g, h, m, shallow_water, u
 
 import symlmm
@@ -53,7 +54,8 @@ def test_floats_in_a_model_pass_the_moment_check():
 
 
 @pytest.mark.parametrize(
-    "name", ["y0", "double", "I", "x_{1}", "λ", "f_1", "omega", "*/ exit(1); /*", "u0\n#error"]
+    "name",
+    ["*/ exit(1); /*", "u0\n#error", *slow("y0", "double", "I", "x_{1}", "λ", "f_1", "omega")],
 )
 def test_any_name_gives_the_same_result(name):
     symbol, parameter, grid = sp.Symbol(name), sp.Symbol(name + "'"), symlmm.Grid(0, 1, 16)

@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 import pytest
 import sympy as sp
+from marks import slow
 from support import (
     assert_exact_gradient,
     burgers,
@@ -33,7 +34,9 @@ def d2q9():
 
 
 @pytest.mark.parametrize(
-    "ratio, steps", [(1, None), (2, None), (1.5, 10 / 32)], ids=["square", "oblong", "interpolated"]
+    "ratio, steps",
+    [(1, None), *slow((2, None), (1.5, 10 / 32))],
+    ids=["square", "oblong", "interpolated"],
 )
 def test_order_two_against_the_fourier_solution(ratio, steps):
     model, cells, errors = symlmm.jin_xin({u: (u / 2, -u / 4)}, speed=1), [64, 128], []
@@ -56,7 +59,7 @@ def test_order_two_against_the_fourier_solution(ratio, steps):
     assert slope(cells, errors) == pytest.approx([2, 2], abs=0.3)
 
 
-@pytest.mark.parametrize("steps", [None, 9])
+@pytest.mark.parametrize("steps", [9, *slow(None)])
 def test_a_users_lattice_with_diagonal_velocities(steps):
     grid = symlmm.Grid((0, 0), (1, 1), 20, ("wall", ("outflow", "wall")))
     solver = d2q9().compile(grid=grid, horizon=0.3, epsilon=0.05, steps=steps)

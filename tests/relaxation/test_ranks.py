@@ -16,12 +16,18 @@ def launch(ranks, *functions, check=True):
     return python(script, MPIEXEC, "-n", str(ranks), check=check)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_ranks_agree_with_one_process(ranks):
     result = launch(ranks, "same_results", "optimization", "errors_reach_every_rank")
     assert result.stdout.split() == ["done"] * ranks
 
 
+def test_two_ranks_optimize_as_one_process_does():
+    assert launch(2, "optimization").stdout.split() == ["done"] * 2
+
+
+@pytest.mark.slow
 def test_an_uncaught_error_on_one_rank_ends_all():
     result = launch(2, "crash", check=False)
     assert result.returncode != 0 and "the user's own bug" in result.stderr
