@@ -2,6 +2,8 @@
 
 import inspect
 import warnings
+from collections.abc import Callable
+from functools import cache
 
 
 class SymlmmError(Exception):
@@ -24,6 +26,22 @@ class CompilerError(SymlmmError):
 
 class IntegrationError(SymlmmError):
     """A sweep blew up, or could not solve one of its steps."""
+
+
+class LateMessage:
+    """An error's text, written only when someone reads it. It pickles as that text."""
+
+    def __init__(self, write: Callable[[], str]) -> None:
+        self._write = cache(write)
+
+    def __str__(self) -> str:
+        return self._write()
+
+    def __repr__(self) -> str:
+        return repr(str(self))
+
+    def __reduce__(self) -> tuple[type[str], tuple[str]]:
+        return str, (str(self),)
 
 
 class SymlmmWarning(UserWarning):

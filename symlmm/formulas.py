@@ -10,11 +10,18 @@ from symlmm.errors import InputError
 from symlmm.types import Formula, Variable
 
 
+def is_variable(node: sp.Basic) -> bool:
+    inner = node.expr if isinstance(node, sp.Derivative) else None
+    return isinstance(node, sp.Symbol | sp.Indexed | AppliedUndef) or isinstance(
+        inner, AppliedUndef
+    )
+
+
 def variables(keys: Iterable[Variable], name: str) -> tuple[Variable, ...]:
-    """Things that can name a quantity: x, x[0] or x(t)."""
+    """Things that can name a quantity: x, x[0], x(t) or x(t).diff(t)."""
     result = arguments.sequence(keys, name)
     for key in result:
-        if not isinstance(key, sp.Symbol | sp.Indexed | AppliedUndef):
+        if not is_variable(key):
             raise InputError(f"{name} must be SymPy symbols, as from sympy.symbols(), not {key!r}.")
     return result
 
@@ -37,7 +44,7 @@ def used(value: sp.Basic) -> set[Variable]:
     """The variables in an expression, where x[0] and x(t) count as one variable each."""
     found, walk = set(), sp.preorder_traversal(value)
     for node in walk:
-        if isinstance(node, sp.Symbol | sp.Indexed | AppliedUndef):
+        if is_variable(node):
             found.add(node)
             walk.skip()
     return found

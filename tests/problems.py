@@ -62,6 +62,16 @@ def brachistochrone():
     )  # fmt: skip
 
 
+def goddard():
+    """COPS gives a height of 1.01283."""
+    drag = 310 * v**2 * sp.exp(-500 * (x - 1))
+    return symlmm.ControlProblem(
+        {x: v, v: (u - drag) / y - 1 / x**2, y: -2 * u}, {x: 1, v: 0, y: 1}, T,
+        controls=[u], parameters={T: 1}, free=[T], bounds={u: (0, 3.5), T: (0, None)},
+        terminal_cost=-x, terminal_constraints=[sp.Eq(y, 0.6)],
+    )  # fmt: skip
+
+
 # The stiff problems and their end values are from the Bari test set for IVP solvers.
 Y, K = sp.symbols("y1:9"), sp.symbols("k1:4")
 ROBER_END = [2.083340149701255e-8, 8.333360770334713e-14, 0.9999999791665050]

@@ -15,16 +15,20 @@ enum {
     CONTROLS = RICCATI_CONTROLS,
     PARAMETERS = RICCATI_PARAMETERS,
     HORIZON = PARAMETERS, /* and the horizon is one more parameter */
+    SWITCHES = 0,
+    MODE = HORIZON + 1,   /* and so is the branch that each switch in time has taken */
     STEPS = 4,
     ORDER = 4,
     STAGES = 3,        /* of the Radau IIA steps that start the scheme */
     WIDTH = 1,         /* the terms of a control's polynomial */
+    LANES = 4,         /* the tangents that are carried at a time */
     ENTRIES = 1        /* the nonzeros of f_y */
 };
 
 typedef riccati_problem Problem;
 typedef riccati_run Run;
 typedef riccati_seed Seed;
+typedef double Lanes[LANES];
 
 static long least(long a, long b) { return a < b ? a : b; }
 static long most(long a, long b) { return a > b ? a : b; }
@@ -174,6 +178,9 @@ static const double radau_matrix[STAGES][STAGES] = {
     {0.37640306270046725, 0.5124858261884216, 0.1111111111111111},
 };
 
+/* The column sums of the matrix's inverse: they turn h A^T mu back into the sum of the mu. */
+static const double radau_recovery[STAGES] = {4.139387691339814, -1.7393876913398136, 3.0};
+
 /* The stages of the next step from this one's start and stages, by extrapolation. */
 static const double radau_prediction[STAGES][STAGES + 1] = {
     {-0.7909184629902795, 1.423384185480064, -1.5964453816310924, 1.9639796591413077},
@@ -259,7 +266,7 @@ static inline void solve_step(SystemStep *restrict system, double (*restrict x)[
     for (long k = 0; k < STATES; k++)
         for (int i = 0; i < M; i++) v[place[k] * M + i] = x[i][k];
     for (long k = 0; k < SIZE; k++) {
-        if (system->pivots[k] != k) swap(v + k, v + system->pivots[k]);
+        if (system->pivots[k] != k) swap(&v[k], &v[system->pivots[k]]);
         for (long i = k + 1; i < least(k + REACH + 1, SIZE); i++)
             v[i] -= row_step(system, i)[k] * v[k];
     }
@@ -325,7 +332,7 @@ static inline void solve_start(SystemStart *restrict system, double (*restrict x
     for (long k = 0; k < STATES; k++)
         for (int i = 0; i < M; i++) v[place[k] * M + i] = x[i][k];
     _Pragma("GCC unroll 3") for (long k = 0; k < SIZE; k++) {
-        if (system->pivots[k] != k) swap(v + k, v + system->pivots[k]);
+        if (system->pivots[k] != k) swap(&v[k], &v[system->pivots[k]]);
         for (long i = k + 1; i < least(k + REACH + 1, SIZE); i++)
             v[i] -= row_start(system, i)[k] * v[k];
     }
@@ -338,15 +345,34 @@ static inline void solve_start(SystemStart *restrict system, double (*restrict x
     for (long k = 0; k < STATES; k++)
         for (int i = 0; i < M; i++) x[i][k] = v[place[k] * M + i];
 }
+/* Adds |f_y| |y| for each state, and sets `own` to |f_y| on the diagonal. */
+static void add_term_sizes(const double *entries, const double *y, double weight, double *sizes,
+    double *own)
+{
+    double placed[STATES], sums[STATES] = {0}, diagonal[STATES] = {0};
+    for (long k = 0; k < STATES; k++) placed[place[k]] = y[k];
+    for (long e = 0; e < ENTRIES; e++) {
+        sums[entry_row[e]] += fabs(entries[e] * placed[entry_column[e]]);
+        if (entry_row[e] == entry_column[e]) diagonal[entry_row[e]] = fabs(entries[e]);
+    }
+    for (long k = 0; k < STATES; k++)
+        sizes[k] += fabs(weight) * sums[place[k]], own[k] = diagonal[place[k]];
+}
 
-/* ---- The workspace, the controls, and values between nodes ---- */
+/* ---- The workspace ---- */
 
 typedef double Row[COLUMNS];
 typedef double Piece[CONTROLS + 1][WIDTH]; /* one spare, since C has no empty arrays */
 
+/* A stretch of time on which f is smooth: from a knot or a switch to the next. */
+typedef struct {
+    double start;
+    long piece;
+} Segment;
+
 /* Of the step that ends on a node. */
 typedef struct {
-    long piece;
+    long segment;
     long age; /* the steps since the last start, with this one; below STEPS it is a Radau step */
 } Place;
 
@@ -354,16 +380,26 @@ typedef struct {
 typedef struct {
     const Problem *problem;
     double *p, *nodes, *samples;
+    Segment *segments;              /* one more than there are, which starts at the horizon */
+    long *segment_starts;
     Place *places;
     Row *y, *f;                     /* the states, and the slopes that later steps use */
     Row *by_y, *by_f, *multipliers; /* the Lagrangian's derivatives by them */
     Row (*stages)[STAGES];          /* of the Radau steps */
     Piece *pieces, *by_pieces;      /* the controls' polynomials */
+    double *peak, *atol;            /* of each state: its largest size so far, and its tolerance */
+    double *spare;                  /* as long as the inputs */
     SystemStep *step_system;
     SystemStart *start_system;
-    double magnitude;               /* of the states so far */
     size_t size;
 } Work;
+
+static long input_count(const Problem *problem)
+{
+    return CONTROLS * problem->coefficients + PARAMETERS;
+}
+
+static int restarts(const Problem *problem) { return SWITCHES > 0 || problem->restarts; }
 
 static void *take(Work *work, double *memory, size_t bytes, long before)
 {
@@ -374,17 +410,24 @@ static void *take(Work *work, double *memory, size_t bytes, long before)
 
 static Work divide_workspace(const Problem *problem, double *memory)
 {
-    const size_t nodes = problem->capacity + 1 + 2 * STEPS;
-    const size_t starts = problem->restarts ? problem->pieces : 1;
-    Work work;
+    /* Two more segments guard the histories, and a switch may leave a short one on each side. */
+    const size_t cuts = SWITCHES > 0 ? problem->max_switches + 2 : 0,
+        segments = problem->pieces + cuts;
+    const size_t nodes =
+        most(problem->capacity, problem->steps + 2 * (ORDER + 1) * cuts) + 1 + 2 * STEPS;
+    Work work = {0};
     work.problem = problem;
-    work.magnitude = 0;
-    work.size = 0;
     work.p = take(&work, memory, (PARAMETERS + 1) * sizeof(double), 0);
+    work.peak = take(&work, memory, sizeof(Row), 0);
+    work.atol = take(&work, memory, sizeof(Row), 0);
+    work.spare = take(&work, memory, input_count(problem) * sizeof(double), 0);
     work.samples = take(&work, memory, problem->samples * sizeof(double), 0);
+    work.segments = take(&work, memory, (segments + 1) * sizeof(Segment), 0);
+    work.segment_starts = take(&work, memory, (segments + 1) * sizeof(long), 0);
     work.pieces = take(&work, memory, problem->pieces * sizeof(Piece), 0);
     work.by_pieces = take(&work, memory, problem->pieces * sizeof(Piece), 0);
-    work.stages = take(&work, memory, starts * STEPS * STAGES * sizeof(Row), 0);
+    work.stages =
+        take(&work, memory, (restarts(problem) ? segments : 1) * STEPS * STAGES * sizeof(Row), 0);
     work.step_system = take(&work, memory, sizeof(SystemStep), 0);
     work.start_system = take(&work, memory, sizeof(SystemStart), 0);
     work.nodes = take(&work, memory, nodes * sizeof(double), STEPS * sizeof(double));
@@ -398,25 +441,42 @@ static Work divide_workspace(const Problem *problem, double *memory)
 static inline Row *stages_of(const Work *work, long n)
 {
     const Place here = work->places[n];
-    return work->stages[(work->problem->restarts ? here.piece : 0) * STEPS + here.age];
+    return work->stages[(restarts(work->problem) ? here.segment : 0) * STEPS + here.age];
 }
 
-/* A time, and the controls there. */
+/* ---- The controls and the formulas at a time, and values between nodes ---- */
+
+static inline int is_finite(const double *values, long count)
+{
+    int finite = 1;
+    for (long k = 0; k < count; k++) finite &= fabs(values[k]) <= DBL_MAX;
+    return finite;
+}
+
+/* A time, and the controls and parameters there. */
 typedef struct {
     double s, x; /* x is the same time within the piece */
     long piece;
+    Segment *segment;
+    const double *p;
     double u[CONTROLS + 1];
 } Point;
 
-static inline Point point_at(const Work *work, long piece, double s)
+static inline double polynomial_at(const double *terms, double x)
 {
+    double value = terms[WIDTH - 1];
+    for (int j = WIDTH - 2; j >= 0; j--) value = value * x + terms[j];
+    return value;
+}
+
+static inline Point point_at(const Work *work, long segment, double s)
+{
+    Segment *here = work->segments + segment;
+    const long piece = segment;
     const double *knots = work->problem->knots + piece;
-    Point point = {s, WIDTH > 1 ? (s - knots[0]) / (knots[1] - knots[0]) : 0, piece, {0}};
-    for (int c = 0; c < CONTROLS; c++) {
-        point.u[c] = work->pieces[piece][c][WIDTH - 1];
-        for (int j = WIDTH - 2; j >= 0; j--)
-            point.u[c] = point.u[c] * point.x + work->pieces[piece][c][j];
-    }
+    Point point =
+        {s, WIDTH > 1 ? (s - knots[0]) / (knots[1] - knots[0]) : 0, piece, here, work->p, {0}};
+    for (int c = 0; c < CONTROLS; c++) point.u[c] = polynomial_at(work->pieces[piece][c], point.x);
     return point;
 }
 
@@ -429,40 +489,57 @@ static inline void add_control_gradient(const Work *work, const Point *point, co
     }
 }
 
-/* From coefficients to polynomials or, transposed, from derivatives by those to ones by these. */
-static void convert_controls(const Work *work, const double *coefficients, double *gradient)
+/* From coefficients to polynomials, `stride` pieces apart; or, with a `gradient`, the transpose. */
+static void convert_controls(const Problem *problem, Piece *pieces, long stride,
+    const double *coefficients, double *gradient)
 {
-    const Problem *problem = work->problem;
     const double *polynomial = problem->polynomials;
-    for (long k = 0; k < problem->pieces; k++)
+    for (long k = 0; k < problem->pieces; k++) {
+        if (!gradient) memset(pieces[k * stride], 0, sizeof(Piece));
         for (int i = 0; i < WIDTH; i++, polynomial += WIDTH)
             for (int c = 0; c < CONTROLS; c++)
                 for (int j = 0; j < WIDTH; j++) {
                     const long index = c * problem->coefficients + problem->first[k] + i;
-                    if (gradient) gradient[index] += polynomial[j] * work->by_pieces[k][c][j];
-                    else work->pieces[k][c][j] += polynomial[j] * coefficients[index];
+                    if (gradient) gradient[index] += polynomial[j] * pieces[k * stride][c][j];
+                    else pieces[k * stride][c][j] += polynomial[j] * coefficients[index];
                 }
+    }
+}
+
+/* How far below 0 the run's own error can carry a state that really stays at or above it. */
+static inline double undershoot(const Work *work, long k)
+{
+    return (10 * work->problem->rtol + 1e-12) * work->peak[k] + 10 * work->problem->atol[k];
+}
+
+static inline void dynamics_at(const Work *work, const Point *point, const double *y, double *f)
+{
+    dynamics(point->s, y, point->u, point->p, f);
+    (void)work;
+}
+
+static inline double running_cost_at(const Work *work, const Point *point, const double *y)
+{
+    return (void)work, running_cost(point->s, y, point->u, point->p);
+}
+
+static inline double output_at(const Work *work, long number, const Point *point, const double *y)
+{
+    return (void)work, output(number, point->s, y, point->u, point->p);
 }
 
 static inline void slope_at(const Work *work, const Point *point, const double *y, double *f)
 {
-    dynamics(point->s, y, point->u, work->p, f);
-    f[COST] = running_cost(point->s, y, point->u, work->p);
+    dynamics_at(work, point, y, f);
+    f[COST] = running_cost_at(work, point, y);
 }
 
 static inline void add_slope_gradient(const Work *work, const Point *point, const double *y,
     const double *by_f, double *by_y, double *by_p)
 {
     double by_u[CONTROLS + 1] = {0};
-    add_hamiltonian_gradient(point->s, y, point->u, work->p, by_f, by_y, by_u, by_p);
+    add_hamiltonian_gradient(point->s, y, point->u, point->p, by_f, by_y, by_u, by_p);
     add_control_gradient(work, point, by_u);
-}
-
-static inline int is_finite(const double *values, long count)
-{
-    int finite = 1;
-    for (long k = 0; k < count; k++) finite &= fabs(values[k]) <= DBL_MAX;
-    return finite;
 }
 
 /* The polynomial through `count` nodes from `first`, at one time. */
@@ -521,7 +598,30 @@ static Point locate(const Work *work, long steps, double s, Window *window, doub
     const Window on_node = {s == work->nodes[n] ? n : n - 1, 1, {1}};
     *window = s == work->nodes[on_node.first] ? on_node : window_near(work, steps, n, s);
     interpolate(window, work->y, y);
-    return point_at(work, work->places[n].piece, s);
+    Point point = point_at(work, work->places[n].segment, s);
+    point.s = s; /* an output takes its own branch, so it needs no shelter from a switch */
+    return point;
+}
+
+/* ---- The segments, and given nodes on them ---- */
+
+long riccati_switch_count(const double *parameters, long limit)
+{
+    return (void)parameters, (void)limit, 0;
+}
+
+static int cut_segments(const Work *work, Run *run)
+{
+    run->segments = work->problem->pieces;
+    for (long k = 0; k <= run->segments; k++)
+        work->segments[k] = (Segment){work->problem->knots[k], k};
+    return RICCATI_OK;
+}
+
+static long place_nodes(const Work *work, const Run *run)
+{
+    memcpy(work->nodes, work->problem->nodes, (work->problem->steps + 1) * sizeof(double));
+    return (void)run, work->problem->steps;
 }
 
 /* ---- Implicit equations ----
@@ -537,37 +637,53 @@ typedef struct {
 } Progress;
 
 /* A guess may lie where f has no derivative, as sqrt(y) at 0. Without those entries it moves on. */
-static inline void finite_jacobian(const Work *work, const Point *point, const double *y,
-    double *entries)
+static inline void finite_jacobian(const Point *point, const double *y, double *entries)
 {
-    jacobian(point->s, y, point->u, work->p, entries);
+    jacobian(point->s, y, point->u, point->p, entries);
     if (is_finite(entries, ENTRIES)) return;
     for (long e = 0; e < ENTRIES; e++) entries[e] = isfinite(entries[e]) ? entries[e] : 0;
 }
 
-/* Applies a change. Returns 1 if what remains is round-off, -1 if all is lost, and else 0. */
-static inline int update(const Work *work, Progress *progress, int count, const double *known,
-    Row *change, Row *y)
+typedef enum { LOST, MOVING, STUCK, SETTLED } Verdict;
+
+/* Applies a change. */
+static inline Verdict update(Progress *progress, int count, const double *known, Row *change,
+    Row *y)
 {
-    double size = 0, largest = 0, magnitude = work->magnitude, total = 0;
+    double size = 0, total = 0;
     for (int i = 0; i < count; i++)
         for (long k = 0; k < STATES; k++) {
-            const double step = fabs(change[i][k]), value = fabs(y[i][k] += change[i][k]);
-            const double relative = step / (value + fabs(known[k]) + 1e-290);
+            const double value = fabs(y[i][k] += change[i][k]);
+            const double relative = fabs(change[i][k]) / (value + fabs(known[k]) + 1e-290);
             size = relative > size ? relative : size;
-            largest = step > largest ? step : largest;
-            magnitude = value > magnitude ? value : magnitude;
             total += value;
         }
-    if (!(total <= DBL_MAX)) return -1;
+    if (!(total <= DBL_MAX)) return LOST;
     const double last = progress->last;
-    if (size <= 1e-15 || size * size <= 1e-15 * last) return 1;
-    /* A state that is itself round-off never settles relative to its own size. */
-    if (progress->refresh && last > 0 && size > 0.8 * last && largest <= 1e-12 * magnitude)
-        return 1;
+    if (size <= 1e-15 || size * size <= 1e-15 * last) return SETTLED;
+    const int stuck = last > 0 && size > 0.2 * last;
     progress->refresh = size > 1e-3 || (last > 0 && size > 0.03 * last);
     progress->last = size;
-    return 0;
+    return stuck ? STUCK : MOVING;
+}
+
+/* Whether Newton's method is stuck only on round-off. That of a residual is in proportion to the
+ * terms that cancel in it, which in a stiff step are many times larger than the state. */
+static int is_noise(const Work *work, int count, double (*entries)[ENTRIES + 1],
+    const double *weights,
+    const double *known, Row *y, Row *residual, Row *change)
+{
+    for (int i = 0; i < count; i++) {
+        Row terms = {0}, own;
+        for (int j = 0; j < count; j++)
+            add_term_sizes(entries[j], y[j], weights[i * count + j], terms, own);
+        for (long k = 0; k < STATES; k++) {
+            const double round_off = 8 * DBL_EPSILON * (terms[k] + fabs(known[k]) + fabs(y[i][k]));
+            const double negligible = (1e-12 + 1e-3 * work->problem->rtol) * work->peak[k];
+            if (!(fabs(residual[i][k]) <= round_off || fabs(change[i][k]) <= negligible)) return 0;
+        }
+    }
+    return 1;
 }
 
 /* Solves  y_i = known + sum_j weights[i][j] f(y_j)  from the guess in `y`; 0 if it fails. */
@@ -576,27 +692,28 @@ static inline int newton_step(const Work *work, const Point *points, const doubl
 {
     enum { M = 1 };
     Progress progress = {0, 1};
-    Row f[M], change[M];
+    Row f[M], residual[M], change[M];
     while (iterations--) {
         for (int j = 0; j < M; j++) {
-            dynamics(points[j].s, y[j], points[j].u, work->p, f[j]);
-            if (progress.refresh)
-                finite_jacobian(work, points + j, y[j], work->step_system->entries[j]);
+            dynamics_at(work, points + j, y[j], f[j]);
+            if (progress.refresh) finite_jacobian(points + j, y[j], work->step_system->entries[j]);
         }
         if (progress.refresh) factor_step(work->step_system, weights, 0);
         for (int i = 0; i < M; i++)
             for (long k = 0; k < STATES; k++) {
-                change[i][k] = known[k] - y[i][k];
-                for (int j = 0; j < M; j++) change[i][k] += weights[i * M + j] * f[j][k];
+                residual[i][k] = known[k] - y[i][k];
+                for (int j = 0; j < M; j++) residual[i][k] += weights[i * M + j] * f[j][k];
+                change[i][k] = residual[i][k];
             }
         solve_step(work->step_system, change);
-        const int verdict = update(work, &progress, M, known, change, y);
-        if (verdict < 0) return 0;
-        if (!verdict) continue;
+        const Verdict verdict = update(&progress, M, known, change, y);
+        if (verdict == LOST) return 0;
+        if (verdict == MOVING) continue;
+        if (verdict == STUCK && !is_noise(work, M, work->step_system->entries, weights, known, y,
+            residual, change)) continue;
         y[M - 1][COST] = known[COST];
         for (int j = 0; j < M; j++)
-            y[M - 1][COST] +=
-                weights[(M - 1) * M + j] * running_cost(points[j].s, y[j], points[j].u, work->p);
+            y[M - 1][COST] += weights[(M - 1) * M + j] * running_cost_at(work, points + j, y[j]);
         return 1;
     }
     return 0;
@@ -608,9 +725,9 @@ static inline void solve_adjoint_step(const Work *work, const Point *points,
 {
     enum { M = 1 };
     for (int j = 0; j < M; j++) {
-        jacobian(points[j].s, y[j], points[j].u, work->p, work->step_system->entries[j]);
+        jacobian(points[j].s, y[j], points[j].u, points[j].p, work->step_system->entries[j]);
         for (int i = 0; i < M; i++)
-            add_running_cost_gradient(points[j].s, y[j], points[j].u, work->p,
+            add_running_cost_gradient(points[j].s, y[j], points[j].u, points[j].p,
                 weights[i * M + j] * x[j][COST], x[i]);
     }
     factor_step(work->step_system, weights, 1);
@@ -623,27 +740,28 @@ static inline int newton_start(const Work *work, const Point *points, const doub
 {
     enum { M = 3 };
     Progress progress = {0, 1};
-    Row f[M], change[M];
+    Row f[M], residual[M], change[M];
     while (iterations--) {
         for (int j = 0; j < M; j++) {
-            dynamics(points[j].s, y[j], points[j].u, work->p, f[j]);
-            if (progress.refresh)
-                finite_jacobian(work, points + j, y[j], work->start_system->entries[j]);
+            dynamics_at(work, points + j, y[j], f[j]);
+            if (progress.refresh) finite_jacobian(points + j, y[j], work->start_system->entries[j]);
         }
         if (progress.refresh) factor_start(work->start_system, weights, 0);
         for (int i = 0; i < M; i++)
             for (long k = 0; k < STATES; k++) {
-                change[i][k] = known[k] - y[i][k];
-                for (int j = 0; j < M; j++) change[i][k] += weights[i * M + j] * f[j][k];
+                residual[i][k] = known[k] - y[i][k];
+                for (int j = 0; j < M; j++) residual[i][k] += weights[i * M + j] * f[j][k];
+                change[i][k] = residual[i][k];
             }
         solve_start(work->start_system, change);
-        const int verdict = update(work, &progress, M, known, change, y);
-        if (verdict < 0) return 0;
-        if (!verdict) continue;
+        const Verdict verdict = update(&progress, M, known, change, y);
+        if (verdict == LOST) return 0;
+        if (verdict == MOVING) continue;
+        if (verdict == STUCK && !is_noise(work, M, work->start_system->entries, weights, known, y,
+            residual, change)) continue;
         y[M - 1][COST] = known[COST];
         for (int j = 0; j < M; j++)
-            y[M - 1][COST] +=
-                weights[(M - 1) * M + j] * running_cost(points[j].s, y[j], points[j].u, work->p);
+            y[M - 1][COST] += weights[(M - 1) * M + j] * running_cost_at(work, points + j, y[j]);
         return 1;
     }
     return 0;
@@ -655,9 +773,9 @@ static inline void solve_adjoint_start(const Work *work, const Point *points,
 {
     enum { M = 3 };
     for (int j = 0; j < M; j++) {
-        jacobian(points[j].s, y[j], points[j].u, work->p, work->start_system->entries[j]);
+        jacobian(points[j].s, y[j], points[j].u, points[j].p, work->start_system->entries[j]);
         for (int i = 0; i < M; i++)
-            add_running_cost_gradient(points[j].s, y[j], points[j].u, work->p,
+            add_running_cost_gradient(points[j].s, y[j], points[j].u, points[j].p,
                 weights[i * M + j] * x[j][COST], x[i]);
     }
     factor_start(work->start_system, weights, 1);
@@ -665,12 +783,13 @@ static inline void solve_adjoint_start(const Work *work, const Point *points,
 }
 
 /* The points and weights of a Radau step between two nodes, in either direction. */
-static inline void radau_step(const Work *work, long piece, double from, double to, int transposed,
+static inline void radau_step(const Work *work, long segment, double from, double to,
+    int transposed,
     Point *points, double *weights)
 {
     for (int i = 0; i < STAGES; i++) {
         points[i] =
-            point_at(work, piece, i + 1 < STAGES ? from + radau_nodes[i] * (to - from) : to);
+            point_at(work, segment, i + 1 < STAGES ? from + radau_nodes[i] * (to - from) : to);
         for (int j = 0; j < STAGES; j++)
             weights[i * STAGES + j] =
                 fabs(to - from) * (transposed ? radau_matrix[j][i] : radau_matrix[i][j]);
@@ -684,7 +803,8 @@ static int start_step(const Work *work, long n, int iterations)
     Point points[STAGES];
     double weights[STAGES * STAGES];
     Row *stages = stages_of(work, n), *before = stages_of(work, n - (work->places[n].age > 1));
-    radau_step(work, work->places[n].piece, work->nodes[n - 1], work->nodes[n], 0, points, weights);
+    radau_step(work, work->places[n].segment, work->nodes[n - 1], work->nodes[n], 0, points,
+        weights);
     /* A guess from the last step saves iterations, but can be far off after a fast transient. */
     for (int predict = work->places[n].age > 1;; predict = 0) {
         for (int i = 0; i < STAGES; i++)
@@ -708,7 +828,7 @@ static inline int multistep(const Work *work, long n, int iterations, double *er
     const Weights w = step_weights(work->nodes + n, -1);
     double *y = work->y[n];
     (void)error;
-    const Point point = point_at(work, work->places[n].piece, work->nodes[n]);
+    const Point point = point_at(work, work->places[n].segment, work->nodes[n]);
     const double weight = implicit_weight(&w);
     Row known, prediction, guess;
     for (long k = 0; k < COLUMNS; k++) known[k] = known_part(&w, y + k, work->f[n] + k, -COLUMNS);
@@ -729,24 +849,34 @@ static inline int ends_segment(const Work *work, long n)
 {
     const double s = work->nodes[n];
     return s >= 1
-        || (work->problem->restarts && s >= work->problem->knots[work->places[n].piece + 1]);
+        || (restarts(work->problem) && s >= work->segments[work->places[n].segment + 1].start);
 }
 
-/* Takes step n, to a node that is set already. `error` is left alone where there is no estimate. */
-static inline int take_step(Work *work, long n, int iterations, double *error)
+/* Takes step n, to a node that is set already. Its local `error`, in units of the tolerance, is
+ * left alone where there is no estimate, and not estimated if NULL. */
+static inline int take_step(const Work *work, long n, int iterations, double *error)
 {
     Place here = work->places[n - 1];
     here.age = ends_segment(work, n - 1) ? 1 : here.age + 1;
-    here.piece += work->nodes[n - 1] >= work->problem->knots[here.piece + 1];
+    if (work->nodes[n - 1] >= work->segments[here.segment + 1].start)
+        work->segment_starts[++here.segment] = n - 1;
     work->places[n] = here;
     if (work->problem->stop) return RICCATI_STOPPED;
     if (!(here.age < STEPS ? start_step(work, n, iterations)
         : multistep(work, n, iterations, error)))
         return RICCATI_NEWTON_FAILED;
-    for (long k = 0; k < STATES; k++)
-        if (fabs(work->y[n][k]) > work->magnitude) work->magnitude = fabs(work->y[n][k]);
     return is_finite(work->y[n], COLUMNS) ? RICCATI_OK : RICCATI_NOT_FINITE;
 }
+
+static inline void accept_node(const Work *work, Run *run, long n)
+{
+    for (long k = 0; k < COLUMNS; k++)
+        work->peak[k] = fabs(work->y[n][k]) > work->peak[k] ? fabs(work->y[n][k]) : work->peak[k];
+    run->steps = n;
+}
+
+/* Steps this short are bound by the resolution of time, and not by their error. */
+static inline double shortest_step(double s) { return 32 * DBL_EPSILON * s; }
 
 /* Sets the nodes before the first from the caller's history, in place of a start. */
 static void take_history(const Work *work)
@@ -766,32 +896,41 @@ static void take_history(const Work *work)
     }
 }
 
-static int follow_nodes(Work *work, Run *run)
+static int follow_nodes(const Work *work, Run *run, int estimates)
 {
-    const Problem *problem = work->problem;
-    memcpy(work->nodes, problem->nodes, (problem->capacity + 1) * sizeof(double));
-    if (problem->history) take_history(work);
-    for (long n = 1; n <= problem->capacity; n++) {
+    const long steps = place_nodes(work, run);
+    if (work->problem->history) take_history(work);
+    for (long n = 1; n <= steps; n++) {
         double error = 0;
-        const int status = take_step(work, n, PATIENT_ITERATIONS, &error);
+        const int status = take_step(work, n, PATIENT_ITERATIONS, estimates ? &error : NULL);
         if (status) return status;
-        if (error > run->error) run->error = error;
-        run->steps = n;
+        if (error > run->error && work->nodes[n]
+            - work->nodes[n - 1] > 2 * shortest_step(work->nodes[n])) run->error = error;
+        accept_node(work, run, n);
     }
     return RICCATI_OK;
+}
+
+static void rewind_run(const Work *work, Run *run)
+{
+    work->places[0] = (Place){0, 0};
+    work->segment_starts[0] = 0;
+    memset(work->peak, 0, sizeof(Row));
+    run->error = 0;
+    accept_node(work, run, 0);
 }
 
 /* The running and the terminal cost, and the misfit of the samples. */
 static double total_cost(const Work *work, long steps)
 {
     const Problem *problem = work->problem;
-    const Point end = point_at(work, problem->pieces - 1, 1);
-    double cost = work->y[steps][COST] + output(0, 1, work->y[steps], end.u, work->p);
+    Window window;
+    Row y;
+    const Point end = locate(work, steps, 1, &window, y);
+    double cost = y[COST] + output_at(work, 0, &end, y);
     for (long k = 0; k < problem->samples; k++) {
-        Window window;
-        Row y;
         const Point point = locate(work, steps, problem->sample_time[k], &window, y);
-        work->samples[k] = output(problem->sample_output[k], point.s, y, point.u, work->p);
+        work->samples[k] = output_at(work, problem->sample_output[k], &point, y);
         const double misfit = work->samples[k] - problem->sample_value[k];
         cost += problem->sample_weight[k] / 2 * misfit * misfit;
     }
@@ -813,7 +952,7 @@ static void add_seeds(const Work *work, long steps, const Seed *seed, double *by
         Row y, by_y = {0};
         double by_u[CONTROLS + 1] = {0};
         const Point point = locate(work, steps, k < 0 ? 1 : problem->sample_time[k], &window, y);
-        add_output_gradient(k < 0 ? 0 : problem->sample_output[k], point.s, y, point.u, work->p,
+        add_output_gradient(k < 0 ? 0 : problem->sample_output[k], point.s, y, point.u, point.p,
             weight, by_y, by_u, by_p);
         add_control_gradient(work, &point, by_u);
         for (long i = 0; i < window.count && (k >= 0 || !problem->adjoint_history); i++)
@@ -848,7 +987,7 @@ static inline void add_to_earlier_nodes(const Work *work, const Weights *w, long
 static inline void find_multipliers(const Work *work, const Weights *w, long n, double *multipliers)
 {
     memcpy(multipliers, work->by_y[n], sizeof(Row));
-    const Point point = point_at(work, work->places[n].piece, work->nodes[n]);
+    const Point point = point_at(work, work->places[n].segment, work->nodes[n]);
     const double weight = implicit_weight(w);
     solve_adjoint_step(work, &point, &weight, work->y + n, (Row *)multipliers);
     memcpy(work->multipliers[n], multipliers, sizeof(Row));
@@ -860,7 +999,7 @@ static inline void multistep_adjoint(const Work *work, long n, double *by_p)
     Row multipliers;
     find_multipliers(work, &w, n, multipliers);
     add_to_earlier_nodes(work, &w, n, multipliers);
-    const Point point = point_at(work, work->places[n].piece, work->nodes[n]);
+    const Point point = point_at(work, work->places[n].segment, work->nodes[n]);
     Row by_f, solved_for = {0};
     for (long k = 0; k < COLUMNS; k++)
         work->by_f[n][k] += by_f[k] = implicit_weight(&w) * multipliers[k];
@@ -872,21 +1011,30 @@ static void start_step_adjoint(const Work *work, long n, double *by_p)
     Point points[STAGES];
     double weights[STAGES * STAGES];
     Row by_f[STAGES], *stages = stages_of(work, n);
-    radau_step(work, work->places[n].piece, work->nodes[n - 1], work->nodes[n], 1, points, weights);
+    radau_step(work, work->places[n].segment, work->nodes[n - 1], work->nodes[n], 1, points,
+        weights);
     for (long k = 0; k < COLUMNS; k++) {
-        work->by_y[n - 1][k] += work->multipliers[n][k] = work->by_y[n][k];
+        work->multipliers[n][k] = work->by_y[n][k];
         for (int i = 0; i < STAGES; i++)
             by_f[i][k] = weights[i * STAGES + STAGES - 1] * work->by_y[n][k];
     }
     solve_adjoint_start(work, points, weights, stages, by_f);
-    for (int i = 0; i < STAGES; i++)
-        add_slope_gradient(work, points + i, stages[i], by_f[i], work->by_y[n - 1], by_p);
+    /* The state before gets the sum of the stages' multipliers. Summing f_y^T by_f instead would
+     * cancel large terms in a stiff step. */
+    const double h = work->nodes[n] - work->nodes[n - 1];
+    for (int i = 0; i < STAGES; i++) {
+        Row solved_for = {0};
+        add_slope_gradient(work, points + i, stages[i], by_f[i], solved_for, by_p);
+        for (long k = 0; k < STATES; k++)
+            work->by_y[n - 1][k] += radau_recovery[i] / h * by_f[i][k];
+    }
+    work->by_y[n - 1][COST] += work->by_y[n][COST];
 }
 
 /* The derivative through the slope that later steps took at node n. */
-static inline void slope_adjoint(const Work *work, long n, long piece, double *by_p)
+static inline void slope_adjoint(const Work *work, long n, long segment, double *by_p)
 {
-    const Point point = point_at(work, piece, work->nodes[n]);
+    const Point point = point_at(work, segment, work->nodes[n]);
     add_slope_gradient(work, &point, work->y[n], work->by_f[n], work->by_y[n], by_p);
 }
 
@@ -948,11 +1096,11 @@ static void state_near(const Work *work, long steps, long n, double s, double *y
     interpolate(&window, work->y, y);
 }
 
-static void costate_slope(const Work *work, long n, long piece, const double *y)
+static void costate_slope(const Work *work, long n, long segment, const double *y)
 {
-    const Point point = point_at(work, piece, work->nodes[n]);
+    const Point point = point_at(work, segment, work->nodes[n]);
     double by_u[CONTROLS + 1] = {0}, by_p[PARAMETERS + 1] = {0};
-    add_hamiltonian_gradient(point.s, y, point.u, work->p, work->multipliers[n], work->by_f[n],
+    add_hamiltonian_gradient(point.s, y, point.u, point.p, work->multipliers[n], work->by_f[n],
         by_u, by_p);
 }
 
@@ -962,7 +1110,7 @@ static void costate_start_step(const Work *work, long steps, long n)
     Point points[STAGES];
     double weights[STAGES * STAGES];
     Row y[STAGES], costate[STAGES];
-    radau_step(work, work->places[n + 1].piece, work->nodes[n + 1], work->nodes[n], 0, points,
+    radau_step(work, work->places[n + 1].segment, work->nodes[n + 1], work->nodes[n], 0, points,
         weights);
     for (int i = 0; i < STAGES; i++) {
         state_near(work, steps, n + 1, points[i].s, y[i]);
@@ -972,13 +1120,13 @@ static void costate_start_step(const Work *work, long steps, long n)
     memcpy(work->multipliers[n], costate[STAGES - 1], sizeof(Row));
 }
 
-static void costate_multistep(const Work *work, long n, long piece)
+static void costate_multistep(const Work *work, long n, long segment)
 {
     const Weights w = step_weights(work->nodes + n, 1);
     double *costate = work->multipliers[n];
     for (long k = 0; k < COLUMNS; k++)
         costate[k] = known_part(&w, costate + k, work->by_f[n] + k, COLUMNS);
-    const Point point = point_at(work, piece, work->nodes[n]);
+    const Point point = point_at(work, segment, work->nodes[n]);
     const double weight = implicit_weight(&w);
     solve_adjoint_step(work, &point, &weight, work->y + n, work->multipliers + n);
 }
@@ -989,7 +1137,7 @@ static void integrate_gradient(const Work *work, long steps, long n, double *by_
     const double h = work->nodes[n] - work->nodes[n - 1];
     for (int i = 0; i < STAGES; i++) {
         const Point point =
-            point_at(work, work->places[n].piece, work->nodes[n - 1] + gauss_nodes[i] * h);
+            point_at(work, work->places[n].segment, work->nodes[n - 1] + gauss_nodes[i] * h);
         const Window window = window_near(work, steps, n, point.s);
         Row y, costate, unused = {0};
         interpolate(&window, work->y, y);
@@ -1002,26 +1150,26 @@ static void integrate_gradient(const Work *work, long steps, long n, double *by_
 /* It takes the seeds at the horizon only. */
 static int continuous_adjoint(const Work *work, long steps, const Seed *seed, double *by_p)
 {
-    const long last_piece = work->places[steps].piece;
+    const long last_segment = work->places[steps].segment;
     long age = 0;
     if (work->problem->adjoint_history) {
         take_adjoint_history(work, steps, seed->cost);
         for (long n = steps + 1; n <= steps + STEPS; n++) {
             Row y;
             state_near(work, steps, steps, work->nodes[n], y);
-            costate_slope(work, n, last_piece, y);
+            costate_slope(work, n, last_segment, y);
         }
-        costate_multistep(work, steps, last_piece);
+        costate_multistep(work, steps, last_segment);
         age = STEPS;
     } else {
         memcpy(work->multipliers[steps], work->by_y[steps], sizeof(Row));
     }
     for (long n = steps - 1; n >= 0; n--) {
-        const long piece = work->places[n + 1].piece;
+        const long segment = work->places[n + 1].segment;
         if (work->problem->stop) return RICCATI_STOPPED;
         age = n + 1 < steps && ends_segment(work, n + 1) ? 1 : age + 1;
         if (age < STEPS) costate_start_step(work, steps, n);
-        else costate_multistep(work, n, piece);
+        else costate_multistep(work, n, segment);
     }
     for (long n = 1; n <= steps && !work->problem->stop; n++)
         integrate_gradient(work, steps, n, by_p);
@@ -1030,11 +1178,6 @@ static int continuous_adjoint(const Work *work, long steps, const Seed *seed, do
 }
 
 /* ---- The interface ---- */
-
-static long input_count(const Problem *problem)
-{
-    return CONTROLS * problem->coefficients + PARAMETERS;
-}
 
 size_t riccati_workspace_size(const Problem *problem)
 {
@@ -1047,42 +1190,51 @@ int riccati_forward(const Problem *problem, const double *inputs, Run *run, doub
     Work work = divide_workspace(problem, memory);
     for (int k = 0; k < PARAMETERS; k++) work.p[k] = inputs[CONTROLS * problem->coefficients + k];
     work.p[HORIZON] = riccati_horizon(work.p);
-    const Run empty =
-        {0, work.p[HORIZON], NAN, 0, work.nodes, work.y[0], work.samples, work.multipliers[0]};
-    const Place first = {0, 0};
-    *run = empty;
+    *run = (Run){.horizon = work.p[HORIZON], .cost = NAN, .segment_starts = work.segment_starts,
+        .nodes = work.nodes, .states = work.y[0], .samples = work.samples,
+            .multipliers = work.multipliers[0]};
     work.nodes[0] = 0;
-    work.places[0] = first;
     initial_state(work.p, work.y[0]);
     if (!is_finite(inputs, input_count(problem)) || !is_finite(work.y[0], STATES))
         return RICCATI_NOT_FINITE;
     if (!(run->horizon > 0 && run->horizon <= DBL_MAX)) return RICCATI_BAD_HORIZON;
-    memset(work.pieces, 0, problem->pieces * sizeof(Piece));
-    convert_controls(&work, inputs, NULL);
-    const int status = follow_nodes(&work, run);
+    convert_controls(problem, work.pieces, 1, inputs, NULL);
+    rewind_run(&work, run);
+    int status = cut_segments(&work, run);
     if (status) return status;
+    status = follow_nodes(&work, run, 0);
+    if (status) return status;
+    work.segment_starts[run->segments] = run->steps;
     run->cost = total_cost(&work, run->steps);
     return isfinite(run->cost) ? RICCATI_OK : RICCATI_NOT_FINITE;
+}
+
+static int sweep_back(const Work *work, const Run *run, int adjoint, const Seed *seed,
+    double *gradient)
+{
+    const Problem *problem = work->problem;
+    const long steps = run->steps;
+    double by_p[PARAMETERS + 1] = {0};
+    memset(work->by_y - STEPS, 0, (steps + 1 + 2 * STEPS) * sizeof(Row));
+    memset(work->by_f - STEPS, 0, (steps + 1 + 2 * STEPS) * sizeof(Row));
+    memset(work->by_pieces, 0, problem->pieces * sizeof(Piece));
+    add_seeds(work, steps, seed, by_p);
+    const int status = adjoint == RICCATI_CONTINUOUS ? continuous_adjoint(work, steps, seed, by_p)
+        : discrete_adjoint(work, steps, seed, by_p);
+    if (status) return status;
+    add_start_gradient(work->p, work->by_y[0], by_p[HORIZON], by_p);
+    for (long k = 0; k < CONTROLS * problem->coefficients; k++) gradient[k] = 0;
+    for (int k = 0; k < PARAMETERS; k++) gradient[CONTROLS * problem->coefficients + k] = by_p[k];
+    if (CONTROLS > 0) convert_controls(problem, work->by_pieces, 1, NULL, gradient);
+    return is_finite(gradient, input_count(problem) - problem->unwanted) ? RICCATI_OK
+        : RICCATI_NOT_FINITE;
 }
 
 int riccati_backward(const Problem *problem, const Run *run, int adjoint, const Seed *seed,
     double *gradient, double *memory)
 {
     const Work work = divide_workspace(problem, memory);
-    const long steps = run->steps;
-    double by_p[PARAMETERS + 1] = {0};
-    memset(work.by_y - STEPS, 0, (steps + 1 + 2 * STEPS) * sizeof(Row));
-    memset(work.by_f - STEPS, 0, (steps + 1 + 2 * STEPS) * sizeof(Row));
-    memset(work.by_pieces, 0, problem->pieces * sizeof(Piece));
-    add_seeds(&work, steps, seed, by_p);
-    const int status = adjoint == RICCATI_CONTINUOUS ? continuous_adjoint(&work, steps, seed, by_p)
-        : discrete_adjoint(&work, steps, seed, by_p);
-    if (status) return status;
-    add_start_gradient(work.p, work.by_y[0], by_p[HORIZON], by_p);
-    for (long k = 0; k < CONTROLS * problem->coefficients; k++) gradient[k] = 0;
-    for (int k = 0; k < PARAMETERS; k++) gradient[CONTROLS * problem->coefficients + k] = by_p[k];
-    if (CONTROLS > 0) convert_controls(&work, NULL, gradient);
-    return is_finite(gradient, input_count(problem)) ? RICCATI_OK : RICCATI_NOT_FINITE;
+    return sweep_back(&work, run, adjoint, seed, gradient);
 }
 
 int riccati_value_and_gradient(const Problem *problem, long count, int threads,
@@ -1131,12 +1283,12 @@ void riccati_costate(const Problem *problem, const Run *run, int adjoint, double
     const Work work = divide_workspace(problem, memory);
     for (long n = 0; n <= run->steps; n++, rows += STATES + CONTROLS) {
         const Point point =
-            point_at(&work, work.places[least(n + 1, run->steps)].piece, work.nodes[n]);
+            point_at(&work, work.places[least(n + 1, run->steps)].segment, work.nodes[n]);
         Row costate, by_y = {0};
         double by_u[CONTROLS + 1] = {0}, by_p[PARAMETERS + 1] = {0};
         if (adjoint == RICCATI_CONTINUOUS) memcpy(costate, work.multipliers[n], sizeof(Row));
         else recover_costate(&work, n, costate);
-        add_hamiltonian_gradient(point.s, work.y[n], point.u, work.p, costate, by_y, by_u, by_p);
+        add_hamiltonian_gradient(point.s, work.y[n], point.u, point.p, costate, by_y, by_u, by_p);
         memcpy(rows, costate, STATES * sizeof(double));
         for (int c = 0; c < CONTROLS; c++) rows[STATES + c] = by_u[c] / run->horizon;
     }
@@ -1157,7 +1309,11 @@ Problem riccati_exported_problem(void)
     static const double polynomials[] = {1.0, 1.0};
     static const long first[] = {0, 1};
     const Problem problem = {
+        .steps = 64,
         .capacity = 64,
+        .controls_gradient = 0,
+        .max_switches = 16,
+        .frozen_count = 0,
         .rtol = 0.0,
         .atol = {0.0},
         .required_count = 0,

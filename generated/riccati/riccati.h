@@ -36,7 +36,9 @@ enum {
     RICCATI_NEWTON_FAILED = 3, /* the equations of an implicit step have no solution nearby */
     RICCATI_BAD_HORIZON = 4, /* the parameters give a horizon that is not positive */
     RICCATI_STEP_COLLAPSED = 5, /* error control asks for a step below round-off */
-    RICCATI_TOO_MANY_STEPS = 6 /* error control needs more than `capacity` steps */
+    RICCATI_TOO_MANY_STEPS = 6, /* error control needs more than `capacity` steps */
+    RICCATI_TOO_MANY_SWITCHES = 7, /* the formulas switch more than `max_switches` times */
+    RICCATI_SWITCH_NEAR_HISTORY = 8 /* a switch falls within the steps that join a history */
 };
 
 enum { RICCATI_DISCRETE, RICCATI_CONTINUOUS };
@@ -44,14 +46,21 @@ enum { RICCATI_DISCRETE, RICCATI_CONTINUOUS };
 typedef struct {
     volatile int stop; /* set from another thread to end a call early */
 
-    /* The nodes 0 = s_0 < ... < s_capacity = 1, equally spaced between restarts. */
-    long capacity;
+    /* The nodes 0 = s_0 < ... < s_steps = 1, equally spaced between restarts. */
+    long steps;
     const double *nodes;
-    double rtol, atol[2]; /* the last is the running cost's */
 
-    /* Error control puts a node on each of these rising times. They include all the knots. */
-    long required_count;
+    /* Error control takes at most `capacity` steps, and puts a node on each of the rising
+     * `required_nodes`. Where an atol is 0, it follows from the size of that state. */
+    double rtol, atol[2]; /* the last is the running cost's */
+    int controls_gradient; /* whether rtol holds for the gradient too; on given nodes it only checks */
+    long capacity, required_count;
     const double *required_nodes;
+
+    /* The scheme starts afresh wherever a formula switches in time. The nearest node moves there,
+     * or, in a run of `frozen_count` segments, node number frozen_starts[k] to that of segment k. */
+    long max_switches, frozen_count;
+    const long *frozen_starts;
 
     /* On piece k, with x running from 0 to 1 between its knots, which are nodes, a control is the
      * sum over i, j < 1 of  coefficient[first[k] + i] * polynomials[k][i][j] * x^j. */
@@ -69,6 +78,8 @@ typedef struct {
     /* Optional, and nearest first: the states at the 3 nodes before the first, in place of the
      * start, and the costate at the 4 nodes after the last, in place of the terminal condition. */
     const double *history, *adjoint_history;
+
+    long unwanted; /* the derivatives by this many last parameters may be NaN */
 } riccati_problem;
 
 /* A view into the workspace. Arrays by node have 2 columns: the states, then the running cost. */
@@ -76,6 +87,8 @@ typedef struct {
     long steps;      /* after a failure, the last node reached */
     double horizon, cost;
     double error;    /* the worst local error estimate, if any, in units of the tolerance */
+    int doubtful;    /* whether error control had to give up on the gradient or on a small state */
+    long segments, *segment_starts; /* between knots and switches, and the first node of each */
     double *nodes, *states, *samples;
     double *multipliers; /* after the adjoint sweep */
 } riccati_run;
@@ -91,6 +104,9 @@ typedef struct {
 size_t riccati_workspace_size(const riccati_problem *problem);
 
 double riccati_horizon(const double *parameters);
+
+/* How often the formulas switch in time, counted up to `limit`. */
+long riccati_switch_count(const double *parameters, long limit);
 
 int riccati_forward(const riccati_problem *problem, const double *inputs, riccati_run *run,
     double *work);

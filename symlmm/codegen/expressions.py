@@ -7,13 +7,19 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from symlmm import arguments
-from symlmm.codegen import functions
+from symlmm.codegen import functions, rewrites
 from symlmm.codegen.printer import to_c
-from symlmm.errors import InputError, warn
+from symlmm.errors import InputError
 from symlmm.formulas import expression, used
 from symlmm.types import Formula, Variable
 
 Names = Mapping[Variable, sp.Expr]
+
+_SWITCHES = (functions.Branches, functions.MeanOfSides, functions.Step, functions.Sign)
+_DELICATE = (
+    *(functions.Root, functions.Power, functions.Inverse, functions.Jump, functions.Remainder),
+    *(sp.log, sp.asin, sp.acos, sp.acosh, sp.atanh, sp.Rel),
+)
 
 
 def symbols(pattern: str, count: int) -> list[sp.Symbol]:
@@ -34,7 +40,8 @@ def checked(
         if call not in known and call.func in declared:
             raise InputError(f"{name} holds {call}, but delays and other times are not supported.")
     try:
-        to_c(lower(result, {key: sp.Dummy() for key in used(result) if key in known}))
+        keys = (key for key in used(result) if key in known or isinstance(key, sp.Derivative))
+        to_c(lower(result, {key: sp.Dummy() for key in keys}))
     except InputError as error:
         raise InputError(f"In {name}: {error}") from None
     except RecursionError:
@@ -62,10 +69,18 @@ def lower(value: sp.Basic, names: Names) -> sp.Basic:
         return sp.S.Zero
     if isinstance(value, sp.Max | sp.Min):
         return reduce(functions.STAND_INS[value.func], parts)
-    if value.is_Pow and not any(part.is_number for part in parts):
-        return functions.Power(*parts)
+    if value.is_Pow:
+        return rewrites.power(*parts)
+    if value.is_Mul:
+        return rewrites.product(parts)
+    if isinstance(value, sp.exp) and not parts[0].is_number:
+        return functions.Exp(*parts)
+    if isinstance(value, sp.log):
+        return rewrites.logarithm(*parts)
+    if isinstance(value, sp.Piecewise):
+        return functions.Branches(sp.Piecewise(*parts))
     if value.func in functions.RECIPROCALS:
-        return 1 / functions.RECIPROCALS[value.func](*parts)
+        return rewrites.power(functions.RECIPROCALS[value.func](*parts), sp.S.NegativeOne)
     return functions.STAND_INS.get(value.func, value.func)(*parts)
 
 
@@ -74,10 +89,9 @@ def derivative(value: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
 
     The chain rule alone gives 0 × ∞ for sqrt(Max(x, 0)) at x < 0.
     """
-    switches = (sp.Piecewise, functions.Step, functions.Sign)
     terms = [term.diff(symbol) for term in sp.Add.make_args(value) if term.has(symbol)]
     result = sp.Add(*terms)
-    if not result.has(*switches):
+    if not result.has(*_SWITCHES):
         return result
 
     def gate(product: sp.Mul) -> sp.Expr:
@@ -95,7 +109,7 @@ def _may_vanish(factor: sp.Expr) -> bool:
         return all(map(_may_vanish, factor.args))
     if factor.is_Mul:
         return any(map(_may_vanish, factor.args))
-    return isinstance(factor, sp.Piecewise | functions.Step | functions.Sign | functions.Gated)
+    return isinstance(factor, (*_SWITCHES, functions.Gated))
 
 
 def gradient(value: sp.Expr, by: Sequence[sp.Symbol]) -> list[sp.Expr]:
@@ -107,47 +121,22 @@ def gradient(value: sp.Expr, by: Sequence[sp.Symbol]) -> list[sp.Expr]:
     return [derivative(sp.Add(*terms[symbol]), symbol) for symbol in by]
 
 
-def hidden_jumps(values: Iterable[sp.Basic], moving: Collection[Variable]) -> list[sp.Basic]:
-    """The jumps whose position depends on one of the `moving` variables."""
-    found = []
-    for value in values:
-        for node in value.atoms(sp.sign, sp.Heaviside, sp.floor, sp.ceiling, sp.Mod, sp.Piecewise):
-            piecewise = isinstance(node, sp.Piecewise)
-            places = [pair.cond for pair in node.args] if piecewise else node.args
-            moves = any(key in moving for place in places for key in used(place))
-            if moves and _jumps(value, node):
-                found.append(node)
-    return sorted(set(found), key=str)
+def may_fuse(values: Iterable[sp.Expr]) -> bool:
+    """Whether fused multiply-adds are safe in these lowered expressions.
+
+    Fused, a² − b² is not 0 at a = b. That matters under a root, in a divisor or in a comparison.
+    """
+    for node in sp.Tuple(*values).atoms(sp.Pow, *_DELICATE):
+        if node.is_Pow and node.exp.is_Integer and node.exp > 0:
+            continue
+        for terms in (total.args for total in node.atoms(sp.Add)):
+            subtracts = any(term.could_extract_minus_sign() for term in terms)
+            if subtracts and not all(term.is_Atom or (-term).is_Atom for term in terms):
+                return False
+    return True
 
 
-def _jumps(value: sp.Basic, node: sp.Basic) -> bool:
-    """False where `value` is shown to be continuous across the switch `node`."""
-    if isinstance(node, sp.Piecewise):
-        pairs = zip(node.args, node.args[1:], strict=False)
-        seams = [(first.cond, first.expr, second.expr) for first, second in pairs]
-    elif isinstance(node, sp.sign | sp.Heaviside):
-        seams = [(node.args[0] > 0, node.func(1), node.func(-1))]
-    else:
-        return True
-    for condition, one, other in seams:
-        if not condition.is_Relational:
-            return True
-        gap, edge = value.xreplace({node: one}) - value.xreplace({node: other}), sp.Dummy()
-        distance = condition.lhs - condition.rhs
-        linear = (k for k in used(distance) if (slope := distance.diff(k)).is_number and slope != 0)
-        key = min(linear, key=str, default=None)
-        if key is None:
-            return True
-        place = sp.solve(distance.xreplace({key: edge}), edge)
-        if len(place) != 1 or sp.expand(gap.xreplace({key: place[0]})) != 0:
-            return True
-    return False
-
-
-def warn_of_jumps(jumps: Sequence[sp.Basic]) -> None:
-    if jumps:
-        warn(
-            f"The jump in {jumps[0]} moves with a state, control or parameter. The adjoint cannot "
-            "see that movement, so the gradient lacks its share and may be zero. Smooth the jump, "
-            "with tanh for example."
-        )
+def is_restricted(value: sp.Expr) -> bool:
+    """Whether a lowered expression holds something that is undefined below 0, such as a root."""
+    has_roots = any(not power.exp.is_Integer for power in value.atoms(sp.Pow))
+    return has_roots or value.has(functions.Root, functions.Power, sp.log)

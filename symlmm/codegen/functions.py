@@ -1,7 +1,8 @@
 """Real-valued stand-ins for the functions that SymPy would differentiate into something else.
 
 SymPy gives complex parts for Abs, Dirac deltas for jumps and nothing for floor and Mod. These give
-the derivative away from the kink or jump, and a symmetric one on a kink.
+the derivative away from the kink or jump, and a symmetric one on a kink. Others keep a derivative
+from ending in 0 × ∞ where it has a plain value.
 """
 
 import sympy as sp
@@ -55,15 +56,107 @@ class Remainder(sp.Function):
 class Gated(sp.Function):
     """gate × rest, but 0 wherever the gate is, even if the rest is NaN or infinite there."""
 
+    @classmethod
+    def eval(cls, gate: sp.Expr, rest: sp.Expr) -> sp.Expr | None:
+        return gate * rest if gate.is_number or rest.is_number else None
+
+    def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
+        gate, rest = self.args
+        return Gated(gate.diff(symbol), rest) + Gated(gate, rest.diff(symbol))
+
 
 class Power(sp.Function):
-    """With a symbolic exponent. SymPy's own derivatives, n xⁿ/x and xⁿ log x, are NaN at x = 0."""
+    """With a general exponent. SymPy's own derivatives, n xⁿ/x and xⁿ log x, are NaN at x = 0."""
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         base, exponent = self.args
         if argindex == 1:
             return Gated(exponent, Power(base, exponent - 1))
         return Gated(self, sp.log(base))
+
+
+class Root(sp.Function):
+    """A power between 0 and 1. Where its base touches 0, as in √(u² + v²), it has a kink."""
+
+    def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
+        base, exponent = self.args
+        return exponent * Gated(base.diff(symbol), base ** (exponent - 1))
+
+
+class Exp(sp.Function):
+    """SymPy's own splits exp(t − 800.0) into a factor that underflows and one that overflows."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return self
+
+
+class Expm1(sp.Function):
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return Exp(self.args[0])
+
+
+class Log1p(sp.Function):
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return 1 / (1 + self.args[0])
+
+
+class Inverse(sp.Function):
+    """1/x, for an x that may overflow. Its derivative is then 0, and not ∞/∞."""
+
+    def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
+        return -Gated(self**2, self.args[0].diff(symbol))
+
+
+class Softplus(sp.Function):
+    """log(1 + eˣ)."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return Inverse(1 + Exp(-self.args[0]))
+
+
+class NearZero(sp.Function):
+    """The second argument, a series, where the first is within `RADIUS` of 0; else the third."""
+
+    RADIUS = 0.05
+
+    def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
+        place, series, formula = self.args
+        return NearZero(place, series.diff(symbol), formula.diff(symbol))
+
+
+class Branches(sp.Function):
+    """Holds a Piecewise, whose own derivative on a seam is that of one side."""
+
+    @classmethod
+    def eval(cls, value: sp.Expr) -> sp.Expr | None:
+        return None if isinstance(value, sp.Piecewise) else value
+
+    def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
+        slopes = [(pair.expr.diff(symbol), pair.cond) for pair in self.args[0].args]
+        written = Branches(sp.Piecewise(*slopes))
+        above, below = (
+            Branches(sp.Piecewise(*((d, _leaning(c, symbol, side)) for d, c in slopes)))
+            for side in (1, -1)
+        )
+        return written if above == below else MeanOfSides(written, above, below)
+
+
+def _leaning(condition: sp.Basic, symbol: sp.Symbol, side: int) -> sp.Basic:
+    """The condition, with each seam that the symbol moves counted to one side."""
+
+    def lean(relation: sp.Rel) -> sp.Basic:
+        closed = (relation.gts - relation.lts).could_extract_minus_sign() == (side < 0)
+        return (sp.Ge if closed else sp.Gt)(relation.gts, relation.lts)
+
+    inequalities = condition.atoms(sp.Lt, sp.Le, sp.Gt, sp.Ge)
+    return condition.xreplace({r: lean(r) for r in inequalities if r.has(symbol)})
+
+
+class MeanOfSides(sp.Function):
+    """The mean of the last two arguments; the first where one of those is undefined."""
+
+    def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
+        return self.args[0].diff(symbol)
 
 
 STAND_INS = {

@@ -16,9 +16,12 @@ _LIBRARY = [
     *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
 ]
 
-_CALLS = {getattr(sp, name): name for name in _LIBRARY} | {
+CALLS = {getattr(sp, name): name for name in _LIBRARY} | {
     functions.Magnitude: "fabs",
     functions.Power: "pow",
+    functions.Exp: "exp",
+    functions.Expm1: "expm1",
+    functions.Log1p: "log1p",
     functions.Floor: "floor",
     functions.Ceiling: "ceil",
     # These are defined in templates/math.c.j2.
@@ -28,6 +31,8 @@ _CALLS = {getattr(sp, name): name for name in _LIBRARY} | {
     functions.Smaller: "smaller",
     functions.Remainder: "modulo",
     functions.Gated: "gated",
+    functions.MeanOfSides: "mean_of_sides",
+    functions.Softplus: "softplus",
 }
 
 _SUPPORTED = ", ".join(
@@ -54,31 +59,42 @@ def to_c(node: sp.Basic) -> str:
         return first + "".join(f" - {t[1:]}" if t[0] == "-" else f" + {t}" for t in rest)
     if node.is_Mul or node.is_Pow:
         return _product(node)
-    if node.func in _CALLS:
-        return f"{_CALLS[node.func]}({', '.join(map(to_c, node.args))})"
+    if node.func in CALLS:
+        return f"{CALLS[node.func]}({', '.join(map(to_c, node.args))})"
+    if isinstance(node, functions.Root):
+        return "*".join(_power(*node.args))
+    if isinstance(node, functions.Inverse):
+        return f"(1.0/({to_c(node.args[0])}))"
+    if isinstance(node, functions.Branches):
+        return to_c(node.args[0])
+    if isinstance(node, functions.NearZero):
+        place, series, formula = map(to_c, node.args)
+        return f"(fabs({place}) < {node.RADIUS} ? {series} : {formula})"
     if isinstance(node, sp.Piecewise):
         text = "NAN"
         for value, condition in reversed(node.args):
             always = condition is sp.true
-            text = to_c(value) if always else f"{_condition(condition)} ? {to_c(value)} : {text}"
+            text = (
+                to_c(value) if always else f"{condition_to_c(condition)} ? {to_c(value)} : {text}"
+            )
         return f"({text})"
     if node in (sp.I, sp.zoo):
         raise InputError(f"{node} is not a real number. Is a negative number under a root or log?")
     raise InputError(f"{type(node).__name__} cannot become C. Rewrite it with: {_SUPPORTED}.")
 
 
-def _condition(node: sp.Basic) -> str:
+def condition_to_c(node: sp.Basic) -> str:
     if isinstance(node, BooleanAtom):
         return str(int(bool(node)))
     if node.is_Relational:
         return f"{to_c(node.lhs)} {node.rel_op} {to_c(node.rhs)}"
     if isinstance(node, sp.And | sp.Or):
         operator = " && " if isinstance(node, sp.And) else " || "
-        return f"({operator.join(map(_condition, node.args))})"
+        return f"({operator.join(map(condition_to_c, node.args))})"
     if isinstance(node, sp.Not):
-        return f"!({_condition(node.args[0])})"
+        return f"!({condition_to_c(node.args[0])})"
     if isinstance(node, ITE | sp.Xor):
-        return _condition(node.to_nnf())
+        return condition_to_c(node.to_nnf())
     raise InputError(f"The condition {node} cannot become C. Use comparisons with And, Or and Not.")
 
 

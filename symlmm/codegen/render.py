@@ -13,6 +13,7 @@ import jinja2
 import numpy as np
 import sympy as sp
 
+from symlmm.codegen.intervals import range_to_c
 from symlmm.codegen.lines import wrap
 from symlmm.codegen.printer import assign, to_c
 from symlmm.types import Array, Indices, Variable
@@ -35,6 +36,7 @@ class Code:
     name: str
     header: str
     source: str
+    fused: bool = True  # whether the compiler may fuse a multiplication with an addition
 
 
 def label(text: Variable) -> str:
@@ -75,6 +77,7 @@ def _environment() -> jinja2.Environment:
         ),
         initializer=_initializer,
         label=label,
+        bounds=range_to_c,
         symbol_names=lambda values: {s.name for s in sp.Tuple(*values).free_symbols},
     )
     return environment
@@ -88,9 +91,10 @@ def render_c(template: str, **values: object) -> str:
     return wrap(render(template, **values))
 
 
-def render_module(folder: str, name: str, **values: object) -> Code:
+def render_module(folder: str, name: str, fused: bool = True, **values: object) -> Code:
     """The module that templates/<folder>/ describes, its public names starting with `name`."""
     header, source = (
-        render_c(f"{folder}/{file}", name=name, **values) for file in ("header.h.j2", "source.c.j2")
+        render_c(f"{folder}/{file}", name=name, fused=fused, **values)
+        for file in ("header.h.j2", "source.c.j2")
     )
-    return Code(name=name, header=header, source=source)
+    return Code(name=name, header=header, source=source, fused=fused)

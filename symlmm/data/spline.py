@@ -52,14 +52,20 @@ class Basis:
         padded = np.pad(self.knots, self.degree, mode="edge")
         return make_interp_spline(self.sites, samples, self.degree, padded).c
 
-    def probe(self, coefficients: Array) -> tuple[Array, Array]:
-        """Some thousand times, spread over all pieces, and the control there."""
-        count, width = max(_PROBES // len(self.first), 1), self.polynomials.shape[1]
+    def values(self, coefficients: Array, times: Array) -> Array:
+        pieces = np.clip(
+            np.searchsorted(self.knots, times, side="right") - 1, 0, len(self.first) - 1
+        )
+        xi = (times - self.knots[pieces]) / np.diff(self.knots)[pieces]
+        degrees = np.arange(self.polynomials.shape[1])
+        local = coefficients[self.first[pieces, None] + degrees]
+        return np.einsum("ki,kij,kj->k", local, self.polynomials[pieces], xi[:, None] ** degrees)
+
+    def probes(self) -> Array:
+        """Some thousand times, spread over all pieces."""
+        count = max(_PROBES // len(self.first), 1)
         xi = (np.arange(count) + 0.5) / count
-        local = coefficients[self.first[:, None] + np.arange(width)]
-        terms = np.einsum("ki,kij->kj", local, self.polynomials)
-        times = self.knots[:-1, None] + np.diff(self.knots)[:, None] * xi
-        return times.ravel(), (terms @ xi ** np.arange(width)[:, None]).ravel()
+        return (self.knots[:-1, None] + np.diff(self.knots)[:, None] * xi).ravel()
 
 
 def spline_basis(knots: Array, degree: int) -> Basis:

@@ -16,7 +16,6 @@ from symlmm.native import machine
 
 # The two -fno flags let sqrt and ?: vectorize. Unlike fast-math they change no value.
 _FLAGS = ("-std=c99", "-O3", "-fPIC", "-shared", "-fno-math-errno", "-fno-trapping-math")
-_FUSED_MULTIPLY_ADD = "-ffp-contract=fast"
 _UNSAFE = {"-Ofast", "-ffast-math", "-funsafe-math-optimizations", "-ffinite-math-only"}
 _TIME_LIMIT = 900
 
@@ -75,12 +74,12 @@ def _words(variable: str) -> list[str]:
         raise CompilerError(f"The variable {variable} cannot be read: {error}.") from None
 
 
-def find_compiler() -> Compiler:
+def find_compiler(fused: bool = True) -> Compiler:
     """The one that CC names, else the system's, else the ziglang package's."""
     chosen, extra = _words("CC"), _words("SYMLMM_CFLAGS")
     if unsafe := _UNSAFE.intersection(chosen + extra):
         raise CompilerError(f"Remove {min(unsafe)} from CC or SYMLMM_CFLAGS: it hides a blow-up.")
-    flags = (*_FLAGS, _FUSED_MULTIPLY_ADD, *extra)
+    flags = (*_FLAGS, f"-ffp-contract={'fast' if fused else 'off'}", *extra)
     for name, *options in [chosen] if chosen else [["cc"], ["gcc"], ["clang"]]:
         if path := shutil.which(name):
             return Compiler((os.path.abspath(path), *options), Path(path).resolve(), flags)

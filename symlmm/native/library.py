@@ -45,7 +45,7 @@ def python_headers() -> list[str]:
 
 def load(code: Code) -> Library[Functions]:
     """Compile `code` unless the cache has it, and load it."""
-    compiler, headers = find_compiler(), python_headers()
+    compiler, headers = find_compiler(code.fused), python_headers()
     binding = (sysconfig.get_config_var("EXT_SUFFIX"), cffi.__version__) if headers else None
     system = (platform.machine(), platform.libc_ver(), machine.cpu_features())
     key = cache.digest(repr((code, compiler.identity(), binding, system)).encode())

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Sequence
 from typing import NoReturn
 
-from symlmm.optimize.monitor import Monitor, Trial
+from symlmm.optimize.monitor import Monitor, Pause, Trial
 from symlmm.optimize.problem import Problem
 from symlmm.types import Array
 
@@ -26,11 +26,11 @@ def descend(monitor: Monitor, memory: int, patience: int) -> NoReturn:
         goals = [problem.project(here.point + step), problem.project(here.point - scale * gradient)]
         if problem.smooth:
             goals.insert(0, problem.smooth(goals[0]))
-        ceiling = max(monitor.history[-patience:])
+        ceiling = max(monitor.leg_costs[-patience:])
         searches = (_line_search(monitor, goal - here.point, ceiling) for goal in goals)
         there = next((trial for trial in searches if trial is not None), None)
         if there is None:
-            raise monitor.stalled()
+            raise Pause
         moved, changed = there.point - here.point, there.gradient - here.gradient
         changed *= gradient == here.gradient
         if (curvature := problem.dot(moved, changed)) > 0:

@@ -1,44 +1,49 @@
-"""The bookkeeping that all drivers share: the best point, the history, and when to stop."""
+"""The bookkeeping that all drivers share: the best point, the history, and when to pause.
+
+A descent goes in legs. Over one leg, the problem's grid and its scaling stay as they are.
+"""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from symlmm.errors import IntegrationError
+from symlmm.optimize.balance import balance
 from symlmm.optimize.options import Options
 from symlmm.optimize.outcome import Iterate, Outcome
-from symlmm.optimize.problem import Problem
+from symlmm.optimize.problem import FEASIBLE, Problem
+from symlmm.optimize.scaling import Scaling
 from symlmm.types import Array
 
-FEASIBLE = 1e-6
 _REVISION_PERIOD = 15
-
-# Cost differences vanish in round-off once the gradient is down by about √eps, and sooner if the
-# problem is ill-conditioned. A descent that stalls this near a stationary point has converged.
-_NEARLY_STATIONARY = 1e-5
+_IDLE_ITERATIONS = 8
 
 
 class Stop(Exception):
-    """Ends a driver from wherever it is. If it is not `final`, a revised problem may go on."""
+    """Ends the descent from wherever it is."""
 
-    def __init__(self, success: bool, message: str, final: bool = True) -> None:
-        self.success, self.message, self.final = success, message, final
+    def __init__(self, success: bool, message: str) -> None:
+        self.success, self.message = success, message
+
+
+class Pause(Exception):
+    """Ends a leg whose driver can do no more. Whether that is a minimum is judged apart."""
+
+    def __init__(self, reason: str = "no step lowers the cost") -> None:
+        self.reason = reason
 
 
 class Revised(Exception):
-    """Ends a driver, to start it again on the monitor's new problem."""
+    """Ends a leg, since the next one has begun on a better grid or scaling."""
 
 
 class Trial(NamedTuple):
     point: Array
     cost: float
     gradient: Array
-
-
-def _trial(problem: Problem, point: Array) -> Trial:
-    cost, gradient = problem.evaluate(point)
-    return Trial(point=point, cost=cost, gradient=gradient)
+    violation: float
 
 
 class ProgressBar(Protocol):
@@ -47,115 +52,134 @@ class ProgressBar(Protocol):
 
 
 class Monitor:
+    """`problem`, `current` and `best` are scaled; `history` holds the user's costs."""
+
     def __init__(self, problem: Problem, options: Options, bar: ProgressBar) -> None:
-        self.tolerance, self.iterations = options.tolerance, options.iterations
-        self._callback, self._bar = options.callback, bar
-        self._evaluations, self._steepest = 0, 0.0
-        self._failure: IntegrationError | None = None
-        self._take_up(problem)
-        self.history = [self.current.cost]
+        self.options, self._bar, self._evaluations = options, bar, 0
+        self.failure: IntegrationError | None = None  # the latest in this leg
+        self.history: list[float] = []
+        self._take_up(Scaling(self._counting(problem), problem.project(problem.start)))
+        self.history.append(self.current.cost * self.scaling.cost)
 
-    def _take_up(self, problem: Problem) -> None:
-        point = problem.project(problem.start)
-        start = _trial(problem, point)
-        violation = problem.violation(point)
-        self.problem, self.current, self.best = problem, start, start
-        self._least_violation, self.first_slope = violation, self._slope(start)
-        self._steepest = max(self._steepest, self.first_slope)
-        self._evaluations += 1
+    @property
+    def is_exhausted(self) -> bool:
+        return len(self.history) > self.options.iterations
 
-    def revise(self, point: Array) -> bool:
-        """Go on from `point` with another problem, if this one no longer suits it."""
+    def _counting(self, problem: Problem) -> Problem:
+        def evaluate(point: Array) -> tuple[float, Array]:
+            self._evaluations += 1
+            return problem.evaluate(point)
+
+        return replace(problem, evaluate=evaluate)
+
+    def _take_up(self, scaling: Scaling) -> None:
+        start = _trial(scaling.problem, scaling.problem.start)
+        self.scaling, self.problem, self.current, self.best = scaling, scaling.problem, start, start
+        self.leg_costs, self.first_slope = [start.cost], self._slope(start)
+
+    def begin_leg(self, only_if_stale: bool = False) -> bool:
+        """From the best point; or from the present one, which may be on its way to feasibility."""
+        old, best = self.scaling, self.scaling.outward(self.best.point)
+        point = old.outward(self.current.point) if self.problem.constraints else best
+        legs = len(self.leg_costs) // _REVISION_PERIOD
+        has_ratios = len(self.problem.blocks) > 1 or self.problem.constraints
         try:
-            revised = self.problem.revise and self.problem.revise(point)
-            if revised:
-                self._take_up(revised)
+            revised = old.original.revise and old.original.revise(point)
+            if only_if_stale and not revised and not (has_ratios and legs & (legs - 1) == 0):
+                return False
+            new = Scaling(self._counting(revised) if revised else old.original, point)
+            if only_if_stale and not revised and not old.is_outgrown_by(new):
+                return False
+            self._take_up(new)
         except IntegrationError as error:
             raise Stop(False, f"Not converged: the descent cannot go on. {error}") from None
-        return bool(revised)
+        if not np.array_equal(best, point) and (earlier := self.attempt(new.inward(best))):
+            self.best = min(self.best, earlier, key=_rank)
+        return True
 
     def _slope(self, trial: Trial) -> float:
-        gradient = self.problem.movable(trial.point, trial.gradient)
-        return math.sqrt(self.problem.dot(gradient, gradient))
+        return self.problem.norm(self.problem.movable(trial.point, trial.gradient))
 
     def attempt(self, point: Array) -> Trial | None:
         """The cost and gradient at a point; None if the solver blows up there."""
-        self._evaluations += 1
         point = self.problem.project(point)
-        if not math.isfinite(self.problem.dot(point, point)):
+        if not self.problem.largest(point) < 1e150:
             return None
         try:
-            return _trial(self.problem, point)
+            trial = _trial(self.problem, point)
         except IntegrationError as error:
-            self._failure = error
+            self.failure = error
             return None
+        is_finite = math.isfinite(trial.cost) and self.problem.largest(trial.gradient) < 1e150
+        return trial if is_finite else None
+
+    def record(self, trial: Trial) -> None:
+        """One more iteration."""
+        self.current, self.best = trial, min(trial, self.best, key=_rank)
+        self.leg_costs.append(trial.cost)
+        self.history.append(cost := trial.cost * self.scaling.cost)
+        self._bar.set_postfix_str(f"cost {cost:.6g}", refresh=False)
+        self._bar.update()
+        if cost < -1e150:
+            raise Stop(False, "Not converged: the cost falls without end. Is it bounded below?")
+        if callback := self.options.callback:
+            values = self.scaling.original.describe(self.scaling.outward(trial.point))
+            iterate = Iterate(values, len(self.history) - 1, cost, self._worst(trial)[0])
+            with self.problem.team.together():
+                answer = callback(iterate)
+            if self.problem.team.sum(int(isinstance(answer, bool | np.bool_) and bool(answer))):
+                raise Stop(False, "Stopped by the callback.")
 
     def accept(self, trial: Trial) -> None:
-        """Record an iteration, and raise Stop if it is the last."""
-        violation = self.problem.violation(trial.point)
-        rank = (max(violation, FEASIBLE), trial.cost)
-        if rank <= (max(self._least_violation, FEASIBLE), self.best.cost):
-            self.prefer(trial)
-        self.current = trial
-        self.history.append(trial.cost)
-        self._bar.set_postfix_str(f"cost {trial.cost:.6g}", refresh=False)
-        self._bar.update()
-        if self._callback is not None:
-            values = self.problem.describe(trial.point.copy())
-            missed, _ = self.problem.worst(trial.point)
-            iterate = Iterate(values, len(self.history) - 1, trial.cost, missed)
-            with self.problem.together():
-                answer = self._callback(iterate)
-            halt = isinstance(answer, bool | np.bool_) and bool(answer)
-            if self.problem.team.sum(int(halt)) if self.problem.team else halt:
-                raise Stop(False, "Stopped by the callback.")
-        if len(self.history) % _REVISION_PERIOD == 0 and self.revise(self.best.point):
-            raise Revised
+        """Record a driver's iteration, and end its leg if that is due."""
+        self.record(trial)
         self.check()
-
-    def prefer(self, trial: Trial) -> None:
-        self.best, self._least_violation = trial, self.problem.violation(trial.point)
+        if len(self.leg_costs) % _REVISION_PERIOD == 0 and self.begin_leg(only_if_stale=True):
+            raise Revised
 
     def check(self) -> None:
-        slope = self._slope(self.current)
-        if not self.problem.constraints and slope <= self.tolerance * self.first_slope:
-            raise Stop(True, "Converged: the gradient has fallen below the tolerance.", final=False)
-        if len(self.history) > self.iterations:
-            raise Stop(
-                False, f"Not converged: the limit of {self.iterations} iterations is reached."
+        if self.problem.constraints:
+            recent = self.leg_costs[-_IDLE_ITERATIONS:]
+            is_idle = (
+                len(recent) == _IDLE_ITERATIONS and np.ptp(recent) <= 1e-4 * self.options.tolerance
             )
+            is_done = is_idle and self.current.violation <= FEASIBLE
+        else:
+            is_done = self._slope(self.current) <= self.options.tolerance * self.first_slope
+        if is_done or self.is_exhausted:
+            raise Pause
 
-    def stalled(self) -> Stop:
-        """The verdict when no step lowers the cost."""
-        slope = self._slope(self.best)
-        share = slope / self._steepest
-        # A guess that is already optimal has no large first gradient to compare with.
-        size = math.sqrt(self.problem.dot(self.best.point, self.best.point))
-        flat = size > 0 and slope * size <= _NEARLY_STATIONARY * abs(self.best.cost)
-        if share <= _NEARLY_STATIONARY or flat:
-            message = "Converged: the cost cannot be lowered further in double precision."
-            return Stop(True, message, final=False)
-        reason = f"A trial step failed: {self._failure}" if self._failure else "Is the cost smooth?"
-        return Stop(
-            False,
-            f"Not converged: no step lowers the cost, though the gradient is still {share:.1g} of "
-            f"its first size. {reason}",
-            final=False,
-        )
+    def _worst(self, trial: Trial) -> tuple[float, str]:
+        """By how much the worst constraint is missed, in the user's units, and its name."""
+        scaled, original = self.problem.constraints, self.scaling.original.constraints
+        if not scaled or not original:
+            return 0.0, ""
+        row = int(abs(scaled.misses(trial.point)).argmax())
+        return abs(float(original.misses(self.scaling.outward(trial.point))[row])), scaled.name(row)
 
     def outcome(self, stop: Stop) -> Outcome:
-        success, message = stop.success, stop.message
-        violation, name = self.problem.worst(self.best.point)
-        if self._least_violation > FEASIBLE:
-            success = False
+        best, message = self.current if stop.success else self.best, stop.message
+        violation, name = self._worst(best)
+        if best.violation > FEASIBLE:
             message += f" The constraint {name} is violated by {violation:.2g}; can it be met?"
-        history = np.array(self.history)
         return Outcome(
-            point=self.best.point,
-            cost=self.best.cost,
-            history=history,
-            success=success,
+            point=self.scaling.outward(best.point),
+            cost=best.cost * self.scaling.cost,
+            history=np.array(self.history),
+            success=stop.success,
             message=message,
             evaluations=self._evaluations,
             violation=violation,
+            multipliers=self.scaling.multipliers(
+                balance(self.problem, best.point, best.gradient).multipliers
+            ),
         )
+
+
+def _trial(problem: Problem, point: Array) -> Trial:
+    cost, gradient = problem.evaluate(point)
+    return Trial(point=point, cost=cost, gradient=gradient, violation=problem.violation(point))
+
+
+def _rank(trial: Trial) -> tuple[float, float]:
+    return max(trial.violation, FEASIBLE), trial.cost

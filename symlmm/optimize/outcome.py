@@ -1,8 +1,10 @@
 """What a minimization reports."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Generic, TypeAlias, TypeVar
+
+import numpy as np
 
 from symlmm.arguments import BySymbol
 from symlmm.results import Result
@@ -20,6 +22,7 @@ class Outcome:
     message: str
     evaluations: int
     violation: float = 0.0
+    multipliers: Array = field(default_factory=lambda: np.empty(0))  # of the constraints' rows
 
 
 class Iterate(Result[Numbers]):
@@ -40,7 +43,7 @@ class Optimum(Result[Numbers], Generic[Simulation]):
 
     cost       its cost
     run        the simulation from it
-    success    whether the optimizer converged; running out of iterations is not converging
+    success    whether it passed the test for a local minimum, which is made at this very point
     message    why it stopped
     violation  by how much the worst constraint is missed
     history    the cost at the start and after each of the `iterations`

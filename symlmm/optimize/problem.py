@@ -1,25 +1,50 @@
 """A minimization as the drivers see it."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from symlmm.arguments import BySymbol
 from symlmm.native.team import Team
-from symlmm.types import Array, Mask, Numbers
+from symlmm.types import Array, Indices, Mask, Numbers
+
+FEASIBLE = 1e-6  # a scaled constraint that is missed by no more is met
+
+
+@dataclass(frozen=True, kw_only=True)
+class Block:
+    """Consecutive entries of a point that share a unit: a control, a field or a parameter."""
+
+    size: int = 1  # on this process
+    is_scalar: bool = True
+    is_horizon: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
 class Constraints:
-    """The first `equalities` values must be 0, and the others at most 0."""
+    """The first `equalities` rows must be 0, and the others at most 0."""
 
     values: Callable[[Array], Array]
-    jacobian: Callable[[Array], Array]
+    pullback: Callable[[Array, Array], Array]  # the gradient of the rows' sum with these weights
     equalities: int
-    units: Array  # what a value of 1 is to the user
+    owners: Indices  # rows of one owner share a unit
+    spans: Callable[[Array], Array]  # how far each owner's formula moves along the run
     name: Callable[[int], str]
+
+    def jacobian(self, point: Array, rows: Indices | None = None) -> Array:
+        """One adjoint sweep a row."""
+        count = len(self.owners)
+        wanted = np.arange(count) if rows is None else rows
+        found = [self.pullback(point, (np.arange(count) == row).astype(float)) for row in wanted]
+        return np.reshape(found, (len(wanted), len(point)))
+
+    def misses(self, point: Array) -> Array:
+        """With their signs."""
+        values, count = self.values(point), self.equalities
+        return np.concatenate([values[:count], np.maximum(values[count:], 0)])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,21 +55,53 @@ class Problem:
     start: Array
     lower: Array
     upper: Array
-    describe: Callable[[Array], BySymbol[Numbers]]  # a point in the user's terms
+    blocks: Sequence[Block]
+    describe: Callable[[Array], BySymbol[Numbers]] = lambda point: BySymbol()  # in the user's terms
     constraints: Constraints | None = None
     smooth: Callable[[Array], Array] | None = None  # a filter for each step
     revise: Callable[[Array], "Problem | None"] | None = None  # a better one from this point on
-    team: Team | None = None  # the processes over which the vector is spread, if it is
-    counted: Mask | None = None  # and which of this process's entries no other one counts
+    team: Team = field(default_factory=Team)  # the processes over which the fields are spread
+
+    @classmethod
+    def unbounded(
+        cls, evaluate: Callable[[Array], tuple[float, Array]], start: Array, blocks: Sequence[Block]
+    ) -> "Problem":
+        far = np.full(len(start), np.inf)
+        return cls(evaluate=evaluate, start=start, lower=-far, upper=far, blocks=blocks)
+
+    @cached_property
+    def slices(self) -> list[slice]:
+        ends = np.cumsum([block.size for block in self.blocks]).tolist()
+        return [slice(end - block.size, end) for block, end in zip(self.blocks, ends, strict=True)]
+
+    def spread(self, by_block: ArrayLike) -> Array:
+        return np.repeat(np.asarray(by_block, dtype=float), [block.size for block in self.blocks])
+
+    @cached_property
+    def _counted(self) -> Mask:
+        """Every process holds the scalars, but they must count once."""
+        return (
+            self.spread([not block.is_scalar or self.team.rank == 0 for block in self.blocks]) > 0
+        )
 
     def dot(self, first: Array, second: Array) -> float:
         # np.dot would wake BLAS threads, which then spin on the kernels' cores.
-        if self.team is None or self.counted is None:
+        if self.team.size == 1:
             return float(np.einsum("i,i", first, second))
-        return float(self.team.sum(np.einsum("i,i,i", first, second, self.counted)))
+        return self.team.sum(float(np.einsum("i,i,i", first, second, self._counted)))
 
-    def together(self) -> AbstractContextManager[None]:
-        return nullcontext() if self.team is None else self.team.together()
+    def norm(self, vector: Array) -> float:
+        return self.dot(vector, vector) ** 0.5
+
+    def largest(self, values: Array) -> float:
+        return max(self.team.gathered(float(abs(values).max(initial=0))))
+
+    def scattered(self, seed: int) -> Array:
+        """Random entries between −½ and 1. All processes draw the same for a scalar."""
+        draws = (np.random.default_rng([seed, k]) for k in range(len(self.blocks)))
+        return np.concatenate(
+            [r.uniform(-0.5, 1, b.size) for r, b in zip(draws, self.blocks, strict=True)]
+        )
 
     def project(self, point: Array) -> Array:
         return np.clip(point, self.lower, self.upper)
@@ -54,20 +111,6 @@ class Problem:
         blocked = np.where(gradient > 0, point <= self.lower, point >= self.upper)
         return np.where(blocked, 0.0, gradient)
 
-    def _misses(self, point: Array) -> Array:
-        if self.constraints is None:
-            return np.zeros(1)
-        values, count = self.constraints.values(point), self.constraints.equalities
-        return np.concatenate([abs(values[:count]), np.maximum(values[count:], 0)])
-
     def violation(self, point: Array) -> float:
         """By how much the worst constraint is missed."""
-        return float(self._misses(point).max())
-
-    def worst(self, point: Array) -> tuple[float, str]:
-        """The same in the user's units, and that constraint's name."""
-        if self.constraints is None:
-            return 0.0, ""
-        misses = self._misses(point)
-        row = int(misses.argmax())
-        return float(misses[row] * self.constraints.units[row]), self.constraints.name(row)
+        return float(abs(self.constraints.misses(point)).max()) if self.constraints else 0.0

@@ -8,6 +8,7 @@ import numpy as np
 from symlmm import arguments
 from symlmm.errors import IntegrationError
 from symlmm.optimize.problem import Problem
+from symlmm.optimize.sizes import measure
 from symlmm.types import Array
 
 
@@ -15,7 +16,7 @@ from symlmm.types import Array
 class GradientCheck:
     """The outcome of a Taylor test; it is true if the test `passed`.
 
-    steps       the lengths tried, relative to the inputs
+    steps       the lengths tried, as shares of a change of the inputs that matters to the cost
     remainders  |J(x + s d) − J(x) − s ∇J·d| at each
     order       their slope just above round-off: 2 for a true gradient and 1 for a false one;
                 infinite if they are all round-off, as for a linear cost
@@ -41,25 +42,22 @@ class GradientCheck:
 def taylor_test(problem: Problem, seed: int) -> GradientCheck:
     point = problem.start
     cost, gradient = problem.evaluate(point)
-    random = np.random.default_rng(arguments.integer(seed, "seed", 0, 2**63))
-    # Each input moves in proportion to its size. Entries are drawn from the end, where the
-    # parameters are, so that ranks with fields of different lengths agree on those.
-    sizes = [
-        np.full(np.size(part), np.max(np.abs(part)) or 1.0)
-        for part in problem.describe(point).values()
-    ]
-    direction = random.uniform(-0.5, 1, point.size)[::-1] * np.concatenate(sizes)
+    sizes = measure(problem, point, np.full(len(problem.blocks), np.inf)).largest_entries
+    direction = problem.scattered(arguments.integer(seed, "seed", 0, 2**63)) * problem.spread(sizes)
     slope = problem.dot(gradient, direction)
 
     def remainder(step: float) -> float:
-        return abs(problem.evaluate(point + step * direction)[0] - cost - step * slope)
+        return problem.evaluate(point + step * direction)[0] - cost - step * slope
 
+    # The two sides' sum is round-off alone, whatever the gradient. It can be far larger once the
+    # step has changed all digits of the inputs: over constant data, errors add up and do not cancel.
     size = abs(cost) + problem.dot(abs(gradient), abs(point))
-    noise = 15 * max(1e-15 * size, *map(remainder, (1e-15, 3e-15, -1e-14)))
+    sums = (abs(remainder(step) + remainder(-step)) for step in (1e-14, 1e-12, 3e-11, 1e-9))
+    noise = 15 * max(1e-15 * size, *sums)
     steps, remainders = [], []
     for step in 1e-2 / 4.0 ** np.arange(16):
         with suppress(IntegrationError):
-            remainders.append(remainder(step))
+            remainders.append(abs(remainder(step)))
             steps.append(step)
         if len(steps) >= 4 and max(remainders[-2:]) <= noise:
             break

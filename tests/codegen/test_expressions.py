@@ -89,6 +89,17 @@ def test_random_expressions_agree_with_mpmath(compiled, seed):
         (sp.Piecewise((sp.sqrt(x), x > 0), (x, True)) ** 2, -3, 9, -6),
         (sp.Piecewise((sp.sin(x) / x, sp.Ne(x, 0)), (1, True)), 0, 1, 0),
         (sp.sqrt(sp.Piecewise((sp.log(x), x > 1), (0, True))), -1, 0, 0),
+        (sp.Piecewise((x, x > 0), (0, True)), 0, 0, 0.5),
+        (sp.Piecewise((-x, x < 0), (3 * x, x > 0), (0, True)), 0, 0, 1),
+        (sp.Piecewise((sp.sqrt(x), x > 0), (0, True)), 0, 0, 0),
+        (x ** sp.sqrt(2), 0, 0, 0),
+        (x * sp.sqrt(x**2 + u**2), 0, 0, 0),
+        (x + 1 / (1 + sp.exp(x) + sp.exp(2 * x)), 800, 800, 1),
+        (x + sp.sech(x) ** 2, 800, 800, 1),
+        (sp.sin(x) / x, 0, 1, 0),
+        ((1 - sp.cos(x)) / x**2, 0, 0.5, 0),
+        (sp.log(x) / (x - 1), 1, 1, -0.5),
+        ((sp.exp(3 * x) - 1) / x, 0, 3, 4.5),
     ],
 )
 def test_known_traps(compiled, expression, at, value, slope):

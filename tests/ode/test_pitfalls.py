@@ -44,8 +44,9 @@ def test_runs_that_cannot_be_trusted_warn():
     decay = ControlProblem({x: u - 400 * x}, {x: 1e-9}, 1, controls=[u])
     with pytest.warns(SymlmmWarning, match="unstable at this step"):
         decay.compile("am3", steps=100).simulate({u: 0})
-    with pytest.warns(SymlmmWarning, match="too small for the default atol"):
-        decay.compile(rtol=1e-6).simulate({u: 0})
+    resting = ControlProblem({x: k * sp.sin(300 * t) - x}, {x: 0}, 1, time=t, parameters={k: 0})
+    with pytest.warns(SymlmmWarning, match="could not hold rtol for the gradient"):
+        resting.compile(rtol=1e-6, max_steps=100).gradient()
     with pytest.warns(SymlmmWarning, match="changes too fast"):
         decay.compile().simulate({u: lambda time: 1.0 * (abs(time - 0.42) < 0.01)})
 

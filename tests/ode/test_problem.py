@@ -162,13 +162,13 @@ def test_any_variable_gives_the_same_kernel(state, control, time):
     assert "horizon" in str(named.problem) and named.problem.latex()
 
 
-def test_a_switching_time_warns_in_gradients_only():
+def test_a_jump_at_a_state_warns_in_gradients_only():
     problem = symlmm.ControlProblem(
-        {x: sp.Heaviside(t - k)}, {x: 0}, 1, time=t, parameters={k: 0.5}, terminal_cost=x
+        {v: 1, x: sp.Heaviside(v - k)}, {v: 0, x: 0}, 1, parameters={k: 0.5}, terminal_cost=x
     )
     solver = problem.compile("bdf1", steps=101)
     assert solver.simulate().cost == pytest.approx(0.5, abs=0.01)
-    with pytest.warns(symlmm.SymlmmWarning, match=r"jump in Heaviside\(-k \+ t\)"):
+    with pytest.warns(symlmm.SymlmmWarning, match=r"jump in Heaviside\(-k \+ v\)"):
         solver.gradient()
 
 

@@ -5,10 +5,10 @@ import re
 
 import numpy as np
 import pytest
-from symlmm.paper.section import published
 
 from symlmm.cli import main
 from symlmm.paper import control
+from symlmm.paper.section import published
 
 ROUND_OFF = {"discrete": 1e-15, "continuous": 1e-15, "state": 3e-11, "multiplier": 2e-9}
 

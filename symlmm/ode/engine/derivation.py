@@ -9,21 +9,31 @@ import sympy as sp
 from symlmm.adjoint.lagrangian import lagrangian, step_residual
 from symlmm.codegen import expressions
 from symlmm.codegen.expressions import gradient, lower, symbols
+from symlmm.codegen.jumps import hidden_jumps, moving_jumps
 from symlmm.codegen.render import Code, Preset, render_module
 from symlmm.ode.engine.setup import Setup
+from symlmm.ode.engine.switches import TIME, Switches
 from symlmm.ode.statement.problem import StatedProblem
 from symlmm.schemes.collocation import gauss, integration_weights, radau, starter_stages
 from symlmm.schemes.interpolation import lagrange_weights
 from symlmm.schemes.scheme import Scheme
 from symlmm.schemes.variable import growth_limit, variable_bdf
+from symlmm.types import Variable
 
 
-def hidden_jumps(problem: StatedProblem) -> list[sp.Basic]:
+def unseen_jumps(problem: StatedProblem) -> list[sp.Basic]:
+    """Those that move, less the switches in time, which the kernel follows."""
     moving = {*problem.states, *problem.controls, *problem.parameters}
+    timed = {problem.time, *problem.parameters}
     if not problem.horizon.is_number:
         moving.add(problem.time)
-    formulas = [*problem.dynamics.values(), *problem.initial.values(), problem.horizon]
-    return expressions.hidden_jumps([*formulas, problem.running_cost, *problem.outputs], moving)
+
+    def moves_unseen(found: set[Variable]) -> bool:
+        return bool(found & moving) and not (problem.time in found and found <= timed)
+
+    others = [*problem.initial.values(), problem.horizon, *problem.outputs]
+    rates = [*problem.dynamics.values(), problem.running_cost]
+    return moving_jumps(rates, moves_unseen) + hidden_jumps(others, moving)
 
 
 class LoweredProblem:
@@ -37,12 +47,24 @@ class LoweredProblem:
         self.u = symbols("u[{}]", len(problem.controls))
         *self.p, self.horizon = symbols("p[{}]", len(problem.parameters) + 1)
         theirs = (*problem.states, *problem.controls, *problem.parameters, problem.time)
-        ours = (*self.y, *self.u, *self.p, self.horizon * sp.Symbol("s"))
+        ours = (*self.y, *self.u, *self.p, self.horizon * TIME)
         self.names = dict(zip(theirs, ours, strict=True))
         self.varying = self.p if problem.horizon.is_number else [*self.p, self.horizon]
-        rates = (*problem.dynamics.values(), problem.running_cost)
-        self.rates = [self.horizon * lower(rate, self.names) for rate in rates]
+        self.switches = Switches([*self.p, self.horizon])
+        rates = (
+            lower(rate, self.names) for rate in (*problem.dynamics.values(), problem.running_cost)
+        )
+        self.rates = [self.horizon * self.switches.replaced(rate) for rate in rates]
         self.hamiltonian = _weighted(symbols("q[{}]", len(self.rates)), self.rates)
+
+    def change(self, value: sp.Expr, with_time: bool = False) -> sp.Expr:
+        """Its tangent by the controls, the parameters and perhaps the time, in lane d."""
+        changes = {x: sp.Symbol(f"d{x}[d]") for x in (*self.u, *self.varying)}
+        changes |= {TIME: sp.Symbol("ds[d]")} if with_time else {}
+        present = sorted(value.free_symbols & changes.keys(), key=str)
+        return sp.Add(
+            *(changes[x] * by for x, by in zip(present, gradient(value, present), strict=True))
+        )
 
     def additions(
         self, value: sp.Expr, **targets: Sequence[sp.Symbol]
@@ -120,6 +142,38 @@ def _step(scheme: Scheme, variable: bool) -> StepFormulas:
     )
 
 
+@dataclass(frozen=True, kw_only=True)
+class SwitchFormulas:
+    level: sp.Expr
+    rate: sp.Expr  # its derivative in time
+    pullback: list[tuple[str, sp.Expr]]  # and those by the parameters
+    counts: bool
+    moves: bool
+
+
+def _switches(model: LoweredProblem) -> list[SwitchFormulas]:
+    found = []
+    for switch in model.switches.modes:
+        pullback = model.additions(sp.Symbol("weight") * switch.level, by_p=model.varying)
+        rate = expressions.derivative(switch.level, TIME)
+        found.append(
+            SwitchFormulas(
+                level=switch.level,
+                rate=rate,
+                pullback=pullback,
+                counts=switch.counts,
+                moves=bool(pullback),
+            )
+        )
+    return found
+
+
+@dataclass(frozen=True, kw_only=True)
+class TangentFormulas:
+    forcing: list[sp.Expr]
+    starts: list[sp.Expr]
+
+
 def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Code, float]:
     """The kernel, and a rough count of the operations in one of its steps."""
     problem, scheme, mesh = setup.problem, setup.scheme, setup.mesh
@@ -130,10 +184,26 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
     starts = [lower(value, model.names) for value in (*problem.initial.values(), problem.horizon)]
     by_start = [*symbols("by_y[{}]", len(model.y)), sp.Symbol("by_horizon")]
     stages = starter_stages(scheme.order)
-    nodes, _ = radau(stages)
+    nodes, matrix = radau(stages)
+    formulas, is_controlled, tangents = [*model.rates, *sampled], mesh.tolerances.rtol > 0, None
+    for rate in model.rates if is_controlled else ():
+        model.switches.mark_pulses(rate)
+    switches = _switches(model)
+    if is_controlled and setup.input_count:
+        tangents = TangentFormulas(
+            forcing=[model.change(rate, with_time=bool(switches)) for rate in model.rates],
+            starts=[model.change(value) for value in starts],
+        )
     code = render_module(
         "ode",
         name,
+        expressions.may_fuse([*formulas, *starts]),
+        restricted=any(map(expressions.is_restricted, formulas)),
+        switches=switches,
+        time=TIME,
+        drift=expressions.derivative(model.hamiltonian, TIME) if switches else None,
+        tangents=tangents,
+        radau_recovery=list(sp.ones(1, stages) * sp.Matrix(matrix).inv().T),
         problem=problem,
         scheme=scheme,
         preset=preset,
@@ -153,4 +223,6 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
         starts=starts,
         starts_pullback=model.additions(_weighted(by_start, starts), by_p=model.p),
     )
-    return code, len(code.source) / 50 + 10 * len(model.y) * (band + 1) ** 2
+    return code, 300 + 20 * len(jacobian) + len(switches) * 1000 + 10 * len(model.y) * (
+        band + 1
+    ) ** 2

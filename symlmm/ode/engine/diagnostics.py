@@ -1,38 +1,78 @@
 """Warnings about a run that has ended without an error."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from symlmm.errors import warn
-from symlmm.ode.engine.mesh import Mesh
+from symlmm.errors import IntegrationError, warn
 from symlmm.ode.engine.session import Session
-from symlmm.ode.statement.problem import StatedProblem
-from symlmm.types import ADJOINTS, Array
+from symlmm.ode.engine.sweeps import Sweeps
+from symlmm.types import ADJOINTS, Array, Mask
 
-_RESOLVED = 100  # how far a state must rise above the default atol
 _SAWTEETH = 6
+_ROUGH = 0.01  # an error of this share of a state's range is worth a warning
 
 
-def warn_of_states(problem: StatedProblem, mesh: Mesh, session: Session) -> None:
-    states = session.states()
-    if mesh.tolerances.is_atol_default:
-        _warn_of_small_states(problem, mesh, abs(states).max(axis=1))
-    elif not mesh.tolerances.rtol and _ends_in_growing_sawtooth(states):
+def warn_of_states(session: Session) -> None:
+    if session.run.doubtful:
+        warn(
+            "Error control could not hold rtol for the gradient, or for a very small state, within "
+            "max_steps, and has ignored it. Raise max_steps, loosen rtol, or give atol=."
+        )
+    elif not session.setup.mesh.tolerances.rtol and _ends_in_growing_sawtooth(session.states()):
         warn(
             "The solution ends in a growing sawtooth, so the scheme is unstable at this step. "
             "Use more steps or, if the problem is stiff, BDF."
         )
 
 
-def _warn_of_small_states(problem: StatedProblem, mesh: Mesh, sizes: Array) -> None:
-    for state, size, atol in zip(
-        problem.states, sizes.tolist(), mesh.tolerances.atol, strict=False
-    ):
-        if 0 < size < _RESOLVED * atol:
-            warn(
-                f"The state {state} stays below {size:.1g}, too small for the default atol of "
-                f"{atol:.1g} to control its error. Give atol=."
-            )
+class DefaultGridCheck:
+    """Nobody chose the default steps for this problem, so they are compared with other ones."""
+
+    def __init__(self, sweeps: Sweeps) -> None:
+        setup, nodes = sweeps.setup, sweeps.setup.mesh.nodes
+        self._others: list[Sweeps] = []
+        has_history = setup.history is not None or setup.adjoint_history is not None
+        if nodes is None or not setup.mesh.is_default or has_history:
             return
+        finer = np.interp(np.arange(2 * len(nodes) - 1) / 2, np.arange(len(nodes)), nodes)
+        # Half the steps settle most cases cheaply. If they differ, twice the steps decide.
+        for other in (nodes[::2], finer):
+            if np.isin(setup.mesh.basis.knots, other).all():
+                mesh = replace(setup.mesh, nodes=other, capacity=len(other) - 1)
+                self._others.append(sweeps.changed(replace(setup, mesh=mesh)))
+        self._times = nodes[2 * setup.scheme.steps :: 2]  # a stiff start is over by then
+
+    def complaint(self, session: Session) -> str | None:
+        """After a forward sweep."""
+        if not self._others:
+            return None
+        states = session.setup.problem.states
+        ours = session.interpolate(self._times)[: len(states)]
+        sizes = np.ptp(session.states(), axis=1) + 1e-9 * abs(ours).max(axis=1)
+        for sweeps in self._others:
+            try:
+                with sweeps.borrow() as other:
+                    other.forward(session.inputs)
+                    gaps = abs(other.interpolate(self._times)[: len(states)] - ours).max(axis=1)
+            except IntegrationError:
+                gaps = sizes
+            shares = np.where(_are_noise(session, sizes), 0, gaps / (sizes + 1e-300))
+            if shares.max() <= _ROUGH:
+                return None
+        return (
+            f"The default {session.setup.mesh.capacity} equal steps do not resolve this run: twice "
+            f"as many change {states[shares.argmax()]} by {min(shares.max(), 1):.0%} of its range. "
+            "Compile with rtol=1e-8, or with more steps=."
+        )
+
+
+def _are_noise(session: Session, sizes: Array) -> Mask:
+    """Which states are only the round-off of others, as one that symmetry keeps at 0."""
+    states = session.states()
+    is_tiny = sizes < 1e-12 * abs(states).max()
+    changes = np.diff(states, axis=1)
+    return is_tiny & (abs(np.diff(changes, axis=1)).sum(axis=1) > 0.2 * abs(changes).sum(axis=1))
 
 
 def _ends_in_growing_sawtooth(states: Array) -> bool:
@@ -46,7 +86,7 @@ def _ends_in_growing_sawtooth(states: Array) -> bool:
 
 
 def warn_of_continuous_adjoint(session: Session, rtol: float) -> None:
-    """Error control sees only the state, so its grid may miss a fast layer of the costate."""
+    """Error control does not see the costate, so its grid may miss a fast layer of it."""
     sizes = abs(session.inputs) + (session.inputs == 0)
     exact, other = (session.backward(kind) * sizes for kind in ADJOINTS)
     gap = abs(other - exact).max(initial=0)

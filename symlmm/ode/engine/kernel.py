@@ -17,10 +17,15 @@ class Status(IntEnum):
     BAD_HORIZON = 4
     STEP_COLLAPSED = 5
     TOO_MANY_STEPS = 6
+    TOO_MANY_SWITCHES = 7
+    SWITCH_NEAR_HISTORY = 8
 
 
 class ProblemStruct(Protocol):
     stop: int
+    controls_gradient: int
+    max_switches: int
+    unwanted: int
     samples: int
     sample_output: Sequence[int]
     sample_time: Sequence[float]
@@ -31,6 +36,9 @@ class RunStruct(Protocol):
     horizon: float
     cost: float
     error: float
+    doubtful: int
+    segments: int
+    segment_starts: Pointer
     nodes: Pointer
     states: Pointer
     samples: Pointer
@@ -40,6 +48,7 @@ class RunStruct(Protocol):
 class Functions(Protocol):
     def ode_workspace_size(self, problem: ProblemStruct, /) -> int: ...
     def ode_horizon(self, parameters: list[float], /) -> float: ...
+    def ode_switch_count(self, parameters: list[float], limit: int, /) -> int: ...
     def ode_forward(
         self, problem: ProblemStruct, inputs: Pointer, run: RunStruct, work: Pointer, /
     ) -> int: ...

@@ -6,20 +6,19 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from symlmm.data.spline import Basis, Spline, nodal_basis, spline_basis
-from symlmm.ode.engine.switches import merged
 from symlmm.schemes.scheme import Scheme
-from symlmm.types import Array
+from symlmm.types import Array, Indices
 
 ControlChoice: TypeAlias = Spline | Literal["nodal"] | None  # None asks for the default spline
 
+_SAME_TIME = 1e-9
 _STEPS_AN_INTERVAL = 8  # the fewest that the default spline allows itself
 
 
 @dataclass(frozen=True, kw_only=True)
 class Tolerances:
     rtol: float = 0.0  # 0 without error control
-    atol: tuple[float, ...] = (0.0,)  # for each state, and then for the running cost
-    is_atol_default: bool = False
+    atol: tuple[float, ...] = (0.0,)  # by state, then the running cost's; 0 follows its size
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +30,8 @@ class Mesh:
     capacity: int  # the most steps that a run takes
     tolerances: Tolerances = field(default_factory=Tolerances)
     required_nodes: Array | None = None  # times that error control must not step over
+    frozen_starts: Indices | None = None  # of each segment, if error control chose the nodes
+    is_default: bool = False  # whether the user left the grid to us
 
 
 def equal_steps(scheme: Scheme, steps: int, controls: ControlChoice) -> Mesh:
@@ -73,7 +74,7 @@ def error_controlled(
         variable=True,
         capacity=capacity,
         tolerances=tolerances,
-        required_nodes=merged(basis.knots, required),
+        required_nodes=_merged(basis.knots, required),
     )
 
 
@@ -99,3 +100,12 @@ def _on_nodes(
     return Mesh(
         nodes=nodes, basis=basis, restarts=restarts, variable=variable, capacity=len(nodes) - 1
     )
+
+
+def _merged(knots: Array, others: Array) -> Array:
+    """All the knots, and those of the other times that are not next to one, or to each other."""
+    times = np.union1d(knots, others)
+    gaps = np.diff(times, prepend=-1, append=2) > _SAME_TIME * np.append(times, 1)
+    is_knot = np.isin(times, knots)
+    before_knot = np.append(is_knot[1:], False)
+    return times[is_knot | (gaps[:-1] & (gaps[1:] | ~before_knot))]

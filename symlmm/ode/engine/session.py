@@ -8,35 +8,30 @@ from typing import cast
 
 import numpy as np
 
-from symlmm.errors import IntegrationError
+from symlmm.errors import IntegrationError, LateMessage
+from symlmm.native import machine
 from symlmm.native.calls import Pool, allocate, call_interruptibly
 from symlmm.native.handles import Pointer
 from symlmm.native.library import Library
+from symlmm.ode.engine import failures
+from symlmm.ode.engine.failures import Trajectory
 from symlmm.ode.engine.kernel import NAME, Functions, ProblemStruct, RunStruct, Status
 from symlmm.ode.engine.setup import Setup
-from symlmm.types import ADJOINTS, AdjointName, Array
+from symlmm.types import ADJOINTS, AdjointName, Array, Indices
 
+MAX_SWITCHES = 10**6
 _SHORT_WORK = 5e8  # operations that end too soon for anyone to interrupt them
 
-_FAILURES = {
-    Status.NOT_FINITE: (
-        "A value became NaN or infinite at t = {time:.6g}. The solution may blow up there, or a "
-        "formula leave its domain; if the problem is stiff, use BDF or more steps."
-    ),
-    Status.NEWTON_FAILED: (
-        "Newton's method found no solution for the step from t = {time:.6g}. The solution may blow "
-        "up there, or a formula leave its domain; if not, use more steps, or BDF with rtol=."
-    ),
-    Status.BAD_HORIZON: "The parameters make the horizon {horizon:.6g}; it must be positive.",
-    Status.STEP_COLLAPSED: (
-        "The step size collapsed at t = {time:.9g}. The solution may blow up or jump there, or a "
-        "formula leave its domain; if not, loosen rtol or atol."
-    ),
-    Status.TOO_MANY_STEPS: (
-        "After {steps:,} steps the run has only reached t = {time:.6g} of {horizon:.6g}. Raise "
-        "max_steps or the order, or loosen rtol or atol."
-    ),
-}
+
+def room_for_switches(functions: Functions, parameters: Array) -> int:
+    """For a run with these parameters, and with others near them."""
+    count = functions.ode_switch_count(parameters.tolist(), MAX_SWITCHES)
+    if count == MAX_SWITCHES:
+        raise IntegrationError(
+            f"The formulas switch in time more than {MAX_SWITCHES:,} times. Shorten the horizon, "
+            "or replace the fast switching by its mean."
+        )
+    return count + min(count, 1000) + 16
 
 
 def new_problem(library: Library[Functions], setup: Setup) -> tuple[ProblemStruct, list[Pointer]]:
@@ -63,9 +58,18 @@ class Session:
         self._cost_seed = self._ffi.new(f"{NAME}_seed *", {"cost": 1.0})
         self.inputs, self.gradient = np.empty(setup.input_count), np.empty(setup.input_count)
         self._inputs, self._gradient = self._pointer(self.inputs), self._pointer(self.gradient)
-        self._work = self._pointer(allocate(self._lib.ode_workspace_size(self._problem)))
         self._states, self._controls = len(setup.problem.states), len(setup.problem.controls)
-        self._direct = setup.mesh.capacity * step_work < _SHORT_WORK
+        steps = setup.mesh.capacity if setup.mesh.nodes is None else len(setup.mesh.nodes)
+        self._steps, self._step_work = steps, step_work
+        self._allocate()
+
+    def _allocate(self) -> None:
+        size = self._lib.ode_workspace_size(self._problem)
+        machine.require_memory(8 * size, "This many steps need", "Lower steps or max_steps.")
+        self._work = self._pointer(allocate(size))
+        self._direct = (
+            self._steps + 10 * self._problem.max_switches
+        ) * self._step_work < _SHORT_WORK
         self._forward = partial(
             self._lib.ode_forward, self._problem, self._inputs, self.run, self._work
         )
@@ -91,25 +95,55 @@ class Session:
         memory = self._ffi.buffer(pointer, 8 * math.prod(shape))
         return np.frombuffer(memory).reshape(shape).copy()
 
-    def forward(self, inputs: Array | None = None) -> float:
-        """The cost of these inputs, or of those in `self.inputs`."""
+    def forward(self, inputs: Array | None = None, controls_gradient: bool = False) -> float:
+        """The cost of these inputs, or of those in `self.inputs`.
+
+        With `controls_gradient`, rtol holds for the gradient too; frozen nodes only measure that.
+        """
         if inputs is not None:
             self.inputs[:] = inputs
-        if status := self._call(self._forward):
-            run, text, reached = self.run, _FAILURES[Status(status)], self.nodes()[-1]
-            if reached == 1:
-                raise IntegrationError(self._undefined_output())
-            time = reached * run.horizon
-            raise IntegrationError(text.format(time=time, horizon=run.horizon, steps=run.steps))
+        self._problem.controls_gradient = controls_gradient
+        status = self._call(self._forward)
+        if status == Status.TOO_MANY_SWITCHES:
+            parameters = self.inputs[self.setup.control_count :]
+            self._problem.max_switches = room_for_switches(self._lib, parameters)
+            self._allocate()
+            status = self._call(self._forward)
+        if status:
+            raise self._failure(Status(status))
         return self.run.cost
 
-    def _undefined_output(self) -> str:
-        """The states reached the horizon, so what failed is a formula in them."""
-        what, time = "The cost", self.run.horizon
-        for k in np.flatnonzero(~np.isfinite(self.samples()))[:1].tolist():
-            what = str(self.setup.problem.outputs[self._problem.sample_output[k]])
-            time *= self._problem.sample_time[k]
-        return f"{what} is NaN or infinite at t = {time:.6g}, though the states are finite."
+    def _failure(self, status: Status) -> IntegrationError:
+        nodes, horizon = self.nodes(), self.run.horizon
+        if nodes[-1] == 1:  # so what failed is a formula in the states
+            what, time = self.setup.problem.terminal_cost, horizon
+            for k in np.flatnonzero(~np.isfinite(self.samples()))[:1].tolist():
+                what = self.setup.problem.outputs[self._problem.sample_output[k]]
+                time *= self._problem.sample_time[k]
+            what = what or "The cost"
+            return IntegrationError(
+                f"{what} is NaN or infinite at t = {time:.6g}, though the states are finite."
+            )
+        return self._explained(partial(failures.of_run, status))
+
+    def _explained(self, explain: Callable[[Trajectory], str]) -> IntegrationError:
+        """Explaining is slow, and a descent meets many failures that it never shows."""
+        nodes = self.nodes()
+        is_started = np.isfinite(self.inputs).all() and 0 < self.run.horizon < math.inf
+        trajectory = Trajectory(
+            problem=self.setup.problem,
+            nodes=nodes,
+            states=self.states(),
+            controls=self._controls_at(nodes) if is_started else np.zeros((self._controls, 1)),
+            parameters=self.inputs[self.setup.control_count :].copy(),
+            horizon=self.run.horizon,
+        )
+        return IntegrationError(LateMessage(partial(explain, trajectory)))
+
+    def _controls_at(self, fractions: Array) -> Array:
+        basis = self.setup.mesh.basis
+        rows = self.inputs[: self.setup.control_count].reshape(-1, basis.size)
+        return np.reshape([basis.values(row, fractions) for row in rows], (-1, len(fractions)))
 
     def backward(
         self,
@@ -117,8 +151,13 @@ class Session:
         cost: float = 1.0,
         final: Array | None = None,
         samples: Array | None = None,
+        unwanted: int = 0,
     ) -> Array:
-        """The gradient of this weighted sum of the results, until the next call overwrites it."""
+        """The gradient of this weighted sum of the results, until the next call overwrites it.
+
+        The derivatives by the last `unwanted` parameters may be NaN.
+        """
+        self._problem.unwanted = unwanted
         seed = self._cost_seed
         if cost != 1 or final is not None or samples is not None:
             weights = {"final_states": self._pointer(final), "samples": self._pointer(samples)}
@@ -129,14 +168,24 @@ class Session:
                 self._problem, run, kind, seed, self._gradient, self._work
             )
         ):
-            raise IntegrationError(
-                "The gradient is NaN or infinite. A formula may have no derivative on the "
-                "solution, as sqrt(x) at x = 0, or the problem be too sensitive over this horizon."
-            )
+            raise self._explained(partial(failures.of_gradient, unwanted))
         return self.gradient
 
     def nodes(self) -> Array:
         return self._copy(self.run.nodes, self.run.steps + 1)
+
+    def shown_nodes(self) -> Array:
+        """Given nodes as they were before switches moved them; chosen ones without slivers."""
+        mesh = self.setup.mesh
+        if mesh.nodes is not None and mesh.frozen_starts is None:
+            return mesh.nodes.copy()
+        nodes = self.nodes()
+        is_apart = np.diff(nodes) > 4e-15 * nodes[1:] + 1e-29
+        return np.concatenate([[0], nodes[1:-1][is_apart[:-1] & (nodes[1:-1] < 1 - 4e-15)], [1]])
+
+    def segment_starts(self) -> Indices:
+        size = np.dtype("long").itemsize * (self.run.segments + 1)
+        return np.frombuffer(self._ffi.buffer(self.run.segment_starts, size), "long").copy()
 
     def samples(self) -> Array:
         return self._copy(self.run.samples, self._problem.samples)
@@ -145,7 +194,8 @@ class Session:
         return self._copy(self.run.states, self.run.steps + 1, self._states + 1).T[:-1]
 
     def multipliers(self) -> Array:
-        return self._copy(self.run.multipliers, self.run.steps + 1, self._states + 1).T[:-1]
+        rows = self._copy(self.run.multipliers, self.run.steps + 1, self._states + 1)
+        return self._at_shown_nodes(rows[:, :-1])
 
     def interpolate(self, fractions: Array) -> Array:
         """A row for each state and then each control."""
@@ -156,11 +206,15 @@ class Session:
 
     def costate(self, adjoint: AdjointName) -> Array:
         """A row for each state, and then H_u for each control."""
-        rows, nodes = np.empty((self.run.steps + 1, self._states + self._controls)), self.nodes()
-        self._lib.ode_costate(
-            self._problem, self.run, ADJOINTS.index(adjoint), self._pointer(rows), self._work
-        )
-        known = ~np.isnan(rows[:, 0])
-        if known.all() or not known.any():
+        rows = np.empty((self.run.steps + 1, self._states + self._controls))
+        kind = ADJOINTS.index(adjoint)
+        self._lib.ode_costate(self._problem, self.run, kind, self._pointer(rows), self._work)
+        return self._at_shown_nodes(rows)
+
+    def _at_shown_nodes(self, rows: Array) -> Array:
+        """The columns of an array by node, with any gaps of NaN bridged."""
+        nodes, shown, known = self.nodes(), self.shown_nodes(), ~np.isnan(rows[:, 0])
+        if known.all() and np.array_equal(nodes, shown):
             return rows.T.copy()
-        return np.array([np.interp(nodes, nodes[known], row[known]) for row in rows.T])
+        known |= not known.any()
+        return np.array([np.interp(shown, nodes[known], row[known]) for row in rows.T])

@@ -1,6 +1,6 @@
 """A problem on a mesh: all that the kernel's struct and its vector of inputs are filled from."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -25,7 +25,8 @@ class Setup:
     history: Array | None = None
     adjoint_history: Array | None = None
     with_constraints: bool = False  # whether they are sampled too, after the measurements
-    traced: bool = False  # whether measured expressions are sampled at the nodes instead
+    traced: bool = False  # whether all of those are sampled at the nodes instead
+    max_switches: int = 0
 
     @property
     def control_count(self) -> int:
@@ -57,14 +58,21 @@ class Setup:
         sizes = [self.mesh.basis.size] * len(problem.controls) + [1] * len(problem.free)
         return np.repeat(np.reshape(pairs, (-1, 2)), np.array(sizes, dtype=int), axis=0).T
 
-    def on(self, nodes: Array) -> "Setup":
-        return replace(self, mesh=replace(self.mesh, nodes=nodes, capacity=len(nodes) - 1))
+    @property
+    def has_cost(self) -> bool:
+        problem = self.problem
+        return bool(problem.measurements) or (problem.running_cost, problem.terminal_cost) != (0, 0)
 
     def fields(self) -> dict[str, Field]:
         mesh, basis = self.mesh, self.mesh.basis
         output, time, value, weight = self._samples()
         return {
+            "steps": 0 if mesh.nodes is None else len(mesh.nodes) - 1,
             "capacity": mesh.capacity,
+            "controls_gradient": int(mesh.nodes is None),
+            "max_switches": self.max_switches,
+            "frozen_count": 0 if mesh.frozen_starts is None else len(mesh.frozen_starts) - 1,
+            "frozen_starts": mesh.frozen_starts,
             "nodes": mesh.nodes,
             "rtol": mesh.tolerances.rtol,
             "atol": mesh.tolerances.atol,
@@ -97,7 +105,8 @@ class Setup:
         if self.with_constraints:
             terminal = len(problem.terminal_constraints)
             series += [
-                ([1.0] if k < terminal else nodes, 0, 0) for k in range(len(problem.constraints))
+                ([1.0] if k < terminal and not self.traced else nodes, 0, 0)
+                for k in range(len(problem.constraints))
             ]
         columns = [
             np.broadcast_arrays(number, *part) for number, part in enumerate(series, start=1)

@@ -10,7 +10,7 @@ from symlmm.native import machine
 from symlmm.native.calls import Pool, allocate, call_interruptibly
 from symlmm.native.library import Library
 from symlmm.ode.engine.kernel import Functions
-from symlmm.ode.engine.session import Session, new_problem
+from symlmm.ode.engine.session import Session, new_problem, room_for_switches
 from symlmm.ode.engine.setup import Setup
 from symlmm.types import Array
 
@@ -19,6 +19,9 @@ class Sweeps:
     """Lends out sessions. `step_work` is a rough count of the operations in a step."""
 
     def __init__(self, library: Library[Functions], setup: Setup, step_work: float) -> None:
+        if not setup.max_switches:
+            defaults = np.array(list(setup.problem.parameters.values()))
+            setup = replace(setup, max_switches=room_for_switches(library.lib, defaults))
         self.library, self.setup, self.step_work = library, setup, step_work
         self._size = library.lib.ode_workspace_size(new_problem(library, setup)[0])
         machine.require_memory(8 * self._size, "This many steps need", "Lower steps or max_steps.")
@@ -28,13 +31,13 @@ class Sweeps:
         return Sweeps(self.library, setup, self.step_work)
 
     def frozen(self, inputs: Array, with_constraints: bool = False) -> "Sweeps":
-        """The sweeps on the grid that these inputs get."""
-        setup = self.setup
-        if setup.mesh.nodes is None:
+        """The sweeps on the grid that these inputs get, which then moves only with switches."""
+        mesh = self.setup.mesh
+        if mesh.nodes is None:
             with self.borrow() as session:
-                session.forward(inputs)
-                setup = setup.on(session.nodes())
-        return self.changed(replace(setup, with_constraints=with_constraints))
+                session.forward(inputs, controls_gradient=True)
+                mesh = replace(mesh, nodes=session.nodes(), frozen_starts=session.segment_starts())
+        return self.changed(replace(self.setup, mesh=mesh, with_constraints=with_constraints))
 
     def borrow(self) -> Session:
         """A session that no one else has, until a `with` block on it ends."""
@@ -58,12 +61,13 @@ class Sweeps:
         call = partial(
             self.library.lib.ode_value_and_gradient, problem, len(inputs), threads, *pointers
         )
-        if call_interruptibly(call, problem):
-            row = int(np.flatnonzero(statuses)[0])
-            try:  # once more on its own, to learn where it failed
+        problem.unwanted = unwanted = self.setup.input_count - self.setup.free_count
+        call_interruptibly(call, problem)
+        for row in np.flatnonzero(statuses):  # on its own, it gets more room or an explanation
+            try:
                 with self.borrow() as session:
-                    session.forward(inputs[row])
-                    session.backward()
+                    costs[row] = session.forward(inputs[row], controls_gradient=True)
+                    gradients[row] = session.backward(unwanted=unwanted)
             except IntegrationError as error:
                 raise IntegrationError(f"In row {row} of the batch: {error}") from None
         return costs, gradients

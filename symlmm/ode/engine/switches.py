@@ -1,59 +1,84 @@
-"""Times that error control must not step over: it sees a pulse only if a node falls inside it."""
+"""Where formulas switch in time: each such place becomes a mode, which the kernel holds fixed
+between the times at which it changes."""
 
-from collections.abc import Callable
-from itertools import combinations
+from collections.abc import Collection
+from dataclasses import dataclass
 
-import numpy as np
 import sympy as sp
 
-from symlmm.formulas import used
-from symlmm.ode.statement.problem import StatedProblem
-from symlmm.types import Array
+from symlmm.codegen import functions
+from symlmm.codegen.expressions import derivative
 
-_SAMPLES = 100_001
-_SAME_TIME = 1e-9
+TIME = sp.Symbol("s")  # as a fraction of the horizon
 
-
-def between_switches(problem: StatedProblem) -> Array:
-    """The middle between each two times at which a formula switches, as fractions of the horizon.
-
-    Parameters count with their default values.
-    """
-    defaults = {key: sp.Float(value) for key, value in problem.parameters.items()}
-    s, horizon = sp.Dummy(), problem.horizon.xreplace(defaults)
-    found = [np.empty(0)]
-    for distance in _distances([*problem.dynamics.values(), problem.running_cost]):
-        if used(distance) - defaults.keys() == {problem.time}:
-            in_time = distance.xreplace(defaults | {problem.time: horizon * s})
-            found.append(_sign_changes(sp.lambdify(s, in_time)))
-    switches = np.unique(np.concatenate(found))
-    apart = np.diff(switches) > _SAME_TIME * switches[1:]
-    return ((switches[:-1] + switches[1:]) / 2)[apart]
+_STEEP = (functions.Exp, functions.Softplus, sp.tanh, sp.cosh, sp.erf, sp.erfc, sp.atan)
 
 
-def _distances(formulas: list[sp.Expr]) -> set[sp.Expr]:
-    """For each switch, an expression that changes sign on it."""
-    whole = sp.Tuple(*formulas)
-    relations = {node.lhs - node.rhs for node in whole.atoms(sp.Rel)}
-    steps = {node.args[0] for node in whole.atoms(sp.Heaviside, sp.sign, sp.Abs)}
-    kinks = {a - b for node in whole.atoms(sp.Max, sp.Min) for a, b in combinations(node.args, 2)}
-    return relations | steps | kinks
+@dataclass(frozen=True)
+class Switch:
+    level: sp.Expr  # in time, the parameters and the modes of earlier switches
+    counts: bool  # whether the mode is the level's floor, and not its sign
 
 
-def _sign_changes(function: Callable[[Array], Array]) -> Array:
-    """By linear interpolation, which is exact for the usual t < 10."""
-    s = np.linspace(0, 1, _SAMPLES)
-    with np.errstate(all="ignore"):
-        values = np.real(function(s)) + 0 * s
-        (k,) = np.nonzero(np.sign(values[:-1]) != np.sign(values[1:]))
-        roots = s[k] + (s[k + 1] - s[k]) * values[k] / (values[k] - values[k + 1])
-    return roots[np.isfinite(roots)]
+class Switches:
+    """Collects those of lowered formulas. Modes follow the `parameters` in the kernel's p."""
 
+    def __init__(self, parameters: Collection[sp.Symbol]) -> None:
+        self.modes: dict[Switch, sp.Symbol] = {}
+        self._first_mode, self._known = len(parameters), {TIME, *parameters}
 
-def merged(knots: Array, others: Array) -> Array:
-    """All the knots, and those of the other times that are not next to one, or to each other."""
-    times = np.union1d(knots, others)
-    gaps = np.diff(times, prepend=-1, append=2) > _SAME_TIME * np.append(times, 1)
-    is_knot = np.isin(times, knots)
-    before_knot = np.append(is_knot[1:], False)
-    return times[is_knot | (gaps[:-1] & (gaps[1:] | ~before_knot))]
+    def replaced(self, node: sp.Basic) -> sp.Basic:
+        """The formula in modes, which is smooth in time."""
+        if not node.args or not node.has(TIME):
+            return node
+        parts = [self.replaced(part) for part in node.args]
+        if isinstance(node, sp.Rel | functions.Larger | functions.Smaller):
+            if self._is_timed(gap := parts[0] - parts[1]):
+                return self._compared(node, parts, self._sign(gap))
+        elif isinstance(node, functions.Remainder):
+            if self._is_timed(turns := parts[0] / parts[1]):
+                return parts[0] - parts[1] * self._mode(turns, counts=True)
+        elif isinstance(node, functions.Jump | functions.Magnitude) and self._is_timed(parts[0]):
+            if isinstance(node, functions.Floor | functions.Ceiling):
+                side = 1 if isinstance(node, functions.Floor) else -1
+                return side * self._mode(side * parts[0], counts=True)
+            sign = self._sign(parts[0])
+            return (
+                sign * parts[0]
+                if isinstance(node, functions.Magnitude)
+                else node.func(sign, *parts[1:])
+            )
+        return node.func(*parts)
+
+    def mark_pulses(self, formula: sp.Expr) -> None:
+        """Add the middles of smooth steps and pulses, which error control could step over."""
+        for node in sp.ordered(formula.atoms(sp.Pow, *_STEEP)):
+            if not self._is_timed(inner := node.args[0]) or (
+                node.is_Pow and not node.exp.is_negative
+            ):
+                continue
+            slope = derivative(inner, TIME)
+            if slope.has(TIME) or not node.is_Pow:
+                whole = sp.factor_terms(slope if slope.has(TIME) else inner)
+                _, level = whole.as_independent(TIME, as_Add=False)
+                if level.as_base_exp()[0] != TIME:  # which is 0 only at the start
+                    self._sign(level)
+
+    def _is_timed(self, level: sp.Expr) -> bool:
+        return bool(level.has(TIME) and level.free_symbols <= self._known)
+
+    def _mode(self, level: sp.Expr, counts: bool) -> sp.Symbol:
+        unused = sp.Symbol(f"p[{self._first_mode + len(self.modes)}]")
+        self._known.add(mode := self.modes.setdefault(Switch(level, counts), unused))
+        return mode
+
+    def _sign(self, level: sp.Expr) -> sp.Expr:
+        side = -1 if level.could_extract_minus_sign() else 1
+        return side * self._mode(side * level, counts=False)
+
+    @staticmethod
+    def _compared(node: sp.Basic, parts: list[sp.Expr], sign: sp.Expr) -> sp.Basic:
+        if isinstance(node, sp.Rel):
+            return node.func(sign, 0)
+        larger, smaller = parts if isinstance(node, functions.Larger) else parts[::-1]
+        return functions.Branches(sp.Piecewise((larger, sign > 0), (smaller, True)))

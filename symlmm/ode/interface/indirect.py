@@ -121,7 +121,7 @@ def solve(solver: ControlSolver, guess: Inputs | None) -> ControlOptimum:
         violation=violation,
     )
     costate = BySymbol(zip(problem.states, session.costate("continuous"), strict=False))
-    run = ControlRun(session, session.nodes())
+    run = ControlRun(session, session.shown_nodes())
     return ControlOptimum(
         outcome, nodal.by_symbol(session.inputs), run=run, costate=costate, fitted=[], curves=[]
     )

@@ -44,7 +44,7 @@ def read_inputs(sweeps: Sweeps, inputs: Inputs | None) -> Array:
 
 def _interpolated(basis: Basis, function: Function, name: str, horizon: float) -> Array:
     coefficients = basis.interpolate(arguments.sample(function, name, basis.sites * horizon))
-    times, spline = basis.probe(coefficients)
+    spline = basis.values(coefficients, times := basis.probes())
     wanted = arguments.sample(function, name, times * horizon)
     if abs(spline - wanted).sum() > _WORST_FIT * abs(wanted).sum():
         warn(

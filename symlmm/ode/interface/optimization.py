@@ -1,4 +1,4 @@
-"""An ODE solver as a problem for the drivers: a fixed grid, scaled variables, and constraints."""
+"""An ODE solver as a problem for the drivers, on a grid that is held while it serves."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -8,135 +8,108 @@ import numpy as np
 from symlmm.errors import IntegrationError
 from symlmm.ode.engine import diagnostics
 from symlmm.ode.engine.session import Session
+from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.ode.interface.constraints import ConstraintRows
 from symlmm.ode.interface.results import ControlOptimum, ControlRun, costate
 from symlmm.optimize.outcome import Outcome
-from symlmm.optimize.problem import Problem
-from symlmm.optimize.scipy_drivers import multipliers
+from symlmm.optimize.problem import Block, Problem
 from symlmm.types import AdjointName, Array
 
 _STALE_ERROR = 3.0  # a grid whose error estimate is this many tolerances is chosen again
-_STALE_SCALE = 10.0
-_LOOSE_BOUNDS = 1e9  # wider ones stand for none
 
 
-class DescentLeg:
-    """A part of a descent, over which the grid and the scales of the variables stay as they are.
+def input_blocks(setup: Setup) -> list[Block]:
+    problem = setup.problem
+    controls = [Block(size=setup.mesh.basis.size, is_scalar=False)] * len(problem.controls)
+    return controls + [Block(is_horizon=key == problem.horizon) for key in problem.parameters]
 
-    Each parameter counts in units of its own size, or by its logarithm if its lower bound is
-    positive, so that rate constants many powers of ten apart look alike to the driver.
-    """
+
+class Descent:
+    """A point holds the controls' coefficients and the free parameters."""
 
     def __init__(self, sweeps: Sweeps, vector: Array, adjoint: AdjointName) -> None:
         self._sweeps, self._setup, self._adjoint = sweeps, sweeps.setup, adjoint
         self._lower, self._upper = self._setup.limits()
-        self._vector, count = vector.copy(), self._setup.free_count
-        self._vector[:count] = start = np.clip(vector[:count], self._lower, self._upper)
-        self._session = sweeps.frozen(self._vector, with_constraints=True).borrow()
-        self._logarithmic = (self._lower > 0) & (np.arange(count) >= self._setup.control_count)
-        self._scale = np.where(self._logarithmic, start, self._sizes(start))
-        # Near a horizon of 0 no control has a gradient to get away by, so a leg stays clear.
-        stated = sweeps.setup.problem
-        is_horizon = [key == stated.horizon for key in stated.free]
-        self._is_horizon = np.array([False] * self._setup.control_count + is_horizon, dtype=bool)
-        shortest = np.maximum(self._lower, start / (2 * _STALE_SCALE))
-        self._lower = np.where(self._is_horizon, shortest, self._lower)
+        start, self._fixed = np.split(vector, [self._setup.free_count])
+        self._freeze(np.clip(start, self._lower, self._upper))
+
+    def _freeze(self, point: Array) -> None:
+        self._frozen = self._sweeps.frozen(self._vector(point), with_constraints=True)
+        self._session, self._start = self._frozen.borrow(), point
         self._solved: Array | None = None
-        self._start, self._rows = self._scaled(start), None
-        if stated.terminal_constraints or stated.path_constraints:
-            self._rows = ConstraintRows(stated, self._solve, self._by_point, self._start)
-        self.latest = self  # the leg that this one has handed over to
+        self._rows = None
+        if self._setup.problem.constraints:
+            self._rows = ConstraintRows(self._frozen.setup, self._solve, self._traces)
 
-    def _sizes(self, values: Array) -> Array:
-        """A control is as large as its largest coefficient or, if all are 0, as its bounds."""
-        width = self._upper - self._lower
-        unit = np.where(width > 0, np.minimum(width, 1), 1)
-        sizes, count = np.where(values == 0, unit, abs(values)), self._setup.control_count
-        coefficients = self._setup.mesh.basis.size
-        largest = abs(values[:count]).reshape(-1, coefficients).max(axis=1).repeat(coefficients)
-        unknown = (largest == 0) & (width[:count] < _LOOSE_BOUNDS)
-        sizes[:count] = np.maximum(np.where(unknown, width[:count], largest), unit[:count])
-        return sizes
-
-    def _scaled(self, values: Array) -> Array:
-        point = values / self._scale
-        return np.log(point, out=point, where=self._logarithmic)
-
-    def vector(self, point: Array) -> Array:
-        factors = np.exp(np.minimum(point, 500), out=point.copy(), where=self._logarithmic)
-        values = np.clip(factors * self._scale, self._lower, self._upper)
-        return np.concatenate([values, self._vector[len(point) :]])
+    def _vector(self, point: Array) -> Array:
+        return np.concatenate([point, self._fixed])
 
     def _solve(self, point: Array) -> Session:
         if self._solved is None or not np.array_equal(point, self._solved):
             self._solved = None
-            self._session.forward(self.vector(point))
+            self._session.forward(self._vector(point))
             self._solved = point.copy()
         return self._session
 
-    def _by_point(self, gradient: Array) -> Array:
-        count = self._setup.free_count
-        slopes = np.where(self._logarithmic, self._session.inputs[:count], self._scale)
-        return gradient[:count] * slopes
-
     def _evaluate(self, point: Array) -> tuple[float, Array]:
         session = self._solve(point)
-        return session.run.cost, self._by_point(session.backward(self._adjoint))
+        gradient = session.backward(self._adjoint, unwanted=len(self._fixed))
+        return session.run.cost, gradient[: len(point)].copy()
+
+    def _traces(self, point: Array) -> Array:
+        """Each measured expression, and then each constraint, at the nodes of the frozen grid."""
+        setup = replace(self._frozen.setup, traced=True)
+        with self._sweeps.changed(setup).borrow() as tracing:
+            with suppress(IntegrationError):  # log(y) may well be infinite at t = 0
+                tracing.forward(self._vector(point))
+            return tracing.samples().reshape(len(setup.problem.outputs) - 1, -1)
 
     def problem(self) -> Problem:
+        stated = self._setup.problem
         return Problem(
             evaluate=self._evaluate,
             start=self._start,
-            lower=self._scaled(self._lower),
-            upper=self._scaled(self._upper),
-            describe=lambda point: self._setup.by_symbol(self.vector(point)),
+            lower=self._lower,
+            upper=self._upper,
+            blocks=input_blocks(self._setup)[: len(stated.controls) + len(stated.free)],
+            describe=lambda point: self._setup.by_symbol(self._vector(point)),
             constraints=self._rows.constraints() if self._rows else None,
-            revise=self._revise,
+            revise=self._revise if self._setup.mesh.nodes is None else None,
         )
 
     def _revise(self, point: Array) -> Problem | None:
-        controls = self._setup.control_count
-        growth = self._sizes(self.vector(point)[: len(point)]) / self._scale
-        outgrown = ((growth > _STALE_SCALE) & ~self._logarithmic).any()
-        shrunk = (growth[:controls] < 1 / _STALE_SCALE**2).any()
-        shrunk |= (growth[self._is_horizon] < 1 / _STALE_SCALE).any()
-        if self._solve(point).run.error <= _STALE_ERROR and not outgrown and not shrunk:
+        self._solved = None
+        self._session.forward(self._vector(point), controls_gradient=True)
+        nodes = self._frozen.setup.mesh.nodes
+        same_grid = nodes is not None and self._session.run.steps == len(nodes) - 1
+        if np.array_equal(point, self._start) or (
+            same_grid and self._session.run.error <= _STALE_ERROR
+        ):
             return None
-        following = DescentLeg(self._sweeps, self.vector(point), self._adjoint)
-        if abs(following._evaluate(following._start)[1]).max() > 1e150:
-            raise IntegrationError("The gradient overflows; is the cost bounded below?")
-        self.latest = following
-        return following.problem()
+        self._freeze(point.copy())
+        return self.problem()
 
-    def optimum(self, outcome: Outcome) -> ControlOptimum:
-        """The result of a descent that began with this leg."""
-        leg = self
-        while leg.latest is not leg:
-            leg = leg.latest
-        return leg._optimum(outcome)
-
-    def _optimum(self, outcome: Outcome) -> ControlOptimum:
+    def optimum(self, outcome: Outcome, check: diagnostics.DefaultGridCheck) -> ControlOptimum:
         stated, point = self._setup.problem, outcome.point
-        shares, _ = multipliers(self.problem(), point, self._evaluate(point)[1])
-        session, seeds = self._solve(point), self._rows.seeds(shares) if self._rows else None
-        diagnostics.warn_of_states(stated, self._setup.mesh, session)
-        session.backward(samples=seeds)
+        traces = (
+            list(self._traces(point)[: len(stated.measurements)]) if stated.measurements else []
+        )
+        session = self._solve(point)
+        diagnostics.warn_of_states(session)
+        if outcome.success and (complaint := check.complaint(session)):
+            outcome = replace(outcome, success=False, message=f"Not converged. {complaint}")
+        seeds = self._rows.seeds(outcome.multipliers) if self._rows else None
+        session.backward(samples=seeds, unwanted=len(self._fixed))
         costates = costate(session, "discrete", seeds)
         ends = np.cumsum([len(series.times) for series in stated.measurements], dtype=int)
-        fitted = np.split(session.samples(), ends)[:-1]
-        run = ControlRun(session, session.nodes())
-        values = self._setup.by_symbol(session.inputs)
+        shown, traced = session.shown_nodes(), self._frozen.setup.mesh.nodes
+        assert traced is not None
         return ControlOptimum(
-            outcome, values, run=run, costate=costates, fitted=fitted, curves=self._curves(session)
+            outcome,
+            self._setup.by_symbol(session.inputs),
+            run=ControlRun(session, shown),
+            costate=costates,
+            fitted=np.split(session.samples(), ends)[:-1],
+            curves=[np.interp(shown, traced, trace) for trace in traces],
         )
-
-    def _curves(self, session: Session) -> list[Array]:
-        """Each measured expression at the nodes."""
-        setup, nodes = self._setup, session.nodes()
-        if not setup.problem.measurements:
-            return []
-        with self._sweeps.changed(replace(setup.on(nodes), traced=True)).borrow() as tracing:
-            with suppress(IntegrationError):  # log(y) may well be infinite at t = 0
-                tracing.forward(session.inputs)
-            return list(tracing.samples().reshape(-1, len(nodes)))

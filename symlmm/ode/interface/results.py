@@ -45,7 +45,7 @@ class ControlGradient(Result[Numbers]):
     def __init__(self, values: BySymbol[Numbers], session: Session, adjoint: AdjointName) -> None:
         super().__init__(values)
         problem = session.setup.problem
-        self.cost, self.t = session.run.cost, session.nodes() * session.run.horizon
+        self.cost, self.t = session.run.cost, session.shown_nodes() * session.run.horizon
         self.multipliers = BySymbol(zip(problem.states, session.multipliers(), strict=True))
         self.costate = costate(session, adjoint)
 
@@ -58,7 +58,7 @@ def costate(session: Session, adjoint: AdjointName, seeds: Array | None = None) 
     if adjoint == "discrete" and is_weakly_stable(scheme.alpha[::-1]):
         rows = np.full_like(rows, np.nan)
         if not problem.measurements and (seeds is None or not problem.path_constraints):
-            session.backward("continuous", samples=seeds)
+            session.backward("continuous", samples=seeds, unwanted=len(problem.parameters))
             rows = session.costate("continuous")
     return BySymbol(zip(problem.states, rows, strict=False))
 

@@ -1,6 +1,7 @@
 """The arguments of `compile`, checked and turned into a mesh and histories."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +11,6 @@ from symlmm.data.spline import Spline
 from symlmm.errors import InputError
 from symlmm.ode.engine import mesh as meshes
 from symlmm.ode.engine.mesh import ControlChoice, Mesh, Tolerances
-from symlmm.ode.engine.switches import between_switches
 from symlmm.ode.statement.problem import StatedProblem
 from symlmm.schemes.families import bdf
 from symlmm.schemes.scheme import Scheme
@@ -49,7 +49,7 @@ def read_mesh(
             raise InputError("Nodal controls need fixed nodes. With rtol=, use a symlmm.Spline.")
         capacity = arguments.integer(max_steps, "max_steps", 1, MAX_STEPS)
         tolerances = _tolerances(problem, rtol, atol)
-        required = np.concatenate([between_switches(problem), _required_nodes(problem, times)])
+        required = _required_nodes(problem, times)
         return meshes.error_controlled(scheme, controls or Spline(), tolerances, capacity, required)
     if times is not None:
         return meshes.given_nodes(scheme, _fractions(problem, times), controls)
@@ -59,7 +59,7 @@ def read_mesh(
             f"{count} steps cannot resolve a spline of {controls.intervals} intervals. "
             "Use more steps or fewer intervals."
         )
-    return meshes.equal_steps(scheme, count, controls)
+    return replace(meshes.equal_steps(scheme, count, controls), is_default=steps is None)
 
 
 def _required_nodes(problem: StatedProblem, given: ArrayLike | None) -> Array:
@@ -89,13 +89,12 @@ def _tolerances(
     relative = arguments.number(rtol, "rtol")
     if not 1e-14 <= relative < 1:
         raise InputError(f"rtol must lie between 1e-14 and 1, not {rtol}.")
-    default = relative / 1000
-    if isinstance(atol, Mapping):
-        given = arguments.keyed(atol, "atol", problem.dynamics)
+    if atol is None or isinstance(atol, Mapping):
+        given = arguments.keyed({} if atol is None else atol, "atol", problem.dynamics)
     else:
-        given = dict.fromkeys(problem.states, default if atol is None else atol)
-    absolute = [arguments.positive(given.get(state, default), "atol") for state in problem.states]
-    return Tolerances(rtol=relative, atol=(*absolute, min(absolute)), is_atol_default=atol is None)
+        given = dict.fromkeys(problem.states, atol)
+    absolute = [arguments.positive(given[x], "atol") if x in given else 0.0 for x in problem.states]
+    return Tolerances(rtol=relative, atol=(*absolute, min(absolute)))
 
 
 def read_histories(

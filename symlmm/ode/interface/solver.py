@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from symlmm import arguments
 from symlmm.arguments import BySymbol
-from symlmm.codegen import expressions
+from symlmm.codegen.jumps import warn_of_jumps
 from symlmm.codegen.render import Code
-from symlmm.errors import InputError, IntegrationError
+from symlmm.errors import InputError, IntegrationError, warn
 from symlmm.native import machine
 from symlmm.native.library import load
 from symlmm.ode.engine import derivation, diagnostics
@@ -21,7 +21,7 @@ from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.ode.interface import export
 from symlmm.ode.interface.inputs import read_inputs, read_parameters
-from symlmm.ode.interface.optimization import DescentLeg
+from symlmm.ode.interface.optimization import Descent, input_blocks
 from symlmm.ode.interface.results import ControlGradient, ControlOptimum, ControlRun
 from symlmm.optimize.minimize import minimize
 from symlmm.optimize.options import Options
@@ -55,12 +55,16 @@ class ControlSolver:
         return self._pickled
 
     def __setstate__(self, state: _Pickled) -> None:
-        self._pickled, self._setup = state, state.setup
+        self._pickled = state
         self.problem, self.scheme = state.setup.problem, state.setup.scheme
         self.coefficient_count = state.setup.mesh.basis.size
         self._threads = machine.thread_count(state.threads)
         self._sweeps = Sweeps(load(state.code), state.setup, state.step_work)
-        self._jumps = derivation.hidden_jumps(self.problem)
+        self._setup, self._grid_check = (
+            self._sweeps.setup,
+            diagnostics.DefaultGridCheck(self._sweeps),
+        )
+        self._jumps = derivation.unseen_jumps(self.problem)
         self._free_count = state.setup.free_count
         self._fixed = read_parameters(self.problem, {})[len(self.problem.free) :]
 
@@ -86,9 +90,10 @@ class ControlSolver:
     ) -> ControlRun:
         """Integrate to the horizon. The results stand at the nodes, or else at these `times`."""
         with self._sweeps.borrow() as session:
-            self._forward(session, inputs)
+            # With a cost, the grid is the gradient's, so that both give the same one.
+            self._forward(session, inputs, controls_gradient=self._setup.has_cost)
             if times is None:
-                return ControlRun(session, session.nodes())
+                return ControlRun(session, session.shown_nodes())
             horizon = session.run.horizon
             times = arguments.times(times, "times", horizon)
             run = ControlRun(session, np.minimum(times / horizon, 1))
@@ -105,7 +110,7 @@ class ControlSolver:
         """
         self._check_adjoint(adjoint)
         with self._sweeps.borrow() as session:
-            self._forward(session, inputs)
+            self._forward(session, inputs, controls_gradient=True)
             if adjoint == "continuous" and (rtol := self._setup.mesh.tolerances.rtol):
                 diagnostics.warn_of_continuous_adjoint(session, rtol)
             values = self._setup.by_symbol(session.backward(adjoint))
@@ -136,7 +141,7 @@ class ControlSolver:
         A matrix with one vector a row gives an array of costs and a matrix of gradients, computed
         on all threads. `parameters` sets those that are not free.
         """
-        expressions.warn_of_jumps(self._jumps)
+        warn_of_jumps(self._jumps)
         fixed, count = self._fixed, self._free_count
         if parameters is not None:
             free = len(self.problem.free)
@@ -156,7 +161,8 @@ class ControlSolver:
         with self._sweeps.borrow() as session:
             session.inputs[:count], session.inputs[count:] = vector, fixed
             try:
-                return session.forward(), session.backward()[:count].copy()
+                cost = session.forward(controls_gradient=True)
+                return cost, session.backward(unwanted=len(fixed))[:count].copy()
             except IntegrationError:
                 arguments.finite(vector, "The vector")
                 raise
@@ -175,7 +181,7 @@ class ControlSolver:
         """Minimize the cost over the controls and the free parameters, starting from `inputs`.
 
         method     "slsqp", the default with constraints; "lbfgs", the default without; or "bb"
-        tolerance  it has converged when the gradient has shrunk by this factor
+        tolerance  it has converged when the cost is estimated to be within this share of a minimum
         callback   is given each `Iterate`, and stops the descent by returning True
         progress   shows a bar; by default only on a terminal
 
@@ -199,8 +205,8 @@ class ControlSolver:
             callback=callback,
             progress=progress,
         )
-        leg = DescentLeg(self._sweeps, vector, adjoint)
-        return leg.optimum(minimize(leg.problem(), options))
+        descent = Descent(self._sweeps, vector, adjoint)
+        return descent.optimum(minimize(descent.problem(), options), self._grid_check)
 
     def check_gradient(
         self, inputs: Inputs | None = None, *, adjoint: AdjointName = "discrete", seed: int = 0
@@ -215,31 +221,23 @@ class ControlSolver:
         def evaluate(point: Array) -> tuple[float, Array]:
             return session.forward(point), session.backward(adjoint).copy()
 
-        unbounded = np.full(len(vector), np.inf)
-        return taylor_test(
-            Problem(
-                evaluate=evaluate,
-                start=vector,
-                lower=-unbounded,
-                upper=unbounded,
-                describe=self._setup.by_symbol,
-            ),
-            seed,
-        )
+        return taylor_test(Problem.unbounded(evaluate, vector, input_blocks(self._setup)), seed)
 
-    def _forward(self, session: Session, inputs: Inputs | None) -> None:
-        session.forward(read_inputs(self._sweeps, inputs))
-        diagnostics.warn_of_states(self.problem, self._setup.mesh, session)
+    def _forward(self, session: Session, inputs: Inputs | None, controls_gradient: bool) -> None:
+        session.forward(read_inputs(self._sweeps, inputs), controls_gradient)
+        diagnostics.warn_of_states(session)
+        if complaint := self._grid_check.complaint(session):
+            warn(complaint)
 
     def _pullback(self, inputs: Inputs, final: Array, cost: float) -> BySymbol[Numbers]:
         """The gradient of final · (the final states) + cost × (the cost)."""
         self._check_adjoint("discrete")
         with self._sweeps.borrow() as session:
-            session.forward(read_inputs(self._sweeps, inputs))
+            session.forward(read_inputs(self._sweeps, inputs), controls_gradient=True)
             return self._setup.by_symbol(session.backward(cost=cost, final=final))
 
     def _check_adjoint(self, adjoint: AdjointName) -> None:
-        expressions.warn_of_jumps(self._jumps)
+        warn_of_jumps(self._jumps)
         arguments.choice(adjoint, "adjoint", ADJOINTS)
         if adjoint == "continuous" and self.problem.measurements:
             raise InputError(

@@ -10,6 +10,7 @@ from symlmm import arguments, formulas
 from symlmm.codegen import expressions
 from symlmm.data.measurement import Measurement
 from symlmm.errors import InputError
+from symlmm.ode.statement.derivatives import KnownDerivatives
 from symlmm.schemes.display import Displayed, Row
 from symlmm.types import Bounds, Formula, Relation, Variable
 
@@ -49,7 +50,9 @@ class StatedProblem(Displayed):
         arguments.distinct(declared)
         self._known = dict.fromkeys(declared)
 
-        self.dynamics = {x: self._checked(dynamics[x], f"the dynamics of {x}") for x in self.states}
+        rates = {x: formulas.expression(dynamics[x], f"the dynamics of {x}") for x in self.states}
+        self._derivatives = KnownDerivatives(rates, self.time)
+        self.dynamics = {x: self._checked(rates[x], f"the dynamics of {x}") for x in self.states}
         arguments.keyed(initial, "initial", self.dynamics)
         if missing := [x for x in self.states if x not in initial]:
             raise InputError(f"initial lacks a value for {arguments.listing(missing)}.")
@@ -78,7 +81,8 @@ class StatedProblem(Displayed):
 
     def _checked(self, value: Formula, name: str) -> sp.Expr:
         advice = "Declare it in parameters= or controls=, or as time=."
-        return expressions.checked(value, name, self._known, advice)
+        plain = self._derivatives.substituted(formulas.expression(value, name), name)
+        return expressions.checked(plain, name, self._known, advice)
 
     def _constant(self, value: Formula, name: str) -> sp.Expr:
         result = expressions.checked(value, name, self.parameters)
@@ -128,7 +132,8 @@ class StatedProblem(Displayed):
         """What a run can sample: the terminal cost, measured expressions, then constraints ≤ 0."""
         excesses = [r.lhs - r.rhs if r.is_Equality else r.lts - r.gts for r in self.constraints]
         measured = [series.expression for series in self.measurements]
-        return [self.terminal_cost, *measured, *excesses]
+        values = (self.terminal_cost, *measured, *excesses)
+        return [self._derivatives.substituted(value, "an output") for value in values]
 
     def _rows(self) -> list[Row]:
         rows = [

@@ -10,6 +10,7 @@ import sympy as sp
 
 from symlmm import arguments, formulas
 from symlmm.codegen import expressions
+from symlmm.codegen.jumps import hidden_jumps
 from symlmm.codegen.render import render_module
 from symlmm.native.handles import Pointer
 from symlmm.native.library import Library, load
@@ -50,13 +51,19 @@ class Density:
         advice = "Give its values among the inputs, as in {x: grid.x}."
         density = expressions.checked(density, "the cost", known, advice)
         moving = (*model.conserved, *model.initial.values(), *model.parameters)
-        self.jumps = expressions.hidden_jumps([density], moving)
+        self.jumps = hidden_jumps([density], moving)
         ours = expressions.symbols("x{}", len(fields))
         ours += expressions.symbols("p[{}]", len(model.parameters))
         value = expressions.lower(density, dict(zip(known, ours, strict=True)))
         results = [value, *expressions.gradient(value, ours)]
         self._count = len(results)
-        code = render_module("density", "density", results=results, field_count=len(fields))
+        code = render_module(
+            "density",
+            "density",
+            expressions.may_fuse([value]),
+            results=results,
+            field_count=len(fields),
+        )
         self._library: Library[_DensityFunctions] = load(code)
 
     def __call__(

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import sympy as sp
 
-from symlmm.codegen.expressions import lower, symbols
+from symlmm.codegen.expressions import lower, may_fuse, symbols
 from symlmm.codegen.render import Code, Preset, render_module
 from symlmm.relaxation.engine.cell import Cell, pulled_back
 from symlmm.relaxation.engine.schedule import history_weights, slot_count, stencil_nodes
@@ -38,9 +38,11 @@ def generate(
     weights = history_weights(scheme)
     lead = next(weight for weight in weights if weight != 0)
     history, fraction = [weight / lead for weight in weights], sp.Symbol("fraction")
+    inflows = _inflows(model, sides, p)
     return render_module(
         "relaxation",
         name,
+        may_fuse([*equilibrium, *(value for side in inflows for value in side.values)]),
         model=model,
         scheme=scheme,
         preset=preset,
@@ -59,7 +61,7 @@ def generate(
         equilibrium=equilibrium,
         equilibrium_adjoint=pulled_back(symbols("lambda{}", count), equilibrium, [*u, *p]),
         reflections={a: reflection(model, a) for a, pair in enumerate(sides) if "wall" in pair},
-        inflows=_inflows(model, sides, p),
+        inflows=inflows,
     )
 
 

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 import sympy as sp
 
-from symlmm.codegen import expressions
+from symlmm.codegen.jumps import hidden_jumps
 from symlmm.errors import IntegrationError
 from symlmm.relaxation.engine.cost import Cost, Sensitivity
 from symlmm.relaxation.engine.kernel import Form
@@ -25,7 +25,7 @@ class Runner:
         sides = (side for axis in self._run.grid.sides for side in axis)
         self._inflows = [(s, inflow_populations(model, s)) for s in sides if isinstance(s, Inflow)]
         formulas = [*model.equilibrium, *(f for _, values in self._inflows for f in values)]
-        self.jumps = expressions.hidden_jumps(formulas, (*model.conserved, *model.parameters))
+        self.jumps = hidden_jumps(formulas, (*model.conserved, *model.parameters))
 
     def moments(self, populations: Array) -> Array:
         return np.einsum("kj,j...->k...", self.analysis.moments, populations)

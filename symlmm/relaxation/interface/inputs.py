@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from symlmm import arguments, formulas
 from symlmm.arguments import BySymbol
-from symlmm.codegen import expressions
+from symlmm.codegen.jumps import warn_of_jumps
 from symlmm.errors import InputError
 from symlmm.native.machine import readable_size
 from symlmm.relaxation.engine.cost import Cost, Density
@@ -49,7 +49,7 @@ class InputChecker:
             if (cost, data) not in self._densities:
                 self._densities[cost, data] = Density(model, cost, data)
             density = self._densities[cost, data]
-            expressions.warn_of_jumps(density.jumps)
+            warn_of_jumps(density.jumps)
         checked = self.run_inputs(inputs, data)
         if target is not None and arguments.keyed(target, "target", model.conserved):
             values = self._stack(model.conserved, target, "The target")

@@ -10,7 +10,7 @@ from symlmm import arguments
 from symlmm.arguments import BySymbol
 from symlmm.errors import InputError
 from symlmm.native.team import Team
-from symlmm.optimize.problem import Problem
+from symlmm.optimize.problem import Block, Problem
 from symlmm.relaxation.engine.values import RunInputs
 from symlmm.relaxation.interface.inputs import by_symbol
 from symlmm.relaxation.statement.model import StatedModel
@@ -74,8 +74,6 @@ class ControlVector:
             return self._flat(BySymbol((key, remove_zigzags(part)) for key, part in parts))
 
         lower, upper = np.repeat(np.transpose(self._limits), self._sizes, axis=1)
-        # Every rank holds the parameters, but they must count once in a dot product.
-        counted = [like.ndim > 0 or self._team.rank == 0 for like in self.guess.values()]
         return Problem(
             evaluate=evaluate,
             start=self._flat(by_symbol(self._model, self._inputs)),
@@ -83,8 +81,8 @@ class ControlVector:
             upper=upper,
             describe=self._split,
             smooth=smooth if filtered else None,
-            team=self._team if self._team.size > 1 else None,
-            counted=np.repeat(counted, self._sizes),
+            blocks=[Block(size=like.size, is_scalar=not like.ndim) for like in self.guess.values()],
+            team=self._team,
         )
 
 

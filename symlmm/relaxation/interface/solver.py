@@ -10,7 +10,7 @@ import numpy as np
 
 from symlmm import arguments
 from symlmm.arguments import BySymbol
-from symlmm.codegen import expressions
+from symlmm.codegen.jumps import warn_of_jumps
 from symlmm.errors import InputError
 from symlmm.native.cache import digest
 from symlmm.native.library import load
@@ -210,7 +210,7 @@ class RelaxationSolver:
         controls   what may change: by default all initial fields; parameters may be listed too
         bounds     {control: (lower, upper)}, where None leaves a side open
         method     "lbfgs", or "bb" for Barzilai–Borwein steps
-        tolerance  it has converged when the gradient has shrunk by this factor
+        tolerance  it has converged when the cost is estimated to be within this share of a minimum
         tv_filter  smooth the zigzags out of each step, which lowers the total variation
         callback   is given each `Iterate`, and stops the descent by returning True
         progress   shows a bar; by default only on a terminal
@@ -265,7 +265,7 @@ class RelaxationSolver:
         return found
 
     def _check_adjoint(self, adjoint: AdjointName) -> None:
-        expressions.warn_of_jumps(self._runner.jumps)
+        warn_of_jumps(self._runner.jumps)
         arguments.choice(adjoint, "adjoint", ADJOINTS)
 
     def _checked(

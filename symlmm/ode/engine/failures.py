@@ -1,0 +1,194 @@
+"""Why a sweep failed, in the user's own formulas."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import sympy as sp
+
+from symlmm.codegen.expressions import derivative, lower
+from symlmm.codegen.jumps import hidden_jumps
+from symlmm.codegen.numeric import evaluate
+from symlmm.ode.engine.derivation import LoweredProblem
+from symlmm.ode.engine.kernel import Status
+from symlmm.ode.engine.switches import TIME
+from symlmm.ode.statement.problem import StatedProblem
+from symlmm.types import Array, Mask
+
+_GENERAL = {
+    Status.NOT_FINITE: (
+        "A value became NaN or infinite at t = {time:.6g}. The solution may blow up there, or a "
+        "formula leave its domain; if the problem is stiff, use BDF or more steps."
+    ),
+    Status.NEWTON_FAILED: (
+        "Newton's method found no solution for the step from t = {time:.6g}. The solution may blow "
+        "up there, or a formula leave its domain; if not, use more steps, or BDF with rtol=."
+    ),
+    Status.BAD_HORIZON: "The parameters make the horizon {horizon:.6g}; it must be positive.",
+    Status.STEP_COLLAPSED: (
+        "The step size collapsed at t = {time:.9g}. The solution may blow up or jump there, or a "
+        "formula leave its domain; if not, loosen rtol or atol."
+    ),
+    Status.TOO_MANY_STEPS: (
+        "After {steps:,} steps the run has only reached t = {time:.6g} of {horizon:.6g}. Raise "
+        "max_steps, or loosen rtol or atol. Smooth solutions take fewest steps by BDF5, and stiff "
+        "ones with lightly damped oscillations by BDF2."
+    ),
+    Status.SWITCH_NEAR_HISTORY: (
+        "A formula switches in time within the steps that join history or adjoint_history, which "
+        "must stay equal. Use more steps, or leave the history out."
+    ),
+}
+_BLOWN_UP = 1e30  # a state this many times its usual size, whose formulas then overflow in turn
+_LAST_NODES = 50
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trajectory:
+    """As far as a run got. States and controls have a column a node."""
+
+    problem: StatedProblem
+    nodes: Array
+    states: Array
+    controls: Array
+    parameters: Array
+    horizon: float
+
+    @cached_property
+    def lowered(self) -> LoweredProblem:
+        return LoweredProblem(self.problem)
+
+    def value(self, lowered: sp.Expr) -> Array:
+        model = self.lowered
+        symbols = (*model.y, *model.u, *model.p, model.horizon, TIME)
+        numbers = (*self.states, *self.controls, *self.parameters, self.horizon, self.nodes)
+        return evaluate(lowered, dict(zip(symbols, numbers, strict=True))) + 0 * self.nodes
+
+    def of(self, formula: sp.Expr) -> Array:
+        return self.value(lower(formula, self.lowered.names))
+
+    def at(self, columns: Mask | list[int] | slice) -> "Trajectory":
+        return self._with(self.nodes[columns], self.states[:, columns], self.controls[:, columns])
+
+    def continued(self) -> "Trajectory":
+        """From the last node, ever further along the slope there, up to a few of the last steps."""
+        last = self.at([-1])
+        step = np.diff(self.nodes[-_LAST_NODES:]).max(initial=0) or 1e-2
+        lengths = np.append(0, np.geomspace(1e-9, 4, 60)) * step
+        rates = np.nan_to_num([last.of(rate) for rate in self.problem.dynamics.values()])
+        states = last.states + rates * self.horizon * lengths
+        return self._with(np.minimum(last.nodes + lengths, 1), states, last.controls + 0 * lengths)
+
+    def _with(self, nodes: Array, states: Array, controls: Array) -> "Trajectory":
+        other = replace(self, nodes=nodes, states=states, controls=controls)
+        vars(other)["lowered"] = self.lowered
+        return other
+
+
+def of_run(status: Status, run: Trajectory) -> str:
+    time, steps = run.nodes[-1] * run.horizon, len(run.nodes) - 1
+    general = _GENERAL[status].format(time=time, horizon=run.horizon, steps=steps)
+    if status in (Status.BAD_HORIZON, Status.SWITCH_NEAR_HISTORY):
+        return general
+    with np.errstate(all="ignore"):
+        for state, values in zip(run.problem.states, run.states, strict=True):
+            if not np.isfinite(values[0]):
+                formula = run.problem.initial[state]
+                return f"The initial value of {state}, {formula}, is NaN or infinite."
+        sizes = abs(run.states)
+        if (sizes[:, -1] > _BLOWN_UP * sizes[:, : steps // 2 + 1].max(axis=1)).any() and steps > 1:
+            return general
+        ahead = run.continued()
+        undefined = _culprit(ahead, _rates(run.problem), lambda at, f: ~np.isfinite(at.of(f)))
+        if undefined:
+            return (
+                f"{undefined} becomes NaN or infinite. If the true solution stays inside "
+                "that formula's domain, use more steps or BDF with rtol=, or guard it with Max."
+            )
+        return _chatter(run, ahead) or general
+
+
+def of_gradient(unwanted: int, run: Trajectory) -> str:
+    model, problem = run.lowered, run.problem
+    inputs = {*model.y, *model.u, *model.p[: len(model.p) - unwanted]}
+
+    def has_no_derivative(at: Trajectory, formula: sp.Expr) -> Mask:
+        lowered = lower(formula, model.names)
+        slopes = [at.value(derivative(lowered, x)) for x in lowered.free_symbols & inputs]
+        return ~np.isfinite(sum(slopes, np.zeros(len(at.nodes))))
+
+    starts = {f"the initial value of {x}": value for x, value in problem.initial.items()}
+    outputs = {f"the output {value}": value for value in problem.outputs[1:]}
+    with np.errstate(all="ignore"):
+        for where, formulas in (
+            (run.at([0]), starts),
+            (run.at([-1]), {"terminal_cost": problem.terminal_cost}),
+            (run.at(slice(1, None)), _rates(problem) | outputs),
+            (run.at([0]), _rates(problem) | outputs),
+        ):
+            if found := _culprit(where, formulas, has_no_derivative):
+                return (
+                    f"The gradient is NaN or infinite. {found} has no finite derivative. Keep its "
+                    "argument away from that value, by a small constant for example."
+                )
+    return "The gradient is NaN or infinite: the problem is too sensitive over this horizon."
+
+
+def _rates(problem: StatedProblem) -> dict[str, sp.Expr]:
+    rates = {f"the dynamics of {x}": rate for x, rate in problem.dynamics.items()}
+    return rates | {"running_cost": problem.running_cost}
+
+
+def _culprit(
+    run: Trajectory, formulas: dict[str, sp.Expr], is_bad: Callable[[Trajectory, sp.Expr], Mask]
+) -> str | None:
+    """The start of a sentence on the smallest part of a formula that goes wrong first."""
+    firsts = {
+        name: int(bad.argmax()) for name, f in formulas.items() if (bad := is_bad(run, f)).any()
+    }
+    if not firsts:
+        return None
+    name = min(firsts, key=firsts.__getitem__)
+    there, part = run.at([firsts[name]]), formulas[name]
+    while not isinstance(part, sp.Piecewise) and part not in run.lowered.names:
+        if not (inner := [piece for piece in part.args if is_bad(there, piece).any()]):
+            break
+        part = inner[0]
+    return f"At t = {there.nodes[0] * run.horizon:.6g}, in {name}, {part}"
+
+
+def _chatter(run: Trajectory, ahead: Trajectory) -> str | None:
+    """Whether the run ends on a jump towards which the flow points from both sides."""
+    problem, last = run.problem, run.at([-1])
+    for jump in hidden_jumps(problem.dynamics.values(), problem.states):
+        for level, sides in _seams(jump):
+            lowered = lower(level, run.lowered.names)
+            levels = np.append(
+                run.at(slice(-_LAST_NODES, None)).value(lowered), ahead.value(lowered)
+            )
+            slopes = [last.value(derivative(lowered, y)) for y in run.lowered.y]
+            below, above = (
+                last.value(derivative(lowered, TIME)) / run.horizon
+                + sum(
+                    s * last.of(rate.xreplace(side))
+                    for s, rate in zip(slopes, problem.dynamics.values(), strict=True)
+                )
+                for side in sides
+            )
+            if levels.min() <= 0 <= levels.max() and below >= 0 >= above and below > above:
+                return (
+                    f"From t = {run.nodes[-1] * run.horizon:.6g} the run chatters on the jump in "
+                    f"{jump}: each side drives it back to the other, so no step is short enough. "
+                    "Smooth the jump, as with tanh(x/δ) for sign(x) and a small δ, or state what "
+                    "happens while the solution sticks there."
+                )
+    return None
+
+
+def _seams(jump: sp.Basic) -> Iterator[tuple[sp.Expr, list[dict[sp.Basic, sp.Basic]]]]:
+    """Each level that is 0 on the jump, and what replaces it below and above."""
+    if isinstance(jump, sp.sign | sp.Heaviside):
+        yield jump.args[0], [{jump: jump.func(side)} for side in (-1, 1)]
+    for seam in jump.atoms(sp.Lt, sp.Le, sp.Gt, sp.Ge):
+        yield seam.gts - seam.lts, [{seam: sp.false}, {seam: sp.true}]

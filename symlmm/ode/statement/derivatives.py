@@ -1,0 +1,44 @@
+"""Time derivatives of states inside formulas, as sympy.physics.mechanics writes them."""
+
+from collections.abc import Mapping
+
+import sympy as sp
+
+from symlmm.errors import InputError
+from symlmm.formulas import used
+from symlmm.types import Variable
+
+
+class KnownDerivatives:
+    """Replaces q(t).diff(t) by the dynamics of q, unless it is a state of its own."""
+
+    def __init__(self, dynamics: Mapping[Variable, sp.Expr], time: Variable) -> None:
+        self._dynamics, self._time = dynamics, time
+
+    def substituted(self, value: sp.Expr, name: str, open_: tuple[Variable, ...] = ()) -> sp.Expr:
+        """`open_` holds the states whose dynamics are being filled in."""
+        if not value.has(sp.Derivative):
+            return value
+        if not all(used(node) == {node} for node in value.atoms(sp.Derivative)):
+            value = value.doit(integrals=False)
+        found = (key for key in used(value) if isinstance(key, sp.Derivative))
+        return value.xreplace({key: self._of(key, name, open_) for key in found})
+
+    def _of(self, key: sp.Derivative, name: str, open_: tuple[Variable, ...]) -> sp.Expr:
+        if key in self._dynamics:
+            return key
+        order = key.derivative_count
+        lower = key.expr.diff(self._time, order - 1) if order > 1 else key.expr
+        if set(key.variables) != {self._time} or key.expr not in self._dynamics:
+            raise InputError(
+                f"{name[0].upper()}{name[1:]} holds {key}, but only derivatives of states by "
+                f"time are known. Make {key.expr} a state, and its derivative a control."
+            )
+        if lower in open_:
+            raise InputError(
+                f"The dynamics of {lower} depend on {key}, which they should give. Solve the "
+                "equations for the derivatives first, with sympy.solve."
+            )
+        if lower in self._dynamics:
+            return self.substituted(self._dynamics[lower], name, (*open_, lower))
+        return self.substituted(self._of(lower, name, open_).diff(self._time), name, open_)
