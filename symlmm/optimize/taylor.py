@@ -11,6 +11,8 @@ from symlmm.optimize.problem import Problem
 from symlmm.optimize.sizes import measure
 from symlmm.types import Array
 
+_LEAST_ORDER = 1.7
+
 
 @dataclass(frozen=True)
 class GradientCheck:
@@ -19,7 +21,7 @@ class GradientCheck:
     steps       the lengths tried, as shares of a change of the inputs that matters to the cost
     remainders  |J(x + s d) − J(x) − s ∇J·d| at each
     order       their slope just above round-off: 2 for a true gradient and 1 for a false one;
-                infinite if they are all round-off, as for a linear cost
+                infinite if they are all noise, as for a linear cost
     """
 
     steps: Array
@@ -28,7 +30,7 @@ class GradientCheck:
 
     @property
     def passed(self) -> bool:
-        return self.order > 1.7
+        return self.order > _LEAST_ORDER
 
     def __bool__(self) -> bool:
         return self.passed
@@ -50,22 +52,32 @@ def taylor_test(problem: Problem, seed: int) -> GradientCheck:
         return problem.evaluate(point + step * direction)[0] - cost - step * slope
 
     # The two sides' sum is round-off alone, whatever the gradient. It can be far larger once the
-    # step has changed all digits of the inputs: over constant data, errors add up and do not cancel.
+    # step has changed all digits of the inputs: over constant data, errors add up.
     size = abs(cost) + problem.dot(abs(gradient), abs(point))
     sums = (abs(remainder(step) + remainder(-step)) for step in (1e-14, 1e-12, 3e-11, 1e-9))
     noise = 15 * max(1e-15 * size, *sums)
     steps, remainders = [], []
     for step in 1e-2 / 4.0 ** np.arange(16):
         with suppress(IntegrationError):
-            remainders.append(abs(remainder(step)))
+            remainders.append(remainder(step))
             steps.append(step)
-        if len(steps) >= 4 and max(remainders[-2:]) <= noise:
+        if len(steps) >= 4 and max(map(abs, remainders[-2:])) <= noise:
             break
     if len(steps) < 4:
         raise IntegrationError("The solver fails right beside these inputs; test at others.")
-    clear = [(s, r) for s, r in zip(steps, remainders, strict=True) if r > noise][-2:]
-    order = np.inf
-    if len(clear) == 2:
-        step_ratio, remainder_ratio = np.divide(clear[0], clear[1])
-        order = np.log(remainder_ratio) / np.log(step_ratio)
-    return GradientCheck(steps=np.array(steps), remainders=np.array(remainders), order=float(order))
+    scale = problem.dot(abs(gradient), abs(direction)) + 1e-8 * size
+    order = _order(np.array(steps), np.array(remainders), noise, scale)
+    return GradientCheck(steps=np.array(steps), remainders=np.abs(remainders), order=order)
+
+
+def _order(steps: Array, remainders: Array, noise: float, scale: float) -> float:
+    """`scale` is the size of the first-order term, for a step of 1."""
+    is_clear = abs(remainders) > noise
+    errors, lengths = (remainders / steps)[is_clear], steps[is_clear]
+    order = 0.0
+    if len(errors) >= 2:
+        order = 1 + float(np.log(abs(errors[-2] / errors[-1])) / np.log(lengths[-2] / lengths[-1]))
+    # A false gradient leaves the same error at every short step, whereas noise is erratic.
+    is_steady = len(errors) >= 3 and np.ptp(errors[-3:]) < abs(errors[-1])
+    is_bounded = (np.maximum(abs(remainders), noise / 15) / steps).min() <= 1e-4 * scale
+    return np.inf if order <= _LEAST_ORDER and is_bounded and not is_steady else order

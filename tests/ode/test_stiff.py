@@ -8,6 +8,7 @@ from marks import slow
 from problems import K, Y, k, u, x
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
+from support import central_difference
 
 import symlmm
 
@@ -30,9 +31,19 @@ def test_the_bari_problems(problem, end, atol):
     solver = problem.compile("bdf5", rtol=1e-9, atol=atol)
     run = solver.simulate()
     np.testing.assert_allclose([run[state][-1] for state in problem.states], end, rtol=1e-7)
-    assert solver.check_gradient().order == pytest.approx(2, abs=0.3)
+    # The oscillator's fronts leave their grid before any curvature rises above round-off.
+    order = np.inf if k in problem.parameters else 2
+    assert solver.check_gradient().order == pytest.approx(order, abs=0.3)
     replayed, chosen = problem.compile("bdf5", times=run.t).gradient(), solver.gradient()
     assert dict(replayed) == pytest.approx(dict(chosen), rel=1e-6)
+
+
+def test_rtol_holds_for_a_gradient_through_sharp_fronts():
+    """The fronts move with k, so the tangent is for a moment a million times its final size."""
+    precise = problems.vdpol().compile("bdf5", rtol=1e-12, atol=1e-12)
+    exact = central_difference(lambda step: precise.simulate({k: 1000 + step}).cost, 1)
+    found = problems.vdpol().compile("bdf5", rtol=1e-8, atol=1e-12).gradient()
+    assert found[k] == pytest.approx(exact, rel=1e-4)
 
 
 def rober_rates(time, y, rates):

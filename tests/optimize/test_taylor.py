@@ -24,6 +24,7 @@ def test_round_off_that_adds_up_over_a_shock_is_no_failure(shock):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:This run is unstable")  # at the points that size the steps
 def test_the_same_gradient_fails_if_it_is_one_percent_off(shock):
     solver, start = shock
 
