@@ -314,10 +314,10 @@ static void place_tile(Tile *tile, const Problem *problem, long index, double *m
 static void deal_slots(Tile *tile)
 {
     const long room = drift_room(tile->problem);
-    double *next = tile->blend + VARIABLES * tile->size + room;
+    double *next = tile->blend + VARIABLES * tile->size;
     for (int slot = 0; slot < SLOTS; slot++)
         for (int j = 0; j < ADJOINT_FIELDS; j++, next += tile->size + 2 * room)
-            tile->slots[slot].field[j] = next;
+            tile->slots[slot].field[j] = next + room;
 }
 
 static void swap_slots(Slot *a, Slot *b)
@@ -1124,7 +1124,7 @@ static int give_gradient(const void *context, long chunk, int thread)
         return any_not_finite(count, POPULATIONS, end->cells, gradient);
     }
     equilibrium_adjoint_row(count, end->parameters, end->cells, end->given + at, end->size, lambda,
-        gradient, lambda + POPULATIONS * end->size);
+        gradient, NULL);
     return any_not_finite(count, VARIABLES, end->cells, gradient);
 }
 
