@@ -1,6 +1,7 @@
 """The bridge as a PyTorch autograd function."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
 from typing import Protocol, TypeAlias
 
 import numpy as np
@@ -61,10 +62,14 @@ def wrap(bridge: Bridge) -> Callable[..., Final[torch.Tensor]]:
                 raise InputError(f"The input {key} must be real, not complex.")
             tensors.append(tensor.to("cpu", torch.float64).expand(bridge.shape(key, tensor.shape)))
         results = _Solve.apply(bridge, tuple(given), *tensors)
-        like = next(
-            (v for v in given.values() if isinstance(v, torch.Tensor) and v.is_floating_point()),
-            None,
-        )
-        return Final(bridge.outputs, [r if like is None else r.to(like) for r in results])
+        floats = [
+            v for v in given.values() if isinstance(v, torch.Tensor) and v.is_floating_point()
+        ]
+        if floats:
+            dtype = reduce(torch.promote_types, (tensor.dtype for tensor in floats))
+            # As in PyTorch, a number on the CPU may go with tensors elsewhere.
+            device = next((t.device for t in floats if t.device.type != "cpu"), "cpu")
+            results = [result.to(device, dtype) for result in results]
+        return Final(bridge.outputs, results)
 
     return function

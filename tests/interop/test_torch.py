@@ -37,3 +37,12 @@ def test_gradcheck_of_an_ode():
     assert torch.autograd.gradcheck(
         final, torch.linspace(0, 1, 4, dtype=torch.float64, requires_grad=True)
     )
+
+
+def test_results_take_the_widest_dtype_in_any_order():
+    solve = to_torch(shallow_water().compile(grid=symlmm.Grid(0, 1, 12), horizon=0.2, epsilon=0.01))
+    single, double = torch.ones(12), torch.ones(12, dtype=torch.float64)
+    assert solve({h: single, m: double})[h].dtype == torch.float64
+    assert solve({h: double, m: single})[h].dtype == torch.float64
+    assert solve({h: single.half(), m: single.bfloat16()})[h].dtype == torch.float32
+    assert solve({h: single, m: double.long(), g: 1.1})[h].dtype == torch.float32
