@@ -7,6 +7,7 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
 from numpy.typing import NDArray
 
 from symlmm.errors import InputError
@@ -18,17 +19,32 @@ Arrays: TypeAlias = tuple[jax.Array, ...]
 jax.tree_util.register_pytree_node(Final, lambda final: (final._arrays, tuple(final)), Final)
 
 
+def _copy(buffer: jax.Array) -> NDArray[np.floating]:
+    """XLA reuses its buffers, and they refuse the copy that np.array asks for."""
+    return np.asarray(buffer).copy()
+
+
 def _on_host(
     function: Callable[..., Sequence[Numbers]], shapes: Sequence[tuple[int, ...]], *operands: Arrays
 ) -> Arrays:
     dtype = jnp.result_type(float)
 
     def call(*values: Arrays) -> tuple[NDArray[np.floating], ...]:
-        results = function(*jax.tree_util.tree_map(np.asarray, values))
+        results = function(*jax.tree_util.tree_map(_copy, values))
         return tuple(np.asarray(result, dtype) for result in results)
 
+    def fill(context: object, buffers: Arrays, *values: Arrays) -> None:
+        for buffer, result in zip(buffers, call(*values), strict=True):
+            np.asarray(buffer)[...] = result
+
     types = tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
-    return jax.pure_callback(call, types, *operands, vmap_method="sequential")
+    # pure_callback has XLA's CPU threads copy its operands. If it runs on the last one that is
+    # free, as it does on one core, it waits for itself.
+    return jax.lax.platform_dependent(
+        *operands,
+        cpu=buffer_callback(fill, types, vmap_method="sequential"),
+        default=partial(jax.pure_callback, call, types, vmap_method="sequential"),
+    )
 
 
 def wrap(bridge: Bridge) -> Callable[..., Final[jax.Array]]:

@@ -1,10 +1,12 @@
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import problems
 import pytest
 from jax.test_util import check_grads
-from support import g, h, m, shallow_water
+from support import g, h, m, python, shallow_water
 
 import symlmm
 from symlmm.interop import to_jax
@@ -63,3 +65,28 @@ def test_bad_input(water):
         to_jax(water)({h: jnp.ones(3), m: 0})
     with pytest.raises(symlmm.InputError, match="what compile"):
         to_jax(shallow_water())
+
+
+def test_a_failed_sweep_keeps_its_message(water):
+    with pytest.raises(jax.errors.JaxRuntimeError, match="h is NaN"):
+        jax.block_until_ready(jax.jit(to_jax(water))({"h": jnp.nan, "m": 0.0}))
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
+def test_one_core_is_enough():
+    """XLA leaves only large copies to its threads, and only some calls."""
+    script = """
+        import os
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+        import jax, jax.numpy as jnp, symlmm
+        from support import burgers, u
+        jax.config.update("jax_enable_x64", True)
+        cells = 300_000
+        solver = burgers().compile(grid=symlmm.Grid(0, 1, cells), horizon=5 / cells, epsilon=0.1)
+        solve = symlmm.interop.to_jax(solver)
+        gradient = jax.grad(lambda a: jnp.sum(solve({u: jnp.sin(a) / 2})[u] ** 2))
+        for function in [gradient] * 3 + [jax.jit(gradient)] * 30:
+            function(jnp.cos(jnp.ones((cells, 20))).mean(1)).block_until_ready()
+    """
+    python(script, timeout=60)
