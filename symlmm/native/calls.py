@@ -39,23 +39,30 @@ def call_interruptibly(call: Callable[[], int], problem: Stoppable) -> int:
     OpenMP region starts from such a thread. Its team ends with it, so that a later fork() inherits
     no team whose threads are gone, which would hang the child.
     """
-    status: list[int] = []
-    done = threading.Event()
+    outcome: list[int | BaseException] = []
+    done = threading.Event()  # an interrupted join() can take a running thread for ended
 
     def work() -> None:
         try:
-            status.append(call())
+            outcome.append(call())
+        except BaseException as error:
+            outcome.append(error)
         finally:
             done.set()
 
-    threading.Thread(target=work).start()
+    thread = threading.Thread(target=work)
     try:
+        thread.start()
         done.wait()
     finally:
         problem.stop = not done.is_set()
-        done.wait()
-        problem.stop = 0
-    return status[0]
+        if thread.ident is not None:
+            done.wait()
+            thread.join()
+            problem.stop = 0
+    if isinstance(outcome[0], BaseException):
+        raise outcome[0]
+    return outcome[0]
 
 
 def allocate(count: int) -> Array:

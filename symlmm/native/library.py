@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Generic, TypeVar, cast
 
 import cffi
-from cffi.recompiler import make_c_source
 
 from symlmm.codegen.render import Code
 from symlmm.errors import CompilerError
@@ -53,7 +52,8 @@ def load(code: Code) -> Library[Functions]:
         module = f"_symlmm_{key}"
         path = cache.fetch(key, lambda output: _build(code, compiler, module, headers, output))
         try:
-            _loaded[key] = _import(module, path) if headers else _open(code, path)
+            with machine.affinity_kept():
+                _loaded[key] = _import(module, path) if headers else _open(code, path)
         except (ImportError, OSError) as error:
             raise CompilerError(
                 f"The compiled kernel could not be loaded: {error}. If its folder is mounted "
@@ -76,8 +76,9 @@ def _build(code: Code, compiler: Compiler, module: str, headers: list[str], outp
     sources[0].write_text(code.source)
     output.with_name(f"{code.name}.h").write_text(code.header)
     if headers:
-        binding = io.StringIO()
-        make_c_source(_declared(code), module, f'#include "{code.name}.h"', binding)
+        ffi, binding = _declared(code), io.StringIO()
+        ffi.set_source(module, f'#include "{code.name}.h"', compiler_verbose=False)
+        ffi.emit_c_code(binding)
         sources.append(output.with_name("binding.c"))
         sources[1].write_text(_UNOPTIMIZED + binding.getvalue())
     compiler.build(sources, output, [f"-I{folder}" for folder in headers])

@@ -1,9 +1,11 @@
 """What this machine offers: CPU features, cores and memory."""
 
+import ctypes
 import os
 import platform
 import subprocess
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
@@ -28,10 +30,31 @@ def cpu_features() -> str:
     return ""
 
 
+@contextmanager
+def affinity_kept() -> Iterator[None]:
+    """Under OMP_PROC_BIND, loading OpenMP ties this thread, and all that it starts, to one core."""
+    before = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+    try:
+        yield
+    finally:
+        if before and before != os.sched_getaffinity(0):
+            os.sched_setaffinity(0, before)
+
+
+def _cores_before_binding() -> int:
+    """Those that OpenMP binds its threads to, if it does. Another library may have loaded it."""
+    for name in ("libgomp.so.1", "libomp.so.5", "libomp.so"):
+        with suppress(OSError, AttributeError), affinity_kept():
+            runtime = ctypes.CDLL(name, os.RTLD_NOLOAD)
+            if runtime.omp_get_proc_bind():
+                return int(runtime.omp_get_num_procs())
+    return 0
+
+
 def cores() -> int:
     """The cores that this process may use, or fewer if OMP_NUM_THREADS says so."""
     affinity = getattr(os, "sched_getaffinity", None)
-    available = len(affinity(0)) if affinity else os.cpu_count() or 1
+    available = _cores_before_binding() or (len(affinity(0)) if affinity else os.cpu_count() or 1)
     wanted = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     return min(available, max(int(wanted), 1)) if wanted.isdecimal() else available
 
