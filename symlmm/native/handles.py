@@ -1,6 +1,7 @@
 """What Python holds of C: cffi's objects, as far as symlmm uses them."""
 
 from collections.abc import Callable, Mapping, Sequence
+from types import TracebackType
 from typing import Protocol
 
 import numpy as np
@@ -26,7 +27,14 @@ class FFI(Protocol):
     def typeof(self, kind: str, /) -> CType: ...
     def from_buffer(self, kind: str | CType, array: NDArray[np.generic], /) -> Pointer: ...
     def buffer(self, pointer: Pointer, size: int, /) -> memoryview: ...
-    def callback(self, kind: str, function: Callable[..., int], /, error: int) -> Pointer: ...
+    def callback(
+        self,
+        kind: str,
+        function: Callable[..., int],
+        /,
+        error: int,
+        onerror: Callable[[type[BaseException], BaseException, TracebackType | None], None],
+    ) -> Pointer: ...
 
 
 class Stoppable(Protocol):

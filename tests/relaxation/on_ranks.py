@@ -1,5 +1,11 @@
 """What test_ranks.py runs under mpiexec. Each rank checks its slab against a run of its own."""
 
+import os
+import signal
+import sys
+import threading
+from unittest import mock
+
 import numpy as np
 import pytest
 import sympy as sp
@@ -7,6 +13,7 @@ from mpi4py import MPI
 from support import burgers, g, h, m, shallow_water, u
 
 import symlmm
+from symlmm.native import team
 
 COMM = MPI.COMM_WORLD
 
@@ -107,3 +114,77 @@ def crash():
     if COMM.rank == 1:
         raise RuntimeError("the user's own bug")
     solver.simulate({u: 0})
+
+
+def small(comm=COMM, sides="periodic"):
+    grid = symlmm.Grid(0, 1, 3001, sides)
+    return burgers().compile(grid=grid, horizon=0.2, epsilon=0.01, comm=comm)
+
+
+def assert_works(solver):
+    assert solver.gradient({u: 0.5}, {u: 0}).cost == pytest.approx(0.125)
+
+
+def ctrl_c():
+    """On one rank, and then on all, in a sweep of an hour."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    grid = symlmm.Grid(0, 1, 10**5)
+    solver = burgers().compile(grid=grid, horizon=500, epsilon=0.1, comm=COMM)
+    for interrupted in (COMM.rank == 1, True):
+        if interrupted:
+            threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
+        with pytest.raises(KeyboardInterrupt):
+            solver.simulate({u: 0})
+        assert_works(small())
+
+
+def an_error_in_any_exchange():
+    exchange, calls = team.Ranks.exchange, []
+
+    def failing(*arguments):
+        calls.append(None)
+        if COMM.rank == 0 and len(calls) == fatal:
+            raise MemoryError("no room for the halo")
+        return exchange(*arguments)
+
+    for sides in ("periodic", "outflow"):
+        solver, fatal = small(sides=sides), 0
+        with mock.patch.object(team.Ranks, "exchange", failing):
+            calls.clear()
+            assert_works(solver)
+            for fatal in range(1, len(calls) + 1):  # noqa: B007
+                calls.clear()
+                with pytest.raises((MemoryError, symlmm.SymlmmError), match="no room"):
+                    solver.gradient({u: 0.5}, {u: 0})
+        assert_works(solver)
+
+
+def thousands_of_solvers():
+    """Their teams suffice, and are quicker to make."""
+    comm = COMM.Dup()
+    first, teams = small(comm), []
+    for _ in range(2500):
+        comm.Free()
+        comm = COMM.Dup()
+        teams.append(team.team_of(comm))
+    assert_works(first)
+    assert_works(small(COMM.Split(0, -COMM.rank)))
+    with pytest.raises(symlmm.InputError, match="disagree on the solver"):
+        (first, small())[COMM.rank == 1].simulate({u: 0})
+
+
+def one_exits():
+    small()
+    solver = small(COMM.Split(0, -COMM.rank))
+    if COMM.rank == 1:
+        sys.exit(3)
+    solver.simulate({u: 0})
+
+
+def all_exit():
+    assert_works(small())
+    if COMM.rank == 0:
+        assert_works(small(None))
+        MPI.Finalize()
+    os.write(1, b"done ")
+    sys.exit(3)

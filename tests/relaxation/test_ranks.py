@@ -31,3 +31,28 @@ def test_two_ranks_optimize_as_one_process_does():
 def test_an_uncaught_error_on_one_rank_ends_all():
     result = launch(2, "crash", check=False)
     assert result.returncode != 0 and "the user's own bug" in result.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("function", ["ctrl_c", "an_error_in_any_exchange"])
+def test_a_sweep_ends_on_all_ranks_and_the_next_one_works(ranks, function):
+    result = launch(ranks, function)
+    assert result.stdout.split() == ["done"] * ranks and "Traceback" not in result.stderr
+
+
+@pytest.mark.slow
+def test_mpi_does_not_run_out_of_communicators():
+    assert launch(2, "thousands_of_solvers").stdout.split() == ["done"] * 2
+
+
+@pytest.mark.slow
+def test_an_exit_on_one_rank_ends_all():
+    result = launch(2, "one_exits", check=False)
+    assert result.returncode != 0 and "Rank 0 has exited" in result.stderr  # in the reversed order
+
+
+@pytest.mark.slow
+def test_an_exit_on_all_ranks_keeps_its_code():
+    result = launch(2, "all_exit", check=False)
+    assert (result.returncode, result.stdout.split(), result.stderr) == (3, ["done"] * 2, "")

@@ -36,6 +36,7 @@ class Sweeps:
         self.ffi, self.lib, self.run, self.team = library.ffi, library.lib, run, team
         self.slab = team.slab(run.grid.shape[0])
         self.shape = (self.slab[1], *run.grid.shape[1:])
+        self.is_periodic = "periodic" in run.grid.sides[0]
         self._referenced: list[Pointer] = []  # what C pointers point to must outlive them
         self._schedules = {}
         for name, segments in schedule_fields(run).items():
@@ -61,14 +62,19 @@ class Sweeps:
         if self.team.size == 1:
             return problem, None
         shape = (slab[1] + 2 * layout.margin, *self.shape[1:])
+        periodic = self.is_periodic
 
         def exchange(pointer: Pointer, count: int) -> int:
             fields = np.frombuffer(self.ffi.buffer(pointer, 8 * count * math.prod(shape)))
-            periodic = "periodic" in self.run.grid.sides[0]
-            self.team.exchange(fields.reshape(count, *shape), layout.margin, periodic)
-            return 0
+            return not self.team.exchange(fields.reshape(count, *shape), layout.margin, periodic)
 
-        problem.exchange = callback = self.ffi.callback("int(double *, int)", exchange, error=1)
+        # cffi would print an error and drop it. Ctrl-C can come before any `try` in the callback.
+        problem.exchange = callback = self.ffi.callback(
+            "int(double *, int)",
+            exchange,
+            error=1,
+            onerror=lambda kind, error, trace: self.team.fail(error.with_traceback(trace)),
+        )
         return problem, callback
 
     def _size_of(self, layout: Layout) -> float:
@@ -108,7 +114,8 @@ class Session:
         self._recorded: tuple[Pointer, ...] = ()
         self._parameter_count = len(model.parameters)
         work = math.prod(self._shapes[Form.POPULATIONS]) * (self._steps + 100)
-        self._direct = sweeps.team.size > 1 or (layout.threads == 1 and work < _SHORT_WORK)
+        self._direct = layout.threads == 1 and work < _SHORT_WORK
+        self._team, self._is_periodic = sweeps.team, sweeps.is_periodic
 
     def __enter__(self) -> "Session":
         return self
@@ -126,6 +133,8 @@ class Session:
         return self._ffi.from_buffer(self._doubles, array)
 
     def _succeeds(self, call: Callable[[], int]) -> bool:
+        if self._team.size > 1:
+            return not self._team.sweep(call, self._is_periodic)
         return not (call() if self._direct else call_interruptibly(call, self._problem))
 
     def record(self, levels: Indices | None) -> Array | None:
