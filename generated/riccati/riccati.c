@@ -28,6 +28,7 @@ enum {
 typedef riccati_problem Problem;
 typedef riccati_run Run;
 typedef riccati_seed Seed;
+typedef double Row[COLUMNS];
 typedef double Lanes[LANES];
 
 static long least(long a, long b) { return a < b ? a : b; }
@@ -120,7 +121,8 @@ static void add_start_gradient(const double *restrict p, const double *restrict 
 
 /* ---- The scheme: y_(n+1) + sum a_l y_(n-l) = h sum b_l f_(n-l) ----
  *
- * A pointer is to the new node's entry, and `back` is the way from there to the node before.
+ * A pointer is to the new node's row, and `back` is the way from there to the node before. Column
+ * k is always reached through its own row: C lets a compiler assume that no index leaves one.
  */
 
 typedef struct {
@@ -141,34 +143,34 @@ static inline double implicit_weight(const Weights *w)
     return 0.48*dt;
 }
 
-static inline double known_part(const Weights *w, const double *y, const double *f, long back)
+static inline double known_part(const Weights *w, Row *y, Row *f, long k, long back)
 {
     const double dt = w->h;
     (void)dt, (void)f;
     /* Oldest first, so that most of the sum need not wait for the last step. */
-    double sum = -0.12*y[4 * back];
-    sum += 0.64*y[3 * back];
-    sum += -1.44*y[2 * back];
-    sum += 1.92*y[1 * back];
+    double sum = -0.12*y[4 * back][k];
+    sum += 0.64*y[3 * back][k];
+    sum += -1.44*y[2 * back][k];
+    sum += 1.92*y[1 * back][k];
     return sum;
 }
 
 /* Adds the derivatives of the step's Lagrangian by the earlier values and slopes. */
-static inline void add_step_gradient(const Weights *w, double multiplier, double *restrict by_y,
-    double *restrict by_f, long back)
+static inline void add_step_gradient(const Weights *w, double multiplier, Row *restrict by_y,
+    Row *restrict by_f, long k, long back)
 {
     const double dt = w->h;
     (void)dt, (void)by_f;
-    by_y[1 * back] += 1.92*multiplier;
-    by_y[2 * back] += -1.44*multiplier;
-    by_y[3 * back] += 0.64*multiplier;
-    by_y[4 * back] += -0.12*multiplier;
+    by_y[1 * back][k] += 1.92*multiplier;
+    by_y[2 * back][k] += -1.44*multiplier;
+    by_y[3 * back][k] += 0.64*multiplier;
+    by_y[4 * back][k] += -0.12*multiplier;
 }
 
 /* Where Newton's method sets out. */
-static inline double predicted(const double *y, long back)
+static inline double predicted(Row *y, long k, long back)
 {
-    return 4.0*y[1 * back] - 6.0*y[2 * back] + 4.0*y[3 * back] - y[4 * back];
+    return 4.0*y[1 * back][k] - 6.0*y[2 * back][k] + 4.0*y[3 * back][k] - y[4 * back][k];
 }
 
 static const double radau_nodes[STAGES] = {0.1550510257216822, 0.6449489742783178, 1.0};
@@ -361,7 +363,6 @@ static void add_term_sizes(const double *entries, const double *y, double weight
 
 /* ---- The workspace ---- */
 
-typedef double Row[COLUMNS];
 typedef double Piece[CONTROLS + 1][WIDTH]; /* one spare, since C has no empty arrays */
 
 /* A stretch of time on which f is smooth: from a knot or a switch to the next. */
@@ -831,8 +832,8 @@ static inline int multistep(const Work *work, long n, int iterations, double *er
     const Point point = point_at(work, work->places[n].segment, work->nodes[n]);
     const double weight = implicit_weight(&w);
     Row known, prediction, guess;
-    for (long k = 0; k < COLUMNS; k++) known[k] = known_part(&w, y + k, work->f[n] + k, -COLUMNS);
-    for (long k = 0; k < COLUMNS; k++) prediction[k] = predicted(y + k, -COLUMNS);
+    for (long k = 0; k < COLUMNS; k++) known[k] = known_part(&w, work->y + n, work->f + n, k, -1);
+    for (long k = 0; k < COLUMNS; k++) prediction[k] = predicted(work->y + n, k, -1);
     /* Here too the last value is the safer guess if the prediction fails. */
     for (int attempt = 0;; attempt++) {
         memcpy(guess, attempt ? work->y[n - 1] : prediction, sizeof(Row));
@@ -980,7 +981,7 @@ static inline void add_to_earlier_nodes(const Work *work, const Weights *w, long
     const double *multipliers)
 {
     for (long k = 0; k < COLUMNS; k++)
-        add_step_gradient(w, multipliers[k], work->by_y[n] + k, work->by_f[n] + k, -COLUMNS);
+        add_step_gradient(w, multipliers[k], work->by_y + n, work->by_f + n, k, -1);
 }
 
 /* The multipliers of step n, from what the later steps have passed to its node. */
@@ -1056,8 +1057,7 @@ static int discrete_adjoint(const Work *work, long steps, const Seed *seed, doub
     if (work->problem->adjoint_history) {
         take_adjoint_history(work, steps, seed->cost / (0.48));
         const Weights w = step_weights(work->nodes + steps, -1);
-        /* Reading the stop flag also keeps GCC 12 from miscompiling these overlapping sums. */
-        for (long n = steps + STEPS; n > steps && !work->problem->stop; n--)
+        for (long n = steps + STEPS; n > steps; n--)
             add_to_earlier_nodes(work, &w, n, work->multipliers[n]);
     }
     for (long n = steps; n > 0; n--) {
@@ -1125,7 +1125,7 @@ static void costate_multistep(const Work *work, long n, long segment)
     const Weights w = step_weights(work->nodes + n, 1);
     double *costate = work->multipliers[n];
     for (long k = 0; k < COLUMNS; k++)
-        costate[k] = known_part(&w, costate + k, work->by_f[n] + k, COLUMNS);
+        costate[k] = known_part(&w, work->multipliers + n, work->by_f + n, k, 1);
     const Point point = point_at(work, segment, work->nodes[n]);
     const double weight = implicit_weight(&w);
     solve_adjoint_step(work, &point, &weight, work->y + n, work->multipliers + n);
@@ -1191,8 +1191,8 @@ int riccati_forward(const Problem *problem, const double *inputs, Run *run, doub
     for (int k = 0; k < PARAMETERS; k++) work.p[k] = inputs[CONTROLS * problem->coefficients + k];
     work.p[HORIZON] = riccati_horizon(work.p);
     *run = (Run){.horizon = work.p[HORIZON], .cost = NAN, .segment_starts = work.segment_starts,
-        .nodes = work.nodes, .states = work.y[0], .samples = work.samples,
-            .multipliers = work.multipliers[0]};
+        .nodes = work.nodes, .states = (double *)work.y, .samples = work.samples,
+            .multipliers = (double *)work.multipliers};
     work.nodes[0] = 0;
     initial_state(work.p, work.y[0]);
     if (!is_finite(inputs, input_count(problem)) || !is_finite(work.y[0], STATES))

@@ -98,6 +98,20 @@ def fitted_stiff():
     return problems.rober(40, measurements=[measured]).compile("bdf5", rtol=1e-10, max_steps=5000)
 
 
+def switched(**grid):
+    t, x, k = problems.t, problems.x, problems.k
+    dose = sp.Piecewise((1, sp.Mod(t, k) < 0.01), (0, True)) + sp.Max(sp.cos(t) / (1 + t), 0)
+    dynamics = {x: dose + u * sp.exp(-((t - 3) ** 2)) - sp.sqrt(x)}
+    problem = symlmm.ControlProblem(
+        dynamics, {x: 4}, 4, time=t, controls=[u], parameters={k: 0.7}, running_cost=x**2
+    )
+    return problem.compile(**grid)
+
+
+def switched_adaptive():
+    return switched(rtol=1e-11, max_steps=20000)
+
+
 def explicit_with_history():
     return problems.van_der_pol().compile(
         "ab3", history=dict.fromkeys([problems.x, problems.y], 0.5)
@@ -106,7 +120,15 @@ def explicit_with_history():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "build", [tiled_plane, checkpointed_line, fitted_stiff, explicit_with_history]
+    "build",
+    [
+        tiled_plane,
+        checkpointed_line,
+        fitted_stiff,
+        explicit_with_history,
+        switched,
+        switched_adaptive,
+    ],
 )
 def test_the_other_paths_run_clean_under_the_sanitizers(build, tmp_path, monkeypatch):
     monkeypatch.setattr(layout, "_PLANE_TILE", (8, 8))

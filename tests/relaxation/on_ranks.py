@@ -13,7 +13,7 @@ from mpi4py import MPI
 from support import burgers, g, h, m, shallow_water, u
 
 import symlmm
-from symlmm.native import team
+from symlmm.native import ranks
 
 COMM = MPI.COMM_WORLD
 
@@ -139,7 +139,7 @@ def ctrl_c():
 
 
 def an_error_in_any_exchange():
-    exchange, calls = team.Ranks.exchange, []
+    exchange, calls = ranks.Ranks.exchange, []
 
     def failing(*arguments):
         calls.append(None)
@@ -149,7 +149,7 @@ def an_error_in_any_exchange():
 
     for sides in ("periodic", "outflow"):
         solver, fatal = small(sides=sides), 0
-        with mock.patch.object(team.Ranks, "exchange", failing):
+        with mock.patch.object(ranks.Ranks, "exchange", failing):
             calls.clear()
             assert_works(solver)
             for fatal in range(1, len(calls) + 1):  # noqa: B007

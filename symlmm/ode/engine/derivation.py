@@ -124,7 +124,9 @@ def _step(scheme: Scheme, variable: bool) -> StepFormulas:
     if variable:
         formulas = [c for row in variable_bdf([1, *symbols("lag{}", s)[1:]]) for c in row][: s + 1]
         a, b = symbols("w->a[{}]", s), [sp.Symbol("w->b"), *b[1:]]
-    values, slopes = ([sp.Symbol(f"{name}[{lag} * back]") for lag in range(s + 1)] for name in "yf")
+    values, slopes = (
+        [sp.Symbol(f"{name}[{lag} * back][k]") for lag in range(s + 1)] for name in "yf"
+    )
     residual = step_residual(a, b, h, values, slopes)
     term = lagrangian([multiplier], [residual])
     oldest_first = [x for pair in zip(values[:0:-1], slopes[:0:-1], strict=True) for x in pair]

@@ -14,7 +14,7 @@ from symlmm.codegen.jumps import warn_of_jumps
 from symlmm.errors import InputError
 from symlmm.native.cache import digest
 from symlmm.native.library import load
-from symlmm.native.team import team_of
+from symlmm.native.ranks import team_of
 from symlmm.optimize.minimize import minimize
 from symlmm.optimize.options import Options
 from symlmm.optimize.outcome import Callback
