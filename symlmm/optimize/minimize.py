@@ -12,6 +12,10 @@ from symlmm.optimize.problem import FEASIBLE, Problem
 
 _STALLED_GAP = 1e-5  # good enough where neither a driver nor Newton's step gains anything
 _MOST_IDLE_LEGS = 2
+_LEVEL = (
+    "Not converged: here the cost does not change with any of the variables. Start from a guess at "
+    "which they matter."
+)
 
 
 def minimize(problem: Problem, options: Options) -> Outcome:
@@ -36,43 +40,64 @@ def minimize(problem: Problem, options: Options) -> Outcome:
 
 
 def _descend_and_judge(monitor: Monitor) -> NoReturn:
-    idle_legs, searched_at = 0, math.inf
+    idle_legs, searched_at, last = 0, math.inf, math.inf
     while True:
         reason, has_gained = _drive(monitor)
         monitor.begin_leg()
-        is_free, gap = not monitor.problem.constraints, math.inf
-        if monitor.current.violation <= FEASIBLE:
-            model, allowed = verdict.local_model(monitor), verdict.allowed_gap(monitor)
-            gap, before = model.gap, monitor.current.cost
-            is_passed = gap <= allowed
-            if (
-                is_free
-                and not monitor.is_exhausted
-                and (better := verdict.along_step(monitor, model.step))
-            ):
-                monitor.record(better)
-                has_gained |= before - better.cost > allowed
-                is_passed &= before - better.cost <= 10 * allowed
-            if not is_passed and not has_gained:
-                is_passed = gap <= max(_STALLED_GAP, 100 * verdict.noise(monitor))
-            # Far points are tried once for each level: on a held grid their gain can be false.
-            level = monitor.current.cost * monitor.scaling.cost
-            if is_passed and is_free and level < searched_at - 1e-6 * monitor.scaling.cost:
-                searched_at = level
-                if better := verdict.way_out(monitor, model):
-                    is_passed, has_gained = False, True
-                    if not monitor.is_exhausted:
-                        monitor.record(better)
-                        monitor.begin_leg()
-            if is_passed:
-                within = gap * monitor.scaling.cost
-                raise Stop(True, f"Converged: the cost is within {within:.1g} of a local minimum.")
+        level, is_free = (
+            monitor.current.cost * monitor.scaling.cost,
+            not monitor.problem.constraints,
+        )
+        if is_free:  # a gain counts only if it is still there on the new leg's grid
+            has_gained = (
+                level
+                < min(last, monitor.history[0])
+                - verdict.allowed_gap(monitor) * monitor.scaling.cost
+            )
+        idle_legs, last = 0 if has_gained else idle_legs + 1, min(last, level)
+        model = verdict.local_model(monitor) if monitor.current.violation <= FEASIBLE else None
+        is_passed = model is not None and _passes(monitor, model, is_stalled=not has_gained)
+        # Far points are tried once for each level, since on a held grid their gain can be false.
+        is_end = is_passed or idle_legs >= _MOST_IDLE_LEGS
+        if model and is_free and is_end and level < searched_at - 1e-6 * monitor.scaling.cost:
+            searched_at = level
+            if better := verdict.way_out(monitor, model):
+                is_passed, idle_legs = False, 0
+                if not monitor.is_exhausted:
+                    monitor.record(better)
+                    monitor.begin_leg()
+        if model and is_passed:
+            raise _success(monitor, model)
         if monitor.is_exhausted:
             limit = monitor.options.iterations
             raise Stop(False, f"Not converged: the limit of {limit} iterations is reached.")
-        idle_legs = 0 if has_gained else idle_legs + 1
         if idle_legs >= _MOST_IDLE_LEGS:
-            raise Stop(False, f"Not converged: {reason}. {_advice(monitor, gap)}")
+            raise Stop(False, f"Not converged: {reason}. {_advice(monitor, model)}")
+
+
+def _passes(monitor: Monitor, model: verdict.Model, is_stalled: bool) -> bool:
+    """Without constraints, Newton's step is taken too: it polishes, and it tests the model."""
+    allowed, before = verdict.allowed_gap(monitor), monitor.current.cost
+    can_step = not monitor.problem.constraints and not monitor.is_exhausted
+    if can_step and (better := verdict.along_step(monitor, model.step)):
+        monitor.record(better)
+    if before - monitor.current.cost > allowed:
+        return False
+    if model.gap <= allowed:
+        return True
+    return is_stalled and model.gap <= max(_STALLED_GAP, 100 * verdict.noise(monitor))
+
+
+def _success(monitor: Monitor, model: verdict.Model) -> Stop:
+    if not monitor.problem.constraints and verdict.is_level(monitor):
+        return Stop(False, _LEVEL)
+    within = model.gap * monitor.scaling.cost
+    message = f"Converged: the cost is within {within:.1g} of a local minimum."
+    if model.has_flat_direction and all(block.is_scalar for block in monitor.problem.blocks):
+        message += (
+            " Some combination of the parameters hardly changes it here, so try other guesses."
+        )
+    return Stop(True, message)
 
 
 def _drive(monitor: Monitor) -> tuple[str, bool]:
@@ -103,9 +128,9 @@ def _run_driver(monitor: Monitor) -> NoReturn:
     scipy_drivers.lbfgs(monitor)
 
 
-def _advice(monitor: Monitor, gap: float) -> str:
-    if gap == math.inf:
+def _advice(monitor: Monitor, model: verdict.Model | None) -> str:
+    if model is None:
         return "Another guess may do better."
-    promise = f"The gradient still promises a gain of {gap * monitor.scaling.cost:.1g}."
+    promise = f"The gradient still promises a gain of {model.gap * monitor.scaling.cost:.1g}."
     cause = f"A trial step failed: {monitor.failure}" if monitor.failure else "Is the cost smooth?"
     return f"{promise} {cause}"

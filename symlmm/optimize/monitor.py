@@ -75,7 +75,7 @@ class Monitor:
     def _take_up(self, scaling: Scaling) -> None:
         start = _trial(scaling.problem, scaling.problem.start)
         self.scaling, self.problem, self.current, self.best = scaling, scaling.problem, start, start
-        self.leg_costs, self.first_slope = [start.cost], self._slope(start)
+        self.leg_costs, self.first_slope, self._leg = [start.cost], self._slope(start), [start]
 
     def begin_leg(self, only_if_stale: bool = False) -> bool:
         """From the best point; or from the present one, which may be on its way to feasibility."""
@@ -84,7 +84,9 @@ class Monitor:
         legs = len(self.leg_costs) // _REVISION_PERIOD
         has_ratios = len(self.problem.blocks) > 1 or self.problem.constraints
         try:
-            revised = old.original.revise and old.original.revise(point)
+            revised, usable = self._revised(point)
+            if usable is not point:
+                best = point = usable
             if only_if_stale and not revised and not (has_ratios and legs & (legs - 1) == 0):
                 return False
             new = Scaling(self._counting(revised) if revised else old.original, point)
@@ -92,10 +94,23 @@ class Monitor:
                 return False
             self._take_up(new)
         except IntegrationError as error:
+            self.best = self._leg[0]
             raise Stop(False, f"Not converged: the descent cannot go on. {error}") from None
         if not np.array_equal(best, point) and (earlier := self.attempt(new.inward(best))):
             self.best = min(self.best, earlier, key=_rank)
         return True
+
+    def _revised(self, point: Array) -> tuple[Problem | None, Array]:
+        """On its held grid, a leg can stray to where no true run exists. It then steps back."""
+        revise, count = self.scaling.original.revise, len(self._leg)
+        while True:
+            try:
+                return revise and revise(point), point
+            except IntegrationError as error:
+                if count == 0:
+                    raise
+                self.failure, count = error, count // 2
+                point = self.scaling.outward(self._leg[count].point)
 
     def _slope(self, trial: Trial) -> float:
         return self.problem.norm(self.problem.movable(trial.point, trial.gradient))
@@ -117,6 +132,8 @@ class Monitor:
         """One more iteration."""
         self.current, self.best = trial, min(trial, self.best, key=_rank)
         self.leg_costs.append(trial.cost)
+        if self.scaling.original.revise:
+            self._leg.append(trial)
         self.history.append(cost := trial.cost * self.scaling.cost)
         self._bar.set_postfix_str(f"cost {cost:.6g}", refresh=False)
         self._bar.update()

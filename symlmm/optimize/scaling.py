@@ -17,7 +17,7 @@ class Scaling:
     """Measured at one point of the `original`. The drivers work on `problem`.
 
     A scalar with a positive lower bound counts by its logarithm, so that rate constants many powers
-    of ten apart look alike. All factors are powers of two, so scaling itself rounds nothing.
+    of ten apart look alike.
     """
 
     def __init__(self, original: Problem, point: Array) -> None:
@@ -32,29 +32,32 @@ class Scaling:
         self._lower = np.where(
             is_horizon, np.maximum(original.lower, _SHORTEST_HORIZON * point), original.lower
         )
-        self._scale, self.cost, self._units = np.ones(len(point)), 1.0, np.ones(1)
+        self._scale, self._offset = np.ones(len(point)), np.zeros(len(point))
+        self.cost, self._units = 1.0, np.ones(1)
         self.sizes = sizes.measure(self._scaled(), self.inward(point), np.where(is_log, 1, np.inf))
-        self._scale = original.spread(_power_of_two(self.sizes.blocks))
-        self.cost = float(_power_of_two(np.array(self.sizes.cost)))
+        self._scale = original.spread(self.sizes.blocks)
+        self.cost = _power_of_two(self.sizes.cost)
         if original.constraints:
-            self._units = _power_of_two(self.sizes.constraints)[original.constraints.owners]
+            self._units = self.sizes.constraints[original.constraints.owners]
+        self._offset = np.where(self._is_log, 0, point)
         self.problem = self._scaled()
-        here = self.inward(point)
-        parts = (here * (original.spread(np.arange(len(starts))) == k) for k in range(len(starts)))
-        self.magnitudes = np.where(is_log, 1 / self.sizes.blocks, list(map(original.norm, parts)))
+        self.magnitudes = np.where(self._is_log, 1, abs(point)) / self._scale
 
     def inward(self, point: Array) -> Array:
-        values = point.copy()
-        values[self._is_log] = np.log(point[self._is_log] / self._origin[self._is_log])
+        values = point - self._offset
+        with np.errstate(divide="ignore"):
+            values[self._is_log] = np.log(point[self._is_log] / self._origin[self._is_log])
         return values / self._scale
 
     def outward(self, point: Array) -> Array:
         values = point * self._scale
-        if self._is_log.any():
-            logs = np.minimum(values[self._is_log], 500)
-            values[self._is_log] = self._origin[self._is_log] * np.exp(logs)
-            for bound in (self._lower, self.original.upper):  # so that they are met exactly
-                values = np.where(self._is_log & np.isclose(values, bound, 1e-14, 0), bound, values)
+        logs = np.minimum(values[self._is_log], 500)
+        values += self._offset
+        values[self._is_log] = self._origin[self._is_log] * np.exp(logs)
+        lower, upper = self._limits  # they are to be met exactly
+        values = np.where(
+            point <= lower, self._lower, np.where(point >= upper, self.original.upper, values)
+        )
         return self.original.project(values)
 
     def multipliers(self, scaled: Array) -> Array:
@@ -71,6 +74,7 @@ class Scaling:
 
     def _scaled(self) -> Problem:
         original, rows, smooth = self.original, self.original.constraints, self.original.smooth
+        self._limits = self.inward(self._lower), self.inward(original.upper)
 
         def evaluate(scaled: Array) -> tuple[float, Array]:
             cost, gradient = original.evaluate(point := self.outward(scaled))
@@ -91,13 +95,14 @@ class Scaling:
             original,
             evaluate=evaluate,
             start=self.inward(self._origin),
-            lower=self.inward(self._lower),
-            upper=self.inward(original.upper),
+            lower=self._limits[0],
+            upper=self._limits[1],
             constraints=rows,
             smooth=smooth and (lambda scaled: self.inward(smooth(self.outward(scaled)))),
             revise=None,
         )
 
 
-def _power_of_two(values: Array) -> Array:
-    return np.exp2(np.round(np.log2(np.clip(values, 1e-300, 1e300))))
+def _power_of_two(value: float) -> float:
+    """So that scaling the cost rounds nothing."""
+    return 2.0 ** round(math.log2(min(max(value, 1e-300), 1e300)))

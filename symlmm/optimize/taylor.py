@@ -45,6 +45,8 @@ def taylor_test(problem: Problem, seed: int) -> GradientCheck:
     point = problem.start
     cost, gradient = problem.evaluate(point)
     sizes = measure(problem, point, np.full(len(problem.blocks), np.inf)).largest_entries
+    own = [problem.largest(point[part]) or np.inf for part in problem.slices]
+    sizes = np.minimum(sizes, own)  # an input without effect is not to be moved without limit
     direction = problem.scattered(arguments.integer(seed, "seed", 0, 2**63)) * problem.spread(sizes)
     slope = problem.dot(gradient, direction)
 

@@ -18,7 +18,7 @@ _ALL_DIRECTIONS = 60  # up to this many, none is left out
 _MOST_DIRECTIONS = 150
 _BASIS_ENTRIES = 4e7
 _FLATTEST = 1e-6  # the least curvature that a direction left out is assumed to have
-_FLAT = 1e-4
+_FLAT = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,17 +28,21 @@ class Model:
     gap: float
     step: Array  # Newton's, kept to a length of 1 along each axis of the curvature
     downhill: Array | None  # a direction of negative curvature
+    has_flat_direction: bool = False
 
 
 def allowed_gap(monitor: Monitor) -> float:
     """A cost that tends to 0 is never within a share of itself; the variables then must be."""
     tolerance = monitor.options.tolerance
-    return max(tolerance, (10 * tolerance * float(monitor.scaling.magnitudes.min())) ** 2)
+    problem, magnitudes = monitor.problem, monitor.scaling.magnitudes
+    blocks = problem.spread(np.arange(len(problem.blocks)))
+    least = min(problem.norm(magnitudes * (blocks == k)) for k in range(len(problem.blocks)))
+    return max(tolerance, (10 * tolerance * least) ** 2)
 
 
 def local_model(monitor: Monitor) -> Model:
     problem, here, allowed = monitor.problem, monitor.current, allowed_gap(monitor)
-    length = max(1e-5, 1e-8 * problem.largest(here.point))
+    length = max(1e-5, 1e-8 * problem.largest(monitor.scaling.magnitudes))
     held = balance(problem, here.point, here.gradient, length)
     # At a bound, an entry gains the rest of the way if it presses on it, or else by leaving.
     pressed = (
@@ -78,6 +82,7 @@ def local_model(monitor: Monitor) -> Model:
             gap=gap + gain + min(left**2 / flattest / 2, left),
             step=pressed + _combined(axes @ moves, basis),
             downhill=_combined(axes[:, 0], basis) if is_concave else None,
+            has_flat_direction=abs(curvatures).min() < 1e-8,
         )
         if k >= 2 and (model.gap <= allowed or gap + gain > 1e4 * allowed):
             break
@@ -143,7 +148,7 @@ def _far_points(monitor: Monitor, model: Model) -> Iterator[Array]:
         yield from (here + length * model.downhill for length in (1, -1, 0.1, -0.1, 0.01, -0.01))
     point = scaling.outward(here)
     for block, part in zip(problem.blocks, problem.slices, strict=True):
-        if block.is_scalar and _is_flat(monitor, part):
+        if block.is_scalar and (model.has_flat_direction or _is_flat(monitor, part)):
             for power in (-12, -9, -6, -4, -3, -2, -1, 1, 2, 3, 4, 6, 9, 12):
                 moved = point.copy()
                 moved[part] *= 10.0**power
@@ -151,18 +156,35 @@ def _far_points(monitor: Monitor, model: Model) -> Iterator[Array]:
 
 
 def _is_flat(monitor: Monitor, part: slice) -> bool:
-    """In a bowl, a tenth of a step that matters would raise the cost by about a hundredth."""
+    """In a bowl, a tenth of a step that matters would raise the cost by a hundredth, both ways."""
     here, step = monitor.current, np.zeros(len(monitor.current.point))
     step[part] = 0.1
     trials = filter(None, map(monitor.attempt, (here.point + step, here.point - step)))
-    return max((trial.cost - here.cost for trial in trials), default=0) < _FLAT
+    return min((trial.cost - here.cost for trial in trials), default=0) < _FLAT
+
+
+def is_level(monitor: Monitor) -> bool:
+    """Whether the cost, though not 0, changes with nothing here."""
+    here = monitor.current
+    trials = filter(
+        None,
+        (
+            monitor.attempt(here.point + side * monitor.problem.scattered(0) / 10)
+            for side in (1, -1)
+        ),
+    )
+    can_move = monitor.problem.largest(monitor.problem.upper - monitor.problem.lower) > 0
+    return can_move and max(
+        (abs(trial.cost - here.cost) for trial in trials), default=np.inf
+    ) < 1e-14 * abs(here.cost)
 
 
 def noise(monitor: Monitor) -> float:
     """The round-off in the cost."""
     here, direction = monitor.current, monitor.problem.scattered(0)
     nearby = (
-        here.point + share * direction * (abs(here.point) + 1) for share in (1e-15, -4e-15, 2e-14)
+        here.point + share * direction * (monitor.scaling.magnitudes + 1)
+        for share in (1e-15, -4e-15, 2e-14)
     )
     trials = filter(None, map(monitor.attempt, nearby))
     return max([1e-15 * abs(here.cost), *(abs(trial.cost - here.cost) for trial in trials)])

@@ -171,21 +171,3 @@ def test_round_off_in_stiff_terms_stalls_no_order(scheme):
     run = problem.compile(scheme, rtol=1e-8).simulate()
     assert (run[a][-1], run[b][-1]) == pytest.approx((68189.9979, 51142.4984), abs=1e-4)
     assert run.steps < (10_000 if scheme == "bdf2" else 2500)
-
-
-def test_default_steps_that_do_not_resolve_a_run_say_so():
-    data = Measurement(x, [1.0], [0.5])
-    problem = ControlProblem(
-        {x: k * v, v: -k * x},
-        {x: a, v: 0},
-        1,
-        parameters={a: 1, k: 10},
-        free=[a],
-        measurements=data,
-    )
-    solver = problem.compile()
-    assert solver.optimize().success
-    with pytest.warns(symlmm.SymlmmWarning, match="do not resolve this run"):
-        solver.simulate({k: 150})
-    best = solver.optimize({k: 150})
-    assert not best.success and "rtol=" in best.message

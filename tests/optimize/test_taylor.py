@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import sympy as sp
 from support import u
 
 import symlmm
@@ -48,3 +49,10 @@ def test_the_steps_follow_the_units(start, unit, error):
 
     problem = Problem.unbounded(evaluate, np.array([start * unit, 1.0]), [Block(), Block()])
     assert taylor_test(problem, 0).passed == (error == 0)
+
+
+def test_an_input_without_effect_is_not_moved_without_limit():
+    top = sp.Symbol("top")
+    model = symlmm.jin_xin({u: top * u * (1 - u / 0.2)}, speed=40, parameters={top: 30})
+    solver = model.compile(grid=symlmm.Grid(0, 1000, 100), horizon=20, epsilon=0.5)
+    assert solver.check_gradient({u: 0.05}, {u: 0.1}).order == pytest.approx(2, abs=0.3)

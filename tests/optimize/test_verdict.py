@@ -143,6 +143,31 @@ def test_a_plateau_is_no_minimum(bounds):
     assert best.success and best[k] == pytest.approx(0.5, rel=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("grid", [{}, ADAPTIVE], ids=["default", "adaptive"])
+@pytest.mark.parametrize("guess", [1e-12, 1e-11, 3e-11, 1e-3])
+def test_a_capacitance_in_farads_from_far_off(guess, grid):
+    times = np.linspace(0, 2e-3, 21)[1:]
+    problem = ControlProblem(
+        {x: (5 - x) / (1e4 * c)},
+        {x: 0},
+        2e-3,
+        parameters={c: 1e-9},
+        free=[c],
+        measurements=Measurement(x, times, -5 * np.expm1(-times / 47e-5)),
+    )
+    best = problem.compile(**grid).optimize({c: guess})
+    assert best.success and best[c] == pytest.approx(47e-9, rel=1e-5)
+
+
+def test_a_cost_that_nothing_changes_is_not_called_least():
+    problem = ControlProblem(
+        {x: 0}, {x: a}, 1, parameters={a: 0}, free=[a], terminal_cost=1 - sp.exp(-((x - 50) ** 2))
+    )
+    best = problem.compile("bdf1", steps=1).optimize()
+    assert best.cost < 1e-12 if best.success else "does not change" in best.message
+
+
 @pytest.mark.parametrize(
     "cost, guess, least",
     [

@@ -166,7 +166,7 @@ def thousands_of_solvers():
     for _ in range(2500):
         comm.Free()
         comm = COMM.Dup()
-        teams.append(team.team_of(comm))
+        teams.append(ranks.team_of(comm))
     assert_works(first)
     assert_works(small(COMM.Split(0, -COMM.rank)))
     with pytest.raises(symlmm.InputError, match="disagree on the solver"):

@@ -188,7 +188,7 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
     stages = starter_stages(scheme.order)
     nodes, matrix = radau(stages)
     formulas, is_controlled, tangents = [*model.rates, *sampled], mesh.tolerances.rtol > 0, None
-    for rate in model.rates if is_controlled else ():
+    for rate in model.rates if is_controlled or mesh.is_default else ():
         model.switches.mark_pulses(rate)
     switches = _switches(model)
     if is_controlled and setup.input_count:

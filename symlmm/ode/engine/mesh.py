@@ -31,6 +31,7 @@ class Mesh:
     tolerances: Tolerances = field(default_factory=Tolerances)
     required_nodes: Array | None = None  # times that error control must not step over
     frozen_starts: Indices | None = None  # of each segment, if error control chose the nodes
+    shown: Array | None = None  # where results stand, if not at the nodes
     is_default: bool = False  # whether the user left the grid to us
 
 

@@ -177,6 +177,8 @@ class Session:
     def shown_nodes(self) -> Array:
         """Given nodes as they were before switches moved them; chosen ones without slivers."""
         mesh = self.setup.mesh
+        if mesh.shown is not None:
+            return mesh.shown.copy()
         if mesh.nodes is not None and mesh.frozen_starts is None:
             return mesh.nodes.copy()
         nodes = self.nodes()
@@ -192,6 +194,10 @@ class Session:
 
     def states(self) -> Array:
         return self._copy(self.run.states, self.run.steps + 1, self._states + 1).T[:-1]
+
+    def running_cost(self) -> Array:
+        """Its integral up to each node."""
+        return self._copy(self.run.states, self.run.steps + 1, self._states + 1)[:, -1]
 
     def multipliers(self) -> Array:
         rows = self._copy(self.run.multipliers, self.run.steps + 1, self._states + 1)

@@ -7,11 +7,15 @@ import numpy as np
 
 from symlmm.errors import IntegrationError
 from symlmm.ode.engine import diagnostics
+from symlmm.ode.engine.default_grid import DefaultGrid
 from symlmm.ode.engine.session import Session
 from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.ode.interface.constraints import ConstraintRows
+from symlmm.ode.interface.inputs import read_inputs
 from symlmm.ode.interface.results import ControlOptimum, ControlRun, costate
+from symlmm.optimize.minimize import minimize
+from symlmm.optimize.options import Options
 from symlmm.optimize.outcome import Outcome
 from symlmm.optimize.problem import Block, Problem
 from symlmm.types import AdjointName, Array
@@ -90,15 +94,13 @@ class Descent:
         self._freeze(point.copy())
         return self.problem()
 
-    def optimum(self, outcome: Outcome, check: diagnostics.DefaultGridCheck) -> ControlOptimum:
+    def optimum(self, outcome: Outcome) -> ControlOptimum:
         stated, point = self._setup.problem, outcome.point
         traces = (
             list(self._traces(point)[: len(stated.measurements)]) if stated.measurements else []
         )
         session = self._solve(point)
         diagnostics.warn_of_states(session)
-        if outcome.success and (complaint := check.complaint(session)):
-            outcome = replace(outcome, success=False, message=f"Not converged. {complaint}")
         seeds = self._rows.seeds(outcome.multipliers) if self._rows else None
         session.backward(samples=seeds, unwanted=len(self._fixed))
         costates = costate(session, "discrete", seeds)
@@ -113,3 +115,36 @@ class Descent:
             fitted=np.split(session.samples(), ends)[:-1],
             curves=[np.interp(shown, traced, trace) for trace in traces],
         )
+
+
+def optimize(
+    sweeps: Sweeps, default: DefaultGrid, vector: Array, adjoint: AdjointName, options: Options
+) -> ControlOptimum:
+    """On the default steps only if they resolve both the guess and the result."""
+
+    def complaint(at: Array) -> str | None:
+        with sweeps.borrow() as session:
+            session.forward(at)
+            return default.complaint(session)
+
+    def is_replaced(at: Array) -> bool:
+        with suppress(IntegrationError):
+            if not default.is_replaceable or not complaint(at):
+                return False
+        with suppress(IntegrationError):
+            return bool(default.replacement.frozen(at))
+        return False
+
+    def descend(chosen: Sweeps) -> ControlOptimum:
+        descent = Descent(chosen, vector, adjoint)
+        return descent.optimum(minimize(descent.problem(), options))
+
+    if is_replaced(vector):
+        return descend(default.replacement)
+    best = descend(sweeps)
+    if best.success and sweeps.setup.mesh.is_default:
+        if is_replaced(found := read_inputs(sweeps, best)):
+            return descend(default.replacement)
+        if fault := complaint(found):
+            best.success, best.message = False, f"Not converged. {fault}"
+    return best

@@ -59,7 +59,10 @@ def read_mesh(
             f"{count} steps cannot resolve a spline of {controls.intervals} intervals. "
             "Use more steps or fewer intervals."
         )
-    return replace(meshes.equal_steps(scheme, count, controls), is_default=steps is None)
+    return replace(
+        meshes.equal_steps(scheme, count, controls),
+        is_default=steps is None and controls != "nodal",
+    )
 
 
 def _required_nodes(problem: StatedProblem, given: ArrayLike | None) -> Array:

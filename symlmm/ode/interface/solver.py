@@ -1,6 +1,7 @@
 """The solver that a control problem compiles to."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,15 +16,15 @@ from symlmm.errors import InputError, IntegrationError, warn
 from symlmm.native import machine
 from symlmm.native.library import load
 from symlmm.ode.engine import derivation, diagnostics
+from symlmm.ode.engine.default_grid import DefaultGrid
 from symlmm.ode.engine.kernel import NAME
 from symlmm.ode.engine.session import Session
 from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.ode.interface import export
 from symlmm.ode.interface.inputs import read_inputs, read_parameters
-from symlmm.ode.interface.optimization import Descent, input_blocks
+from symlmm.ode.interface.optimization import input_blocks, optimize
 from symlmm.ode.interface.results import ControlGradient, ControlOptimum, ControlRun
-from symlmm.optimize.minimize import minimize
 from symlmm.optimize.options import Options
 from symlmm.optimize.outcome import Callback
 from symlmm.optimize.problem import Problem
@@ -60,10 +61,7 @@ class ControlSolver:
         self.coefficient_count = state.setup.mesh.basis.size
         self._threads = machine.thread_count(state.threads)
         self._sweeps = Sweeps(load(state.code), state.setup, state.step_work)
-        self._setup, self._grid_check = (
-            self._sweeps.setup,
-            diagnostics.DefaultGridCheck(self._sweeps),
-        )
+        self._setup, self._default = self._sweeps.setup, DefaultGrid(self._sweeps)
         self._jumps = derivation.unseen_jumps(self.problem)
         self._free_count = state.setup.free_count
         self._fixed = read_parameters(self.problem, {})[len(self.problem.free) :]
@@ -89,9 +87,7 @@ class ControlSolver:
         self, inputs: Inputs | None = None, *, times: ArrayLike | None = None
     ) -> ControlRun:
         """Integrate to the horizon. The results stand at the nodes, or else at these `times`."""
-        with self._sweeps.borrow() as session:
-            # With a cost, the grid is the gradient's, so that both give the same one.
-            self._forward(session, inputs, controls_gradient=self._setup.has_cost)
+        with self._solved(read_inputs(self._sweeps, inputs), with_gradient=False) as session:
             if times is None:
                 return ControlRun(session, session.shown_nodes())
             horizon = session.run.horizon
@@ -109,9 +105,8 @@ class ControlSolver:
         differs from that by the scheme's error.
         """
         self._check_adjoint(adjoint)
-        with self._sweeps.borrow() as session:
-            self._forward(session, inputs, controls_gradient=True)
-            if adjoint == "continuous" and (rtol := self._setup.mesh.tolerances.rtol):
+        with self._solved(read_inputs(self._sweeps, inputs), with_gradient=True) as session:
+            if adjoint == "continuous" and (rtol := session.setup.mesh.tolerances.rtol):
                 diagnostics.warn_of_continuous_adjoint(session, rtol)
             values = self._setup.by_symbol(session.backward(adjoint))
             for key in self.problem.controls:
@@ -205,8 +200,7 @@ class ControlSolver:
             callback=callback,
             progress=progress,
         )
-        descent = Descent(self._sweeps, vector, adjoint)
-        return descent.optimum(minimize(descent.problem(), options), self._grid_check)
+        return optimize(self._sweeps, self._default, vector, adjoint, options)
 
     def check_gradient(
         self, inputs: Inputs | None = None, *, adjoint: AdjointName = "discrete", seed: int = 0
@@ -223,17 +217,30 @@ class ControlSolver:
 
         return taylor_test(Problem.unbounded(evaluate, vector, input_blocks(self._setup)), seed)
 
-    def _forward(self, session: Session, inputs: Inputs | None, controls_gradient: bool) -> None:
-        session.forward(read_inputs(self._sweeps, inputs), controls_gradient)
+    def _solved(self, vector: Array, with_gradient: bool) -> Session:
+        """A session that holds a trusted forward sweep, for a `with` block."""
+        # With a cost, the grid is the gradient's, so that all calls give the same one.
+        session, controlled = self._sweeps.borrow(), with_gradient or self._setup.has_cost
+        try:
+            session.forward(vector, controlled)
+        except IntegrationError:
+            if not self._default.is_replaceable:
+                raise
+            (session := self._default.replacement.borrow()).forward(vector, controlled)
+        complaint = self._default.complaint(session, with_gradient)
+        if complaint and self._default.is_replaceable:
+            with suppress(IntegrationError):
+                (better := self._default.replacement.borrow()).forward(vector, controlled)
+                session, complaint = better, None
         diagnostics.warn_of_states(session)
-        if complaint := self._grid_check.complaint(session):
+        if complaint:
             warn(complaint)
+        return session
 
     def _pullback(self, inputs: Inputs, final: Array, cost: float) -> BySymbol[Numbers]:
         """The gradient of final · (the final states) + cost × (the cost)."""
         self._check_adjoint("discrete")
-        with self._sweeps.borrow() as session:
-            session.forward(read_inputs(self._sweeps, inputs), controls_gradient=True)
+        with self._solved(read_inputs(self._sweeps, inputs), with_gradient=True) as session:
             return self._setup.by_symbol(session.backward(cost=cost, final=final))
 
     def _check_adjoint(self, adjoint: AdjointName) -> None:
