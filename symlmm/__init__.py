@@ -16,6 +16,7 @@ from symlmm.optimize.outcome import Iterate
 from symlmm.optimize.taylor import GradientCheck
 from symlmm.plot import plot_stability
 from symlmm.relaxation.engine.stability import Stability
+from symlmm.relaxation.interface.balance_law import BalanceLaw
 from symlmm.relaxation.interface.catalog import broadwell, jin_xin
 from symlmm.relaxation.interface.model import RelaxationModel
 from symlmm.relaxation.interface.results import RelaxationGradient, RelaxationOptimum, RelaxationRun
@@ -36,6 +37,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Adjoint",
+    "BalanceLaw",
     "CompilerError",
     "ControlGradient",
     "ControlOptimum",

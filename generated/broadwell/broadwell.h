@@ -30,7 +30,8 @@ enum {
 enum {
     BROADWELL_OK = 0,
     BROADWELL_STOPPED = 1, /* the stop flag was set */
-    BROADWELL_NOT_FINITE = 2 /* the run blew up: its result holds NaN or infinity */
+    BROADWELL_NOT_FINITE = 2, /* the run blew up: its result holds NaN or infinity */
+    BROADWELL_FAULT = 3 /* a check failed; broadwell_fault_in says which */
 };
 
 enum { BROADWELL_PERIODIC, BROADWELL_WALL, BROADWELL_OUTFLOW, BROADWELL_INFLOW };
@@ -49,6 +50,7 @@ enum { BROADWELL_NO_TAPE, BROADWELL_FULL_TAPE, BROADWELL_CHECKPOINTS };
 typedef struct {
     int slot;
     double weight, lag;
+    int linear; /* whether it interpolates between two cells only */
 } broadwell_term;
 
 typedef struct {
@@ -56,6 +58,8 @@ typedef struct {
     int regular;     /* a full multistep stage whose shifts are whole cells: the fast path */
     long depth;      /* how many cells wider it must be than the step's result */
     double implicit; /* the weight of the source, in steps */
+    double ahead;    /* and its weight in the next step, which is added already */
+    int opens;       /* whether it takes in the initial data */
     double time;     /* in steps after the step's number */
     int term_count;
     broadwell_term terms[2];
@@ -77,6 +81,7 @@ typedef struct {
     /* Free to change between calls. */
     double epsilon;
     double parameters[1];
+    long check_period; /* the steps between two checks of a run, if the model has any */
     volatile int stop; /* set from another thread to end a call early */
 
     /* The discretization. These belong together and are derived by symlmm. */
@@ -106,6 +111,15 @@ typedef struct {
     double *snapshots;
 } broadwell_problem;
 
+/* The first check that a forward sweep saw fail. With a check_period of 1, none failed earlier. */
+typedef struct {
+    long step; /* or -1 */
+    long cell[1];
+    /* A margin for each check, which must not be negative; then u; then F'(u) for each axis.
+     */
+    double values[1];
+} broadwell_fault;
+
 /* The number of doubles that `work` must hold. */
 size_t broadwell_workspace_size(const broadwell_problem *problem);
 
@@ -113,6 +127,9 @@ size_t broadwell_workspace_size(const broadwell_problem *problem);
  * is NULL, the `populations`. */
 int broadwell_forward(const broadwell_problem *problem, int form, const double *initial,
     double *variables, double *populations, double *work);
+
+/* After a forward sweep. */
+const broadwell_fault *broadwell_fault_in(const broadwell_problem *problem, double *work);
 
 /* The adjoint sweep, once after each forward sweep, with the same `initial` and `work`.
  * `scale` times `terminal` is a cost's derivative by the final fields in `terminal_form`. Its

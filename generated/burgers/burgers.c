@@ -18,22 +18,29 @@ enum {
     POPULATIONS = BURGERS_POPULATIONS,
     /* The adjoint carries each parameter's derivative as one more population, at rest. */
     ADJOINT_FIELDS = POPULATIONS + BURGERS_PARAMETERS,
+    TAPED = 1, /* the values that each cell leaves for the adjoint */
     LEVELS = 2,
     SLOTS = 7,
     STENCIL = 4,
-    LANES = 4 /* rows are widened to whole vectors of this many cells, so loops have no remainder */
+    /* Rows are widened to whole vectors of this many cells, so loops have no remainder. */
+#ifdef __AVX512F__
+    LANES = 8
+#else
+    LANES = 4
+#endif
 };
 
 typedef burgers_problem Problem;
 typedef burgers_segment Segment;
 typedef burgers_stage Stage;
+typedef burgers_fault Fault;
 
 /* ---- The model, along one row of cells ----
  *
  * With omega = 1 - theta = dt b / (epsilon + dt b), a step is
  *     f* = -sum_l a_l f^(n-l) shifted,   u = Q f*,   f^(n+1) = theta f* + omega E(u),
  * where Q f^(n+1) = u gives the last populations. The adjoint rows are the derivatives of its
- * Lagrangian: lambda^n = theta lambda* + Q^T g,  with  g = omega E'(u)^T lambda*.
+ * Lagrangian: lambda^n = (1 - omega) lambda* + Q^T g,  with  g = omega E'(u)^T lambda*.
  */
 
 /* Inlined into the large function that calls them, the hot loops lose their registers. */
@@ -124,8 +131,8 @@ APART static void relax_adjoint_row(long count, double omega, const double *rest
     }
 }
 
-/* f = E(u). Here and below, fields lie u_size and f_size doubles apart. */
-static void equilibrium_row(long count, const double *restrict p, long u_size,
+/* The populations that a run starts from: E(u). Here and below, fields lie u_size and f_size doubles apart. */
+static void start_row(long count, const double *restrict p, long u_size,
     const double *restrict u, long f_size, double *restrict f)
 {
     (void)p;
@@ -137,8 +144,8 @@ static void equilibrium_row(long count, const double *restrict p, long u_size,
     }
 }
 
-/* g = E'(u)^T lambda; the derivatives by p are added to `by_p`, unless it is NULL. */
-static void equilibrium_adjoint_row(long count, const double *restrict p, long u_size,
+/* Its adjoint. The derivatives by p are added to `by_p`. */
+static void start_adjoint_row(long count, const double *restrict p, long u_size,
     const double *restrict u, long f_size, const double *restrict lambda, double *restrict g,
     double *restrict by_p)
 {
@@ -150,6 +157,19 @@ static void equilibrium_adjoint_row(long count, const double *restrict p, long u
         const double s0 = 0.5*u0;
         const double g0 = -lambda0*(-s0 - 0.5) - lambda1*(s0 - 0.5);
         g[0 * u_size + i] = g0;
+    }
+}
+
+void burgers_project(long count, const double *p, const double *u, const double *lambda,
+    double *result)
+{
+    (void)p, (void)u;
+    for (long i = 0; i < count; i++) {
+        const double u0 = u[0 * count + i];
+        const double lambda0 = lambda[0 * count + i];
+        const double lambda1 = lambda[1 * count + i];
+        const double s0 = 0.5*u0;
+        result[0 * count + i] = -lambda0*(-s0 - 0.5) - lambda1*(s0 - 0.5);
     }
 }
 
@@ -201,8 +221,10 @@ typedef struct {
     long stride[DIMENSION];  /* cell i of a field is at i . stride - offset */
     long offset, size;       /* and a field holds `size` doubles */
     Slot *slots;
-    double *tape, *blend;    /* u: a row for each stage, and one for a state between two rows */
+    double *tape, *blend;    /* a row for each stage, and one for a state between two rows */
     long tape_stride, first_tape_row;
+    int form;                /* of the initial data */
+    Fault *fault;            /* where to report one; NULL if these steps were checked before */
 } Tile;
 
 static long least(long a, long b) { return a < b ? a : b; }
@@ -270,8 +292,7 @@ enum { SLOT_TABLE = (SLOTS * sizeof(Slot) / sizeof(double) + 8) / 8 * 8 };
 static long tile_memory(const Problem *problem)
 {
     const long size = buffer_size(problem);
-    return SLOT_TABLE + VARIABLES * size
-        + SLOTS * ADJOINT_FIELDS * (size + 2 * drift_room(problem));
+    return SLOT_TABLE + TAPED * size + SLOTS * ADJOINT_FIELDS * (size + 2 * drift_room(problem));
 }
 
 static Box widened(const Tile *tile, long margin)
@@ -314,7 +335,7 @@ static void place_tile(Tile *tile, const Problem *problem, long index, double *m
 static void deal_slots(Tile *tile)
 {
     const long room = drift_room(tile->problem);
-    double *next = tile->blend + VARIABLES * tile->size;
+    double *next = tile->blend + TAPED * tile->size;
     for (int slot = 0; slot < SLOTS; slot++)
         for (int j = 0; j < ADJOINT_FIELDS; j++, next += tile->size + 2 * room)
             tile->slots[slot].field[j] = next + room;
@@ -440,7 +461,7 @@ static void interpolation_weights(double fraction, double *weights)
 }
 
 /* Adds to a shift one move by `cells` along an axis. */
-static void add_move(const Tile *tile, int axis, double cells, Shift *shift)
+static void add_move(const Tile *tile, int axis, double cells, int linear, Shift *shift)
 {
     const double whole = floor(-cells);
     shift->offset += (long)whole * tile->stride[axis];
@@ -448,6 +469,8 @@ static void add_move(const Tile *tile, int axis, double cells, Shift *shift)
     double stencil[STENCIL], *weights = shift->weights[axis];
     const int before = shift->points[axis];
     interpolation_weights(-cells - whole, stencil);
+    for (int k = 0; k < STENCIL && linear; k++)
+        stencil[k] = fmax(1 - fabs(k - (STENCIL / 2 - 1) + cells + whole), 0);
     shift->offset -= (STENCIL / 2 - 1) * tile->stride[axis];
     shift->points[axis] += STENCIL - 1;
     for (int i = shift->points[axis] - 1; i >= 0; i--) {
@@ -461,9 +484,13 @@ static void add_move(const Tile *tile, int axis, double cells, Shift *shift)
 static void make_plan(const Tile *tile, const Stage *stage, Plan *plan)
 {
     const Problem *problem = tile->problem;
-    const double implicit = stage->implicit * problem->dt;
+    const double implicit = stage->implicit * problem->dt,
+        weight = implicit + stage->ahead * problem->dt;
     plan->stage = stage;
-    plan->omega = implicit > 0 ? implicit / (problem->epsilon + implicit) : 0;
+    plan->omega = weight == 0 ? 0 : problem->epsilon + implicit > 0
+        ? weight / (problem->epsilon + implicit) : 1;
+    if (stage->opens && tile->form == BURGERS_AS_VARIABLES)
+        plan->omega = 0; /* to start at equilibrium */
     for (int j = 0; j < tile->fields; j++)
         for (int k = 0; k < stage->term_count; k++) {
             const double lag = stage->terms[k].lag, moves = j < POPULATIONS ? ceil(fabs(lag)) : 0;
@@ -473,7 +500,8 @@ static void make_plan(const Tile *tile, const Stage *stage, Plan *plan)
                 shift->points[axis] = 1;
                 shift->weights[axis][0] = axis ? 1 : stage->terms[k].weight;
                 for (int move = 0; move < moves; move++)
-                    add_move(tile, axis, lag / moves * problem->shifts[j][axis], shift);
+                    add_move(tile, axis, lag / moves * problem->shifts[j][axis],
+                        stage->terms[k].linear, shift);
             }
         }
 }
@@ -696,9 +724,9 @@ static void general_adjoint_stage(const Tile *tile, const Plan *plan, const Box 
 static const double *taped_state(const Tile *tile, const Stage *stage, const Box *box, long row)
 {
     if (stage->row_count == 1) return tape_row(tile, row + stage->rows[0]);
-    memset(tile->blend, 0, VARIABLES * tile->size * sizeof(double));
+    memset(tile->blend, 0, TAPED * tile->size * sizeof(double));
     for (int k = 0; k < stage->row_count; k++)
-        for (int v = 0; v < VARIABLES; v++)
+        for (int v = 0; v < TAPED; v++)
             for (long r = 0; r < row_count(box); r++) {
                 const long at = v * tile->size + row_start(tile, box, r);
                 const double *u = tape_row(tile, row + stage->rows[k]) + at;
@@ -807,11 +835,27 @@ static void store_level(const Tile *tile, int whole, const Slot *slot, double *l
     }
 }
 
-static void take_snapshot(const Tile *tile, long index)
+static void take_snapshot(const Tile *tile, long index, const Slot *slot)
 {
-    if (index < 0) return;
     double *to = tile->problem->snapshots + index * POPULATIONS * field_size(tile->problem, 0);
-    store_fields(tile, &tile->own, tile->slots, POPULATIONS, 0, to);
+    store_fields(tile, &tile->own, slot, POPULATIONS, 0, to);
+}
+
+/* The stored level holds a share of the next step. So the step is first taken as if it were the last. */
+static void take_forward_snapshot(const Tile *tile, long index, const Stage *stage, long row)
+{
+    Stage closing = *stage;
+    Plan plan;
+    closing.ahead = 0;
+    make_plan(tile, &closing, &plan);
+    general_stage(tile, &plan, &tile->own, tape_row(tile, row));
+    take_snapshot(tile, index, tile->slots + LEVELS);
+}
+
+/* Of the ghost cells beside a stage. Their populations cross the side about this much later. */
+static double ghost_time(const Problem *problem, const Stage *stage, long n)
+{
+    return (n + stage->time + stage->ahead) * problem->dt;
 }
 
 /* Takes a tile through a block, forwards or backwards, from the levels in `from` to those in `to`,
@@ -838,23 +882,28 @@ static void run_tile(Tile *tile, const Segment *segment, const Block *block, lon
     for (int l = 0; l < (begin == outermost ? 1 : LEVELS); l++) {
         const Box box = widened(tile, margin + l * problem->reach);
         load_level(tile, &box, block->fresh, from + l * level_size, tile->slots + l);
-        fill_ghosts(tile, box, adjoint, (begin - 1 - l) * problem->dt, tile->slots + l);
+        const long n = most(begin - 1 - l, 0);
+        const Segment *before = segment_of(problem->forward, n);
+        fill_ghosts(tile, box, adjoint,
+            ghost_time(problem, before->stages + before->stage_count - 1, n), tile->slots + l);
     }
     for (long n = begin; n != end + direction && !problem->stop; n += direction) {
         segment = segment_of(segment, n);
         margin -= segment->reach;
-        const long row = row_of(segment, n);
+        const long row = row_of(segment, n), snapshot = recorded ? problem->snapshot_index[n] : -1;
+        const int is_ahead = !adjoint && segment->stages->ahead > 0;
+        if (snapshot >= 0 && is_ahead) take_forward_snapshot(tile, snapshot, segment->stages, row);
         for (int k = 0; k < segment->stage_count; k++) {
             const Stage *stage = segment->stages + k;
             const Box box = widened(tile, margin + stage->depth);
-            const double t = (n + stage->time) * problem->dt;
+            const double t = ghost_time(problem, stage, n);
             if (plan.stage != stage) make_plan(tile, stage, &plan);
             if (adjoint) adjoint_stage(tile, &plan, &box, row, t);
             else forward_stage(tile, &plan, &box, row);
             if (on_a_side) fill_ghosts(tile, box, adjoint, t, tile->slots + stage->slot);
         }
         rotate_slots(tile);
-        if (recorded) take_snapshot(tile, problem->snapshot_index[n]);
+        if (snapshot >= 0 && !is_ahead) take_snapshot(tile, snapshot, tile->slots);
     }
     for (int l = 0; to && l < (end == problem->steps - outermost ? 1 : LEVELS); l++)
         store_level(tile, block->final, tile->slots + l, to + l * level_size);
@@ -863,27 +912,31 @@ static void run_tile(Tile *tile, const Segment *segment, const Block *block, lon
 /* ---- The caller's workspace ---- */
 
 typedef struct {
+    double *fault;
     double *stack;    /* the index of the top checkpoint, then the block that each precedes */
     double *spare[2]; /* the levels between two blocks */
     double *checkpoints;
     double *tape;     /* with a full tape, that of all tiles and blocks */
     double *tiles;    /* memory for each thread or resident tile, with checkpoints its tape too */
     long state_size, tile_size;
+    int form,
+        is_checked; /* of the initial data; and whether this is the first pass over the steps */
     size_t size;
 } Workspace;
 
 static Workspace divide_workspace(const Problem *problem, double *memory)
 {
     const long plane = round_up(field_size(problem, halo_rows(problem)), 8);
-    const long row_size = VARIABLES * buffer_size(problem), tiles = tile_count(problem);
+    const long row_size = TAPED * buffer_size(problem), tiles = tile_count(problem);
     const int kept = problem->tape == BURGERS_CHECKPOINTS;
     const int full = problem->tape == BURGERS_FULL_TAPE;
     /* Only the first and the last block can be longer than those between. */
     const Block first = block_number(problem, 0), last = block_number(problem, problem->blocks - 1);
-    Workspace work;
+    Workspace work = {0};
     work.state_size = LEVELS * POPULATIONS * plane;
     work.tile_size = tile_memory(problem) + kept * most(first.row_count, last.row_count) * row_size;
     const struct { double **part, size; } parts[] = { /* an absurd job's size overflows a long */
+        {&work.fault, round_up(sizeof(Fault) / sizeof(double) + 1, 8)},
         {&work.stack, round_up(kept * problem->checkpoints + 1, 8)},
         {&work.spare[0], (double)LEVELS * ADJOINT_FIELDS * plane},
         {&work.spare[1], (double)LEVELS * ADJOINT_FIELDS * plane},
@@ -904,6 +957,11 @@ static Workspace divide_workspace(const Problem *problem, double *memory)
 size_t burgers_workspace_size(const Problem *problem)
 {
     return divide_workspace(problem, NULL).size;
+}
+
+const Fault *burgers_fault_in(const Problem *problem, double *memory)
+{
+    return (Fault *)divide_workspace(problem, memory).fault;
 }
 
 /* ---- Threads ---- */
@@ -963,8 +1021,10 @@ static int pass_tile(const void *context, long index, int thread)
     double *memory = work->tiles + home * work->tile_size;
     Tile tile;
     place_tile(&tile, problem, index, memory);
+    tile.form = work->form;
+    tile.fault = work->is_checked ? (Fault *)work->fault : NULL;
 
-    const long row_size = VARIABLES * tile.size, spare = adjoint_reach(problem, block);
+    const long row_size = TAPED * tile.size, spare = adjoint_reach(problem, block);
     const long rows_before = block->first_row * tile_count(problem) + index * block->row_count;
     const int full = problem->tape == BURGERS_FULL_TAPE;
     tile.first_tape_row = block->first_row;
@@ -985,7 +1045,7 @@ static int exchange(const Problem *problem, double *state, int fields)
 }
 
 /* Forwards, or along the schedule `adjoint` if that is not NULL. The adjoint recomputes each
- * tile's tape from `checkpoint`, if that is not NULL. Returns whether it was stopped. */
+ * tile's tape from `checkpoint`, if that is not NULL. Returns whether it has to stop. */
 static int run_block(const Problem *problem, const Workspace *work, long index,
     const Segment *adjoint, double *checkpoint, double *from, double *to)
 {
@@ -995,7 +1055,8 @@ static int run_block(const Problem *problem, const Workspace *work, long index,
     passage.block.final = (done + 1) % problem->resident_blocks == 0 || done + 1 == problem->blocks;
     return exchange(problem, from, adjoint ? ADJOINT_FIELDS : POPULATIONS)
         || exchange(problem, checkpoint, POPULATIONS)
-        || share_out(problem, tile_count(problem), pass_tile, &passage);
+        || share_out(problem, tile_count(problem), pass_tile, &passage)
+        || ((Fault *)work->fault)->step >= 0;
 }
 
 /* How many of `blocks` to pass before storing the next of `free` checkpoints, so that no block is
@@ -1082,8 +1143,7 @@ static int take_initial(const void *context, long chunk, int thread)
     if (end->form == BURGERS_AS_POPULATIONS)
         copy_fields(count, 1, end->cells, end->given + at, end->size, end->level + at);
     else
-        equilibrium_row(count, end->parameters, end->cells, end->given + at, end->size,
-            end->level + at);
+        start_row(count, end->parameters, end->cells, end->given + at, end->size, end->level + at);
     return 0;
 }
 
@@ -1123,7 +1183,7 @@ static int give_gradient(const void *context, long chunk, int thread)
         copy_fields(count, 1, end->size, lambda, end->cells, gradient);
         return any_not_finite(count, POPULATIONS, end->cells, gradient);
     }
-    equilibrium_adjoint_row(count, end->parameters, end->cells, end->given + at, end->size, lambda,
+    start_adjoint_row(count, end->parameters, end->cells, end->given + at, end->size, lambda,
         gradient, NULL);
     return any_not_finite(count, VARIABLES, end->cells, gradient);
 }
@@ -1133,18 +1193,22 @@ static int give_gradient(const void *context, long chunk, int thread)
 int burgers_forward(const Problem *problem, int form, const double *initial,
     double *variables, double *populations, double *memory)
 {
-    const Workspace work = divide_workspace(problem, memory);
+    Workspace work = divide_workspace(problem, memory);
+    Fault *fault = (Fault *)work.fault;
+    work.form = form, work.is_checked = 1, fault->step = -1;
     const int kept = problem->tape == BURGERS_CHECKPOINTS;
     const long first = kept ? problem->blocks - 1 : 0;
     double *state = kept ? work.checkpoints : work.spare[0];
     convert(problem, take_initial, state, (End){.form = form, .given = initial});
     if (kept) {
         work.stack[0] = work.stack[1] = 0;
-        if (seek(problem, &work, first, work.spare[0], &state)) return BURGERS_STOPPED;
+        if (seek(problem, &work, first, work.spare[0], &state))
+            return fault->step < 0 ? BURGERS_STOPPED : BURGERS_FAULT;
     }
     for (long block = first; block < problem->blocks; block++) {
         double *next = work.spare[state == work.spare[0]];
-        if (run_block(problem, &work, block, NULL, NULL, state, next)) return BURGERS_STOPPED;
+        if (run_block(problem, &work, block, NULL, NULL, state, next))
+            return fault->step < 0 ? BURGERS_STOPPED : BURGERS_FAULT;
         state = next;
     }
     const End final = {.result = variables, .populations = populations};
@@ -1155,7 +1219,8 @@ int burgers_backward(const Problem *problem, int adjoint, int terminal_form,
     double scale, const double *terminal, int form, const double *initial, double *gradient,
     double *parameter_gradient, double *memory)
 {
-    const Workspace work = divide_workspace(problem, memory);
+    Workspace work = divide_workspace(problem, memory);
+    work.form = form;
     const Segment *schedule = adjoint == BURGERS_CONTINUOUS ? problem->continuous
         : problem->discrete;
     const End seed = {.form = terminal_form, .scale = scale, .given = terminal};
@@ -1183,23 +1248,17 @@ int burgers_backward(const Problem *problem, int adjoint, int terminal_form,
     return failed ? BURGERS_NOT_FINITE : BURGERS_OK;
 }
 
-void burgers_project(long count, const double *parameters, const double *u,
-    const double *lambda, double *result)
-{
-    equilibrium_adjoint_row(count, parameters, count, u, count, lambda, result, NULL);
-}
-
 /* ---- The exported problem ---- */
 
 static const Stage forward_0[] = {
-    {2, 0, 0, 0.0, 0.0, 1, {{0, 1.0, 0.0}}, 1, {0}, {1.0}},
+    {2, 0, 0, 0.0, 0.0, 1, 0.0, 1, {{0, 1.0, 0.0, 0}}, 1, {0}, {1.0}},
 };
 static const Stage forward_1[] = {
-    {2, 0, 0, 1.0, 0.0, 1, {{0, 1.0, 1.0}}, 1, {0}, {1.0}},
+    {2, 0, 0, 1.0, 0.0, 0, 0.0, 1, {{0, 1.0, 1.0, 0}}, 1, {0}, {1.0}},
 };
 static const Stage forward_2[] = {
-    {2, 1, 0, 0.6666666666666666, 0.0, 2,
-        {{0, 1.3333333333333333, 1.0}, {1, -0.3333333333333333, 2.0}}, 1, {0}, {1.0}},
+    {2, 1, 0, 0.6666666666666666, 0.0, 0, 0.0, 2,
+        {{0, 1.3333333333333333, 1.0, 0}, {1, -0.3333333333333333, 2.0, 0}}, 1, {0}, {1.0}},
 };
 static const Segment forward_segments[] = {
     {0, 0, 0, 1, 1, 1, forward_0},
@@ -1208,21 +1267,23 @@ static const Segment forward_segments[] = {
 };
 
 static const Stage discrete_0[] = {
-    {2, 0, 0, 0.0, 0.0, 2, {{0, 1.0, -1.0}, {1, -0.3333333333333333, -2.0}}, 1, {0}, {1.0}},
-};
-static const Stage discrete_1[] = {
-    {2, 1, 0, 1.0, 0.0, 2, {{0, 1.3333333333333333, -1.0}, {1, -0.3333333333333333, -2.0}}, 1, {0},
+    {2, 0, 0, 0.0, 0.0, 1, 0.0, 2, {{0, 1.0, -1.0, 0}, {1, -0.3333333333333333, -2.0, 0}}, 1, {0},
         {1.0}},
 };
+static const Stage discrete_1[] = {
+    {2, 1, 0, 1.0, 0.0, 0, 0.0, 2,
+        {{0, 1.3333333333333333, -1.0, 0}, {1, -0.3333333333333333, -2.0, 0}}, 1, {0}, {1.0}},
+};
 static const Stage discrete_2[] = {
-    {2, 1, 0, 0.6666666666666666, 0.0, 2,
-        {{0, 1.3333333333333333, -1.0}, {1, -0.3333333333333333, -2.0}}, 1, {0}, {1.0}},
+    {2, 1, 0, 0.6666666666666666, 0.0, 0, 0.0, 2,
+        {{0, 1.3333333333333333, -1.0, 0}, {1, -0.3333333333333333, -2.0, 0}}, 1, {0}, {1.0}},
 };
 static const Stage discrete_59[] = {
-    {2, 0, 0, 0.6666666666666666, 0.0, 1, {{0, 1.3333333333333333, -1.0}}, 1, {0}, {1.0}},
+    {2, 0, 0, 0.6666666666666666, 0.0, 0, 0.0, 1, {{0, 1.3333333333333333, -1.0, 0}}, 1, {0},
+        {1.0}},
 };
 static const Stage discrete_60[] = {
-    {2, 0, 0, 0.6666666666666666, 0.0, 1, {{0, 1.0, 0.0}}, 1, {0}, {1.0}},
+    {2, 0, 0, 0.6666666666666666, 0.0, 0, 0.0, 1, {{0, 1.0, 0.0, 0}}, 1, {0}, {1.0}},
 };
 static const Segment discrete_segments[] = {
     {0, 0, 0, 1, 1, 1, discrete_0},
@@ -1233,14 +1294,14 @@ static const Segment discrete_segments[] = {
 };
 
 static const Stage continuous_0[] = {
-    {2, 1, 0, 0.6666666666666666, 0.0, 2,
-        {{0, 1.3333333333333333, -1.0}, {1, -0.3333333333333333, -2.0}}, 1, {0}, {1.0}},
+    {2, 1, 0, 0.6666666666666666, 0.0, 0, 0.0, 2,
+        {{0, 1.3333333333333333, -1.0, 0}, {1, -0.3333333333333333, -2.0, 0}}, 1, {0}, {1.0}},
 };
 static const Stage continuous_59[] = {
-    {2, 0, 0, 1.0, 0.0, 1, {{0, 1.0, -1.0}}, 1, {0}, {1.0}},
+    {2, 0, 0, 1.0, 0.0, 0, 0.0, 1, {{0, 1.0, -1.0, 0}}, 1, {0}, {1.0}},
 };
 static const Stage continuous_60[] = {
-    {2, 0, 0, 0.0, 0, 1, {{0, 1.0, 0.0}}, 1, {0}, {1.0}},
+    {2, 0, 0, 0.0, 0.0, 0, 0, 1, {{0, 1.0, 0.0, 0}}, 1, {0}, {1.0}},
 };
 static const Segment continuous_segments[] = {
     {0, 58, 0, 1, 1, 1, continuous_0},
@@ -1253,6 +1314,7 @@ Problem burgers_exported_problem(void)
     const Problem problem = {
         .epsilon = 0.01,
         .parameters = {0.0},
+        .check_period = 32,
         .cells = {120},
         .steps = 60,
         .lower = {-3.0},

@@ -82,7 +82,10 @@ class Monitor:
         old, best = self.scaling, self.scaling.outward(self.best.point)
         point = old.outward(self.current.point) if self.problem.constraints else best
         legs = len(self.leg_costs) // _REVISION_PERIOD
-        has_ratios = len(self.problem.blocks) > 1 or self.problem.constraints
+        # Fields alone are not measured again: as their gradients grow rough, they only seem
+        # smaller.
+        has_scalars = any(block.is_scalar for block in self.problem.blocks)
+        has_ratios = (has_scalars and len(self.problem.blocks) > 1) or self.problem.constraints
         try:
             revised, usable = self._revised(point)
             if usable is not point:

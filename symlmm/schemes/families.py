@@ -84,12 +84,14 @@ def as_scheme(scheme: Scheme | str) -> Scheme:
 
 @lru_cache
 def _named(name: str) -> Scheme:
+    if name.strip().lower() == "trapezoidal":
+        return adams_moulton(1)
     match = re.fullmatch(
         r"([a-z]+)(?:(\d{1,9})|\((\d{1,9})\))", re.sub(r"[\s_-]", "", name.lower())
     )
     if match is None or match[1] not in _FAMILIES:
         raise InputError(
             f"Unknown scheme {name!r}. A name is a family (bdf, ab, am, nystrom, ms, ssp) and "
-            "a number of steps, as in 'bdf3' or 'AM(4)'."
+            "a number of steps, as in 'bdf3' or 'AM(4)'; or 'trapezoidal'."
         )
     return _FAMILIES[match[1]](int(match[2] or match[3]))

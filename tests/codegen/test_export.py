@@ -15,7 +15,7 @@ from support import ROOT, burgers, g, h, m, n, python, shallow_water, u
 
 import symlmm
 from symlmm.paper import kernels
-from symlmm.relaxation.engine import layout
+from symlmm.relaxation.engine.schedules import layout
 
 CC = shlex.split(os.environ.get("CC", "cc"))
 STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
@@ -93,6 +93,11 @@ def checkpointed_line():
     return burgers().compile("bdf3", grid=grid, horizon=0.2501, epsilon=0.01, memory_limit=1.8e6)
 
 
+def limited_law():
+    law = symlmm.BalanceLaw({h: m, m: m**2 / h + g * h**2 / 2}, 2.5, {g: 1}, positive=[h])
+    return law.compile(grid=symlmm.Grid(0, 1, 3000, ("wall", "outflow")), horizon=0.1)
+
+
 def fitted_stiff():
     measured = symlmm.Measurement(sp.Max(problems.Y[1], 0), [0, 0.3, 40], [0, 1e-5, 1e-5], 1e8)
     return problems.rober(40, measurements=[measured]).compile("bdf5", rtol=1e-10, max_steps=5000)
@@ -124,6 +129,7 @@ def explicit_with_history():
     [
         tiled_plane,
         checkpointed_line,
+        limited_law,
         fitted_stiff,
         explicit_with_history,
         switched,

@@ -90,3 +90,13 @@ def test_one_core_is_enough():
             function(jnp.cos(jnp.ones((cells, 20))).mean(1)).block_until_ready()
     """
     python(script, timeout=60)
+
+
+def test_a_balance_law_through_a_shock():
+    law = symlmm.BalanceLaw({h: m, m: m**2 / h + g * h**2 / 2}, 1.8, {g: 1}, positive=[h])
+    solve = to_jax(law.compile(grid=GRID, horizon=0.2))
+
+    def loss(depth, gravity):
+        return jnp.sum(solve({h: jnp.where(GRID.x < 0.5, depth, 0.2), m: 0, g: gravity})[m] ** 2)
+
+    check_grads(jax.jit(loss), (1.0, 1.1), order=1, modes=["rev"], rtol=1e-5)

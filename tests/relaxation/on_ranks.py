@@ -67,6 +67,21 @@ def same_results():
         assert split.check_gradient(inputs, {h: 1})
 
 
+def limited_law():
+    law = symlmm.BalanceLaw({h: m, m: m**2 / h + g * h**2 / 2}, 1.6, {g: 1}, positive=[h])
+    split, whole, rows = pair(law, grid=symlmm.Grid(0, 1, 901, ("wall", "outflow")), horizon=0.2)
+    inputs = {h: lambda x: np.where(x < 0.4, 1, 0.2), m: 0}
+    found, expected = (solver.gradient(inputs, {h: 1}) for solver in (split, whole))
+    assert_close([found.cost, found[g]], [expected.cost, expected[g]])
+    np.testing.assert_allclose(found[h], expected[h][rows], atol=1e-12)
+    messages = []
+    for solver in (split, whole):
+        with pytest.raises(symlmm.IntegrationError, match="outrun") as caught:
+            solver.simulate({h: lambda x: np.where(x < 0.1, 2.5, 0.01), m: 0})
+        messages.append(str(caught.value))
+    assert messages[0] == messages[1]
+
+
 def optimization():
     split, whole, rows = pair(
         shallow_water(), grid=symlmm.Grid(0, 1, 101, "wall"), horizon=0.2, epsilon=0.01

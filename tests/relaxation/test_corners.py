@@ -13,7 +13,7 @@ from support import (
 
 import symlmm
 from symlmm.native import team
-from symlmm.relaxation.engine import layout
+from symlmm.relaxation.engine.schedules import layout
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 t, s, k = sp.symbols("t s k")

@@ -141,7 +141,7 @@ def test_an_input_that_is_one_number_has_one_derivative():
 @pytest.mark.parametrize("kind", ["periodic", "inflow", *slow("wall", "outflow")])
 @pytest.mark.parametrize("scheme, steps", [("bdf2", None), ("bdf3", 130)])
 def test_tiles_threads_and_checkpoints_change_nothing(kind, scheme, steps, monkeypatch):
-    from symlmm.relaxation.engine import layout
+    from symlmm.relaxation.engine.schedules import layout
 
     model = MODELS["traffic"]
     grid = symlmm.Grid(0, 1, 9001, boundary(kind, model))

@@ -19,7 +19,7 @@ def launch(ranks, *functions, check=True):
 @pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_ranks_agree_with_one_process(ranks):
-    result = launch(ranks, "same_results", "optimization", "errors_reach_every_rank")
+    result = launch(ranks, "same_results", "limited_law", "optimization", "errors_reach_every_rank")
     assert result.stdout.split() == ["done"] * ranks
 
 

@@ -1,5 +1,6 @@
 """templates/relaxation/header.h.j2, as Python sees it."""
 
+from collections.abc import Sequence
 from enum import IntEnum
 from typing import Protocol
 
@@ -25,10 +26,17 @@ class Tape(IntEnum):
 
 class ProblemStruct(Protocol):
     stop: int
+    check_period: int
     parameters: list[float]
     exchange: Pointer
     snapshot_index: Pointer
     snapshots: Pointer
+
+
+class FaultStruct(Protocol):
+    step: int
+    cell: Sequence[int]
+    values: Sequence[float]
 
 
 class Functions(Protocol):
@@ -54,6 +62,7 @@ class Functions(Protocol):
         /,
         *arrays: Pointer,
     ) -> int: ...
+    def relaxation_fault_in(self, problem: ProblemStruct, work: Pointer, /) -> FaultStruct: ...
     def relaxation_project(
         self, count: int, parameters: list[float], /, *arrays: Pointer
     ) -> None: ...

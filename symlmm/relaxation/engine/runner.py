@@ -6,9 +6,11 @@ import numpy as np
 import sympy as sp
 
 from symlmm.codegen.jumps import hidden_jumps
-from symlmm.errors import IntegrationError
+from symlmm.errors import IntegrationError, warn
 from symlmm.relaxation.engine.cost import Cost, Sensitivity
+from symlmm.relaxation.engine.faults import Fault, explained
 from symlmm.relaxation.engine.kernel import Form
+from symlmm.relaxation.engine.shocks import unresolved_shock
 from symlmm.relaxation.engine.stability import Analysis
 from symlmm.relaxation.engine.sweeps import Session, Sweeps
 from symlmm.relaxation.engine.values import Fields, RunInputs
@@ -35,10 +37,25 @@ class Runner:
 
     def screen(self, inputs: RunInputs) -> None:
         """Warn of instability. Data like the last need only their extremes."""
+        if self._run.model.slowness and self._run.scheme.steps <= 2:
+            return  # stable wherever its own checks pass
         states = self.conserved(inputs.fields)
         ranges = [(state.item(state.argmin()), state.item(state.argmax())) for state in states]
         if not self.analysis.is_known_stable(ranges, inputs.parameters):
             self.analysis.warn_if_unstable(self._with_inflows(inputs), ranges, inputs.parameters)
+
+    def warn_of_shocks(self, inputs: RunInputs, final: Array) -> None:
+        run = self._run
+        if run.is_limited or run.scheme.order == 1 or run.epsilon >= run.dt / 2:
+            return
+        with self._team.together():
+            if cell := unresolved_shock(self.analysis, run, final, inputs.parameters):
+                x = run.grid.x[self.sweeps.slab[0] + cell[0]]
+                warn(
+                    f"The run ends with a shock near x = {x:.4g} that the grid does not resolve. "
+                    "Without a limiter, the gradient through it may be wrong, even in sign, on any "
+                    "grid. Use symlmm.BalanceLaw, or compile with 'trapezoidal' and limiter=True."
+                )
 
     def _with_inflows(self, inputs: RunInputs) -> Array:
         """The initial states, and a few of those that flow in, as columns; NaN where undefined."""
@@ -47,6 +64,7 @@ class Runner:
             return states
         low, high, entering = self._run.grid.lower[-1], self._run.grid.upper[-1], []
         point = dict(zip(self._run.model.parameters, map(sp.Float, inputs.parameters), strict=True))
+        point.update(zip(self._run.model.slowness, map(sp.Float, self._run.slowness), strict=True))
         for side, values in self._inflows:
             for share in (0.0, 0.19, 0.5, 0.77, 1.0):
                 point[side.time] = sp.Float(share * self._run.horizon)
@@ -67,10 +85,16 @@ class Runner:
     ) -> Array:
         fields = inputs.fields
         final = session.forward(fields.form, fields.values, inputs.parameters, populations)
+        if self.sweeps.kernel.checks and (fault := self._fault(session)):
+            session.forward(fields.form, fields.values, inputs.parameters, check_period=1)
+            raise explained(self._fault(session) or fault, self.sweeps.kernel.checks, self._run)
         with self._team.together():
             if final is None:
                 raise self._blow_up("The run blew up: its final state is NaN or infinite.", inputs)
         return final
+
+    def _fault(self, session: Session) -> Fault | None:
+        return min(filter(None, self._team.gathered(session.fault())), default=None)
 
     def backward(
         self,
@@ -114,7 +138,7 @@ class Runner:
     ) -> tuple[RunInputs, Array | None]:
         """The gradient of terminal · (final fields), and the adjoint at these levels."""
         with self._session("adjoint", inputs) as session:
-            self.forward(session, inputs)
+            self.warn_of_shocks(inputs, self.forward(session, inputs))
             snapshots = session.record(levels)
             by_fields, by_parameters = self.backward(
                 session, inputs, adjoint, terminal.form, 1.0, terminal.values
@@ -122,11 +146,13 @@ class Runner:
         return self._derivatives(inputs, by_fields, by_parameters, {}), snapshots
 
     def gradient(
-        self, inputs: RunInputs, cost: Cost, adjoint: AdjointName
+        self, inputs: RunInputs, cost: Cost, adjoint: AdjointName, warns: bool = False
     ) -> tuple[float, RunInputs]:
         volume = self._run.grid.cell_volume
         with self._session("gradient", inputs) as session:
-            found = self._cost(inputs, cost, self.forward(session, inputs))
+            found = self._cost(inputs, cost, final := self.forward(session, inputs))
+            if warns:
+                self.warn_of_shocks(inputs, final)
             by_fields, by_parameters = self.backward(
                 session, inputs, adjoint, Form.VARIABLES, volume, found.by_final
             )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from symlmm.relaxation.engine.discretization import Discretization
+from symlmm.relaxation.engine.schedules.discretization import Discretization
 from symlmm.types import AdjointName, Array, Indices
 
 

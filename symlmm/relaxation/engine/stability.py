@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from symlmm.errors import warn
-from symlmm.relaxation.engine.schedule import stencil_nodes
+from symlmm.relaxation.engine.schedules.timeline import stencil_nodes
 from symlmm.relaxation.engine.sweeps import Sweeps
 from symlmm.schemes.interpolation import lagrange_weights
 from symlmm.types import Array, ComplexArray, Indices, Mask
@@ -38,7 +38,7 @@ class Analysis:
     def __init__(self, sweeps: Sweeps) -> None:
         self._sweeps, self._run = sweeps, sweeps.run
         self.moments = np.array(self._run.model.moments, dtype=float)
-        self._velocities = np.array(self._run.model.velocity_matrix, dtype=float)
+        self._velocities = self._run.velocities
         self._accepted: tuple[Sequence[float], list[tuple[float, float]]] | None = None
 
     def analyse(self, states: Array, parameters: Sequence[float], modes: int) -> Stability | None:
@@ -65,6 +65,11 @@ class Analysis:
         units = np.tile(np.eye(count), states.shape[1])
         rows = self._sweeps.project(parameters, np.repeat(states, count, axis=1), units)
         return rows.T.reshape(-1, count, variables)
+
+    def wave_speeds(self, states: Array, parameters: Sequence[float], axis: int) -> Array:
+        """Those along an axis, sorted, in a row for each state."""
+        fluxes = (self.moments * self._velocities[:, axis]) @ self._jacobians(states, parameters)
+        return np.sort(np.linalg.eigvals(np.nan_to_num(fluxes, posinf=0, neginf=0)).real)
 
     def is_defined(self, states: Array, parameters: Sequence[float]) -> bool:
         return bool(_is_finite(self._jacobians(_representatives(states), parameters)).all())
@@ -113,7 +118,7 @@ class Analysis:
             axes = [np.linspace(0, np.pi, half + 1), np.arange(-half, half) * np.pi / half]
         wavenumbers = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(axes))
         (stage,) = run.timeline.regular
-        omega = stage.implicit * run.dt / (run.epsilon + stage.implicit * run.dt)
+        omega = (stage.implicit + stage.ahead) * run.dt / (run.epsilon + stage.implicit * run.dt)
         relax = (1 - omega) * np.eye(count) + omega * jacobian @ self.moments
         size = count * len(stage.terms)
         companion = np.tile(np.eye(size, k=-count, dtype=complex), (len(wavenumbers), 1, 1))
@@ -143,6 +148,7 @@ class Analysis:
         run, states = self._run, states[:, np.isfinite(states).all(axis=0)]
         found = self.analyse(states, parameters, modes=32)
         overshoots = len(states) == 1 and run.scheme.order > 1 and run.epsilon < run.dt / 2
+        overshoots &= not run.is_limited
         if found is not None and found.amplification > HARMLESS_AMPLIFICATION:
             warn(
                 f"This run is unstable: errors can grow by {found.growth:.4g} a step, and by "
@@ -151,8 +157,8 @@ class Analysis:
         elif overshoots and self._has_inflection(states.min(), states.max(), parameters):
             warn(
                 "The flux is not convex over these states, so at this small epsilon a shock can "
-                "take a wrong height and speed. Use 'bdf1', or an epsilon of at least "
-                f"dt = {run.dt:.2g}."
+                "take a wrong height and speed. Use symlmm.BalanceLaw, 'bdf1', or an epsilon of "
+                f"at least dt = {run.dt:.2g}."
             )
         else:
             wider = [(a - _SLACK * (b - a), b + _SLACK * (b - a)) for a, b in ranges]

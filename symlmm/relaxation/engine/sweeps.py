@@ -11,12 +11,14 @@ import numpy as np
 from symlmm.codegen.render import Constant
 from symlmm.native.calls import Pool, allocate, call_interruptibly
 from symlmm.native.handles import Pointer
-from symlmm.native.library import Library
+from symlmm.native.library import Library, load
 from symlmm.native.team import Team
-from symlmm.relaxation.engine.discretization import Discretization
+from symlmm.relaxation.engine.derivation.source import Kernel
+from symlmm.relaxation.engine.faults import Fault
 from symlmm.relaxation.engine.kernel import NAME, Form, Functions, ProblemStruct
-from symlmm.relaxation.engine.layout import Layout, Planner
-from symlmm.relaxation.engine.structs import problem_fields, schedule_fields
+from symlmm.relaxation.engine.schedules.discretization import Discretization
+from symlmm.relaxation.engine.schedules.layout import Layout, Planner
+from symlmm.relaxation.engine.schedules.structs import CHECK_PERIOD, problem_fields, schedule_fields
 from symlmm.types import ADJOINTS, AdjointName, Array, Indices
 
 _SHORT_WORK = 2e7  # population updates that end too soon for anyone to interrupt them
@@ -27,13 +29,20 @@ class Sweeps:
 
     def __init__(
         self,
-        library: Library[Functions],
+        kernel: Kernel,
         run: Discretization,
         team: Team,
         threads: int,
         limit: float,
     ) -> None:
-        self.ffi, self.lib, self.run, self.team = library.ffi, library.lib, run, team
+        library: Library[Functions] = load(kernel.code)
+        self.ffi, self.lib, self.kernel, self.run, self.team = (
+            library.ffi,
+            library.lib,
+            kernel,
+            run,
+            team,
+        )
         self.slab = team.slab(run.grid.shape[0])
         self.shape = (self.slab[1], *run.grid.shape[1:])
         self.is_periodic = "periodic" in run.grid.sides[0]
@@ -42,7 +51,7 @@ class Sweeps:
         for name, segments in schedule_fields(run).items():
             rows = [{**row, "stages": self._new("stage", stages)} for row, stages in segments]
             self._schedules[name] = self._new("segment", rows)
-        self._limit, self._planner = limit, Planner(run, team, threads, self._size_of)
+        self._limit, self._planner = limit, Planner(run, kernel.taped, team, threads, self._size_of)
         self._pools = {False: Pool[Session](), True: Pool[Session]()}
         self.layout(with_adjoint=False)
 
@@ -96,7 +105,9 @@ class Sweeps:
         result, pointer = np.empty(states.shape), self.ffi.from_buffer
         arrays = (np.ascontiguousarray(states), np.ascontiguousarray(adjoints), result)
         self.lib.relaxation_project(
-            states[0].size, list(parameters), *(pointer("double[]", array) for array in arrays)
+            states[0].size,
+            [*parameters, *self.run.slowness],
+            *(pointer("double[]", array) for array in arrays),
         )
         return result
 
@@ -112,7 +123,7 @@ class Session:
         model, self._steps = sweeps.run.model, sweeps.run.steps
         self._shapes = [(len(keys), *sweeps.shape) for keys in (model.conserved, model.populations)]
         self._recorded: tuple[Pointer, ...] = ()
-        self._parameter_count = len(model.parameters)
+        self._parameter_count, self._slowness = len(model.parameters), sweeps.run.slowness
         work = math.prod(self._shapes[Form.POPULATIONS]) * (self._steps + 100)
         self._direct = layout.threads == 1 and work < _SHORT_WORK
         self._team, self._is_periodic = sweeps.team, sweeps.is_periodic
@@ -149,17 +160,30 @@ class Session:
         return snapshots.reshape(shape)
 
     def forward(
-        self, form: Form, initial: Array, parameters: list[float], populations: Array | None = None
+        self,
+        form: Form,
+        initial: Array,
+        parameters: list[float],
+        populations: Array | None = None,
+        check_period: int = CHECK_PERIOD,
     ) -> Array | None:
         """The conserved variables at the horizon; None if the run blew up."""
+        self._problem.check_period = check_period
         if parameters:
-            self._problem.parameters = parameters
+            self._problem.parameters = parameters + self._slowness
         self._form, self._initial = form, self._pointer(initial)
         final = np.empty(self._shapes[Form.VARIABLES])
         extra = self._ffi.NULL if populations is None else self._pointer(populations)
         arrays = self._initial, self._pointer(final), extra, self._work
         call = partial(self._lib.relaxation_forward, self._problem, form, *arrays)
         return final if self._succeeds(call) else None
+
+    def fault(self) -> Fault | None:
+        """After a forward sweep."""
+        found = self._lib.relaxation_fault_in(self._problem, self._work)
+        if found.step < 0:
+            return None
+        return Fault(step=found.step, cell=tuple(found.cell), values=tuple(found.values))
 
     def backward(
         self, adjoint: AdjointName, form: Form, scale: float, terminal: Array

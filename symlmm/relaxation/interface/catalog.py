@@ -5,26 +5,20 @@ from typing import Literal, TypeAlias, get_args
 
 import sympy as sp
 
-from symlmm import arguments, formulas
-from symlmm.codegen import expressions
-from symlmm.errors import InputError
+from symlmm import arguments
 from symlmm.relaxation.interface.model import RelaxationModel
-from symlmm.relaxation.statement.model import constant
+from symlmm.relaxation.statement.flux import Flux, lattice, read_flux, read_speed
 from symlmm.types import Formula, Variable
 
 Closure: TypeAlias = Literal["paper", "classical"]
 
 
-def _speed(value: Formula) -> sp.Expr:
-    speed = constant(value, "speed")
-    arguments.positive(speed, "speed")
-    return speed
-
-
 def jin_xin(
-    flux: Mapping[Variable, Formula | Sequence[Formula]],
+    flux: Flux,
     speed: Formula,
     parameters: Mapping[Variable, float] | None = None,
+    *,
+    positive: Sequence[Formula] = (),
 ) -> RelaxationModel:
     """The Jin–Xin relaxation of u_t + F(u)_x = 0, given as {u: F}, or {u: (F, G)} in a plane.
 
@@ -35,24 +29,17 @@ def jin_xin(
     >>> jin_xin({u: u**2 / 2}, speed=1).equilibrium
     (u**2/4 + u/2, -u**2/4 + u/2)
     """
-    a = _speed(speed)
-    conserved = formulas.variables(arguments.keyed(flux, "flux").keys(), "The keys of flux")
-    known = (*conserved, *formulas.parameters(parameters))
-    rows = [
-        f if isinstance(f, tuple | list | sp.Tuple | sp.MatrixBase) else [f] for f in flux.values()
-    ]
-    if {len(row) for row in rows} not in ({1}, {2}):
-        raise InputError("flux must map each conserved variable to one flux, or each to a pair.")
-    axes = sp.eye(len(rows[0])).tolist()
-    velocities, equilibrium = [], []
-    for u, row in zip(conserved, rows, strict=True):
-        for axis, given in zip(axes, row, strict=True):
-            component = expressions.checked(given, f"the flux of {u}", known)
-            for sign in (1, -1):
-                velocities.append([sign * a * entry for entry in axis])
-                equilibrium.append(u / (2 * len(axes)) + sign * component / (2 * a))
-    moments = sp.diag(*[sp.ones(1, 2 * len(axes))] * len(conserved))
-    return RelaxationModel(conserved, velocities, moments, equilibrium, parameters)
+    a, rows = read_speed(speed), read_flux(flux)
+    dimension = len(next(iter(rows.values())))
+    system = lattice(rows, [a] * dimension, sp.Rational(1, 2 * dimension))
+    return RelaxationModel(
+        list(rows),
+        system.velocities,
+        system.moments,
+        system.equilibrium,
+        parameters,
+        positive=positive,
+    )
 
 
 def broadwell(speed: Formula = 1, closure: Closure = "paper") -> RelaxationModel:
@@ -61,7 +48,7 @@ def broadwell(speed: Formula = 1, closure: Closure = "paper") -> RelaxationModel
     The "paper" closure F = m²/(c²ρ) + ρ has wave speeds m/ρ ± c, beyond the kinetic speed, so only
     short runs survive it. The "classical" closure is half of that, and stable.
     """
-    c, (rho, m) = _speed(speed), sp.symbols("rho m")
+    c, (rho, m) = read_speed(speed), sp.symbols("rho m")
     moving = m**2 / (c**2 * rho) + rho
     if arguments.choice(closure, "closure", get_args(Closure)) == "classical":
         moving /= 2

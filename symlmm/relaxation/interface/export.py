@@ -9,13 +9,15 @@ import numpy as np
 
 from symlmm.codegen.export import write_files
 from symlmm.codegen.render import Preset
-from symlmm.relaxation.engine.derivation import generate
+from symlmm.relaxation.engine.derivation.source import Recipe, generate
 from symlmm.relaxation.engine.kernel import NAME
 from symlmm.relaxation.engine.runner import Runner
-from symlmm.relaxation.engine.structs import problem_fields, schedule_fields
+from symlmm.relaxation.engine.schedules.structs import problem_fields, schedule_fields
 
 
-def write(runner: Runner, folder: str | os.PathLike[str], name: str | None) -> list[Path]:
+def write(
+    runner: Runner, recipe: Recipe, folder: str | os.PathLike[str], name: str | None
+) -> list[Path]:
     sweeps, run = runner.sweeps, runner.sweeps.run
     layout = replace(sweeps.layout(with_adjoint=True), threads=1)
     preset = Preset(fields=problem_fields(run, layout, sweeps.slab), tables=schedule_fields(run))
@@ -23,7 +25,7 @@ def write(runner: Runner, folder: str | os.PathLike[str], name: str | None) -> l
         folder,
         NAME,
         name,
-        lambda prefix: generate(run.model, run.scheme, run.grid.sides, prefix, preset),
+        lambda prefix: generate(recipe, prefix, preset).code,
         model=run.model,
         state=_calm_state(runner),
     )

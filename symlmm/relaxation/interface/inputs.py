@@ -13,8 +13,8 @@ from symlmm.codegen.jumps import warn_of_jumps
 from symlmm.errors import InputError
 from symlmm.native.machine import readable_size
 from symlmm.relaxation.engine.cost import Cost, Density
-from symlmm.relaxation.engine.discretization import Discretization
 from symlmm.relaxation.engine.kernel import Form
+from symlmm.relaxation.engine.schedules.discretization import Discretization
 from symlmm.relaxation.engine.values import Fields, RunInputs
 from symlmm.relaxation.statement.grid import Grid, field
 from symlmm.relaxation.statement.model import StatedModel

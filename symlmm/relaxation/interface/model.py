@@ -16,6 +16,7 @@ class RelaxationModel(StatedModel):
     moments      the constant matrix Q, one row a conserved variable
     equilibrium  the E_j, in the conserved variables and the parameters
     parameters   {symbol: default value}; a solver's inputs may override them
+    positive     formulas that must stay positive: the limiter watches them, and a run checks
 
     `populations` holds a symbol for each f_j, `initial[u]` the symbol by which a cost refers to u
     at time 0, and `flux[u]` the flux of the conservation law that is left as ε → 0.
@@ -37,14 +38,16 @@ class RelaxationModel(StatedModel):
         threads: int | None = None,
         memory_limit: float | None = None,
         comm: Communicator | None = None,
+        limiter: bool = False,
     ) -> RelaxationSolver:
         """Generate and compile the forward and adjoint sweeps.
 
-        scheme        BDF1–6 or another scheme of BDF form. Above BDF2, keep ε near Δt or larger.
+        scheme        "trapezoidal", or BDF1–6. Above BDF2, keep ε near Δt or larger.
         steps         by default the step moves each population by whole cells, which is fastest
         threads       by default all cores, for jobs large enough to gain; results do not change
         memory_limit  in bytes, by default half the machine's; less memory costs recomputation
         comm          an mpi4py communicator, over which the first axis is split
+        limiter       damps the trapezoidal rule at shocks, so that gradients through them converge
         """
         settings = Settings(
             scheme=scheme,
@@ -55,5 +58,6 @@ class RelaxationModel(StatedModel):
             threads=threads,
             memory_limit=memory_limit,
             comm=comm,
+            limiter=limiter,
         )
         return RelaxationSolver(self, settings)

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from symlmm import arguments
 from symlmm.errors import InputError
 from symlmm.native import machine
 from symlmm.native.team import Communicator, Team
-from symlmm.relaxation.engine.discretization import MAX_STEPS, Discretization
+from symlmm.relaxation.engine.schedules.discretization import MAX_STEPS, Discretization
 from symlmm.relaxation.statement.grid import Grid
 from symlmm.relaxation.statement.model import StatedModel
 from symlmm.schemes.families import as_scheme
@@ -27,10 +29,17 @@ class Settings:
     threads: int | None
     memory_limit: float | None
     comm: Communicator | None
+    limiter: bool
 
     def discretization(self, model: StatedModel) -> Discretization:
         scheme = as_scheme(self.scheme)
         _check(model, scheme, self.grid)
+        if not isinstance(self.limiter, bool | np.bool_):
+            raise InputError(f"limiter must be True or False, not {self.limiter!r}.")
+        if self.limiter and scheme.has_bdf_form:
+            raise InputError(
+                "The limiter is for the scheme 'trapezoidal'; BDF takes limiter=False."
+            )
         horizon = arguments.positive(self.horizon, "horizon")
         epsilon = arguments.number(self.epsilon, "epsilon")
         if epsilon < 0:
@@ -39,7 +48,13 @@ class Settings:
             )
         steps = None if self.steps is None else arguments.integer(self.steps, "steps", 1, MAX_STEPS)
         return Discretization(
-            model, scheme, self.grid, horizon=horizon, epsilon=epsilon, steps=steps
+            model,
+            scheme,
+            self.grid,
+            horizon=horizon,
+            epsilon=epsilon,
+            steps=steps,
+            is_limited=bool(self.limiter),
         )
 
     def bytes_allowed(self, team: Team) -> float:
@@ -60,9 +75,11 @@ def _check(model: StatedModel, scheme: Scheme, grid: Grid) -> None:
             "A plane needs a pair of fluxes for each variable, or velocities that are pairs."
         )
     scheme.require_convergent()
-    if not scheme.has_bdf_form or scheme.b[0] < 0:
+    is_implicit_enough = scheme.steps == 1 and scheme.b[0] >= scheme.b[1] > 0
+    if not is_implicit_enough and (not scheme.has_bdf_form or scheme.b[0] < 0):
         raise InputError(
-            "Relaxation needs a scheme of BDF form, b = (positive, 0, …, 0), such as 'bdf2'. Any "
-            "other takes the stiff source (E − f)/ε at old levels, which has no limit as ε → 0."
+            "Relaxation needs 'trapezoidal', or a scheme of BDF form, b = (positive, 0, …, 0), "
+            "such as 'bdf2'. Others take the stiff source (E − f)/ε at old levels, and blow up as "
+            "ε → 0."
         )
     arguments.integer(scheme.steps, "The scheme's number of steps", 1, MAX_HISTORY)

@@ -19,13 +19,13 @@ from symlmm.optimize.minimize import minimize
 from symlmm.optimize.options import Options
 from symlmm.optimize.outcome import Callback
 from symlmm.optimize.taylor import GradientCheck, taylor_test
-from symlmm.relaxation.engine import derivation
 from symlmm.relaxation.engine.cost import Cost
+from symlmm.relaxation.engine.derivation import source
 from symlmm.relaxation.engine.kernel import NAME
 from symlmm.relaxation.engine.runner import Runner
+from symlmm.relaxation.engine.schedules.structs import boundary_codes
 from symlmm.relaxation.engine.snapshots import unweighted
 from symlmm.relaxation.engine.stability import Stability
-from symlmm.relaxation.engine.structs import boundary_codes
 from symlmm.relaxation.engine.sweeps import Sweeps
 from symlmm.relaxation.engine.values import RunInputs
 from symlmm.relaxation.interface import export
@@ -65,12 +65,17 @@ class RelaxationSolver:
             self.horizon, self.epsilon = run.horizon, run.epsilon
             self.steps, self.dt, self.is_aligned = run.steps, run.dt, run.is_aligned
             self._limit, threads = settings.bytes_allowed(team), settings.thread_count(team)
-            self._code = derivation.kernel(model, run.scheme, grid.sides, NAME)
+            self.limiter = run.is_limited
+            self._recipe = source.Recipe(
+                model=model, scheme=run.scheme, sides=grid.sides, is_limited=run.is_limited
+            )
+            kernel = source.kernel(self._recipe, NAME)
+            self._code = kernel.code
             # One rank goes first, so that the others find the kernel in the cache.
             if team.rank == 0 < team.size - 1:
                 load(self._code)
         with team.together():
-            self._sweeps = Sweeps(load(self._code), run, team, threads, self._limit)
+            self._sweeps = Sweeps(kernel, run, team, threads, self._limit)
         team.require_same(
             model=digest(self._code.source.encode()),
             grid=(grid.lower, grid.upper, grid.shape, *boundary_codes(grid)),
@@ -104,7 +109,7 @@ class RelaxationSolver:
         """
         if self._team.size > 1:
             raise InputError("Exported C runs in one process; compile without comm= to export.")
-        return export.write(self._runner, folder, name)
+        return export.write(self._runner, self._recipe, folder, name)
 
     def simulate(self, inputs: Inputs, *, snapshots: Snapshots = None) -> RelaxationRun:
         """Run to the horizon.
@@ -147,7 +152,7 @@ class RelaxationSolver:
         adjoint  "discrete" is the exact derivative; "continuous" differs by the scheme's error
         """
         checked, objective = self._checked(inputs, target, cost, adjoint)
-        total, derivatives = self._runner.gradient(checked, objective, adjoint)
+        total, derivatives = self._runner.gradient(checked, objective, adjoint, warns=True)
         return RelaxationGradient(self._shaped_like(inputs, derivatives), total)
 
     def adjoint(
@@ -233,6 +238,7 @@ class RelaxationSolver:
         with self._team.together():
             self._runner.screen(best)
         run = self._simulated(best, None)
+        self._runner.warn_of_shocks(best, np.array([run[u] for u in self.model.conserved]))
         targets = BySymbol[Array]()
         if objective.target is not None and target is not None:
             pairs = zip(self.model.conserved, objective.target.copy(), strict=True)

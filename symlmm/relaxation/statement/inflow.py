@@ -6,7 +6,7 @@ from symlmm import arguments
 from symlmm.codegen import expressions
 from symlmm.errors import InputError
 from symlmm.relaxation.statement.grid import Inflow
-from symlmm.relaxation.statement.model import StatedModel
+from symlmm.relaxation.statement.model import FILM, StatedModel
 
 
 def inflow_populations(model: StatedModel, inflow: Inflow) -> list[sp.Expr]:
@@ -21,9 +21,11 @@ def inflow_populations(model: StatedModel, inflow: Inflow) -> list[sp.Expr]:
     if values.keys() == set(model.populations):
         return [values[key] for key in model.populations]
     if values.keys() == set(model.conserved):
+        state = {u: value + FILM * int(u in model.positive) for u, value in values.items()}
+        known += model.slowness
         return [
-            expressions.checked(value.xreplace(values), "the inflow's equilibrium", known)
-            for value in model.equilibrium
+            expressions.checked(value.xreplace(state), "the inflow's equilibrium", known)
+            for value in model.stretched_equilibrium
         ]
     raise InputError(
         f"An Inflow needs a value for each of {arguments.listing(model.conserved)}, or for each of "

@@ -1,6 +1,7 @@
 """A relaxation system: velocities, moments and equilibria."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -17,6 +18,7 @@ Velocity: TypeAlias = Formula | Sequence[Formula]  # a pair in two dimensions
 Entries: TypeAlias = Sequence[Velocity] | sp.Matrix
 
 MAX_POPULATIONS = 64
+FILM = sp.Float(1e-40)  # is added to positive variables, so that they may be given as exactly 0
 
 
 class StatedModel(Displayed):
@@ -29,6 +31,8 @@ class StatedModel(Displayed):
         moments: Entries,
         equilibrium: Sequence[Formula],
         parameters: Mapping[Variable, float] | None = None,
+        *,
+        positive: Sequence[Formula] = (),
     ) -> None:
         self.conserved = formulas.variables(conserved, "conserved")
         self.parameters = formulas.parameters(parameters)
@@ -43,10 +47,21 @@ class StatedModel(Displayed):
         if self.moments.shape == (count, 1) and len(self.conserved) == 1:
             self.moments = self.moments.T
         self.equilibrium = tuple(
-            expressions.checked(value, "the equilibrium", known)
+            expressions.checked(value, "the flux or equilibrium", known)
             for value in arguments.sequence(equilibrium, "equilibrium")
         )
         self._check_moments(count)
+        self.positive = tuple(
+            expressions.checked(value, "positive", known)
+            for value in arguments.sequence(positive, "positive")
+        )
+        if constants := [value for value in self.positive if not value.has(*self.conserved)]:
+            raise InputError(
+                f"positive takes formulas in the conserved variables, not {constants[0]}."
+            )
+        # A solver may raise the velocities of some models. It sets `slowness` to their inverses.
+        self.slowness: tuple[sp.Symbol, ...] = ()
+        self.stretched_equilibrium = self.equilibrium
         self.populations = tuple(_unused(f"f_{j + 1}", known) for j in range(count))
         self.initial = arguments.BySymbol(
             {u: _unused(f"{u}_initial", known) for u in self.conserved}
@@ -72,6 +87,11 @@ class StatedModel(Displayed):
                     f"Q E(u) = u fails for {u}: that moment of the equilibrium is "
                     f"{sp.simplify(moment)}. Correct moments or equilibrium."
                 )
+
+    @cached_property
+    def shares(self) -> sp.Matrix:
+        """A constant W with Q W = I: how the populations share a change of the state."""
+        return self.moments.T * (self.moments * self.moments.T).inv()
 
     @property
     def velocities(self) -> tuple[Velocity, ...]:

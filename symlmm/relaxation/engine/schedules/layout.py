@@ -11,9 +11,9 @@ from itertools import count
 from symlmm.errors import InputError
 from symlmm.native import machine
 from symlmm.native.team import Team
-from symlmm.relaxation.engine.discretization import Discretization
 from symlmm.relaxation.engine.kernel import Tape
-from symlmm.relaxation.engine.schedule import Segment
+from symlmm.relaxation.engine.schedules.discretization import Discretization
+from symlmm.relaxation.engine.schedules.timeline import Segment
 
 _LINE_TILE_BYTES = 17_000  # the levels of a tile on a line fit the first-level cache
 _PLANE_TILE = (128, 512)  # and those in a plane a core's share of the last-level cache
@@ -21,6 +21,7 @@ _RESIDENT_TILES = 5  # a core keeps the cells of this many such tiles
 _RESIDENT_MARGIN = 8
 _RESIDENT_STEPS = 120  # each step needs a row of room for the fields to drift into
 _CACHED_TAPE_BYTES = 8e6  # a larger tape is slower to fetch than to recompute
+_COSTLY = 4  # a limited cell is bound by arithmetic, so its tiles and tapes may be this much larger
 _SERIAL_WORK = 4e6  # population updates below which starting threads costs more than it gains
 _MOST_REPETITIONS = 8
 
@@ -43,9 +44,16 @@ class Planner:
     """Chooses layouts. `size_of` gives the bytes that a call needs with one."""
 
     def __init__(
-        self, run: Discretization, team: Team, threads: int, size_of: Callable[[Layout], float]
+        self,
+        run: Discretization,
+        taped: int,
+        team: Team,
+        threads: int,
+        size_of: Callable[[Layout], float],
     ) -> None:
         self._run, self._team, self._threads, self._size_of = run, team, threads, size_of
+        self._taped_bytes = 8 * taped
+        self._room = _COSTLY if taped > len(run.model.conserved) else 1
         self._shape = (math.ceil(run.grid.shape[0] / team.size), *run.grid.shape[1:])
         self._cores = max(team.cpu_count // team.size, 1)
         timeline = run.timeline
@@ -68,9 +76,8 @@ class Planner:
         )
 
     def _candidates(self, limit: float) -> Iterator[Layout]:
-        variables = len(self._run.model.conserved)
-        tape_bytes = 8 * variables * math.prod(self._shape) * self._run.steps
-        if tape_bytes <= _CACHED_TAPE_BYTES or len(self._shape) == 2:
+        tape_bytes = self._taped_bytes * math.prod(self._shape) * self._run.steps
+        if tape_bytes <= self._room * _CACHED_TAPE_BYTES or len(self._shape) == 2:
             yield from self._taped(Tape.FULL)
         tiled = self._tiled(Tape.CHECKPOINTS)
         blocks = tiled.blocks
@@ -98,7 +105,7 @@ class Planner:
             sizes = [max(size, 4 * run.ghosts) for size in _PLANE_TILE]
         else:
             cell_bytes = 8 * run.scheme.steps * len(run.model.populations)
-            sizes = [max(_LINE_TILE_BYTES // cell_bytes, 256 * run.regular_reach)]
+            sizes = [max(self._room * _LINE_TILE_BYTES // cell_bytes, 256 * run.regular_reach)]
         return self._cut(sizes, max(sizes[0] // 10 // run.regular_reach, 2), tape)
 
     def _cut(self, sizes: list[int], steps: int, tape: Tape) -> Layout:

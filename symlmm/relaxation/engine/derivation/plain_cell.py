@@ -1,4 +1,4 @@
-"""The relaxation in one cell and its adjoint, arranged to need few multiplications.
+"""A cell that only relaxes, and its adjoint, arranged to need few multiplications.
 
 Those bound the speed of a sweep. So factors that are the same in every cell are multiplied out
 beforehand, and terms that several equilibria share are differentiated once.
@@ -10,8 +10,9 @@ from functools import cache
 
 import sympy as sp
 
-from symlmm.adjoint.lagrangian import lagrangian, step_residual
-from symlmm.codegen.expressions import gradient, symbols
+from symlmm.adjoint.lagrangian import step_residual
+from symlmm.codegen.expressions import symbols
+from symlmm.codegen.program import pulled_back
 
 omega = sp.Symbol("omega")
 
@@ -28,25 +29,32 @@ class Update:
 
 
 @cache
-def _relaxed() -> sp.Lambda:
-    """The new population from the arriving one and its equilibrium, with ω = γ/(ε + γ).
+def relaxed() -> sp.Lambda:
+    """The new population from the arriving one and its equilibrium, with ω = (γ + η)/(ε + γ).
 
-    This solves the implicit step. Q removes the source, so the equilibrium is known beforehand.
+    γ weighs the new slope in this step, and η the same slope in the next one: what is stored
+    already holds that share. Q removes the slope, so the equilibrium is known before the step is
+    solved.
     """
-    new, arriving, target, gamma, epsilon = sp.symbols("new arriving target gamma epsilon")
-    residual = step_residual([-1], [gamma, 0], 1, [new, arriving], [(target - new) / epsilon, 0])
-    (solution,) = sp.solve(residual.subs(epsilon, gamma * (1 - omega) / omega), new)
+    f, arriving, target, gamma, eta, epsilon = sp.symbols("f arriving target gamma eta epsilon")
+    slope = (target - f) / epsilon
+    (solved,) = sp.solve(step_residual([-1], [gamma, 0], 1, [f, arriving], [slope, 0]), f)
+    stored = -step_residual([-1], [0, eta], 1, [0, f], [0, slope]).subs(f, solved)
+    solution = sp.cancel(stored.subs(epsilon, (gamma + eta) / omega - gamma))
     return sp.Lambda((arriving, target), sp.collect(sp.expand(solution), [arriving, target]))
 
 
-def pulled_back(
-    multipliers: Sequence[sp.Expr], values: Sequence[sp.Expr], by: Sequence[sp.Symbol]
-) -> list[sp.Expr]:
-    """The Lagrangian's derivatives, for constraints that set new variables to these values."""
-    return gradient(lagrangian(multipliers, [sp.Dummy() - value for value in values]), by)
+def implied(
+    moments: sp.Matrix, fields: Sequence[sp.Symbol], totals: Sequence[sp.Expr]
+) -> Definitions:
+    """Q f = u gives one population a variable for free: the last that can be."""
+    _, pivots = moments[:, ::-1].rref()
+    unknown = [fields[-1 - k] for k in pivots]
+    (solution,) = sp.linsolve(list(moments * sp.Matrix(fields) - sp.Matrix(totals)), unknown)
+    return dict(zip(unknown, solution, strict=True))
 
 
-class Cell:
+class PlainCell:
     """In the kernel's symbols. The arriving populations are `lead` times the symbols f."""
 
     def __init__(
@@ -55,7 +63,9 @@ class Cell:
         equilibrium: Sequence[sp.Expr],
         u: list[sp.Symbol],
         p: list[sp.Symbol],
+        fixed: list[sp.Symbol],
     ) -> None:
+        self._fixed = {omega, *p, *fixed}
         self._moments, self._equilibrium, self._u, self._p = moments, equilibrium, u, p
         self._f = symbols("f{}", len(equilibrium))
 
@@ -67,22 +77,16 @@ class Cell:
             for u, value in zip(self._u, self._moments * sp.Matrix(self._f), strict=True)
         }
         new = symbols("next{}", len(self._f))
-        # Q f = u holds after the relaxation too, and so gives one population a variable for free.
-        _, pivots = self._moments[:, ::-1].rref()
-        implied = [new[-1 - k] for k in pivots]
-        (solution,) = sp.linsolve(
-            list(self._moments * sp.Matrix(new) - sp.Matrix(self._u)), implied
-        )
-        relaxed = {}
+        known = implied(self._moments, new, self._u)
+        updated = {}
         for name, f, value in zip(new, self._f, self._equilibrium, strict=True):
-            if name not in implied:
-                kept = self._hoisted(_relaxed()(lead * f, 0), constants)
-                pulled = sp.Add(*(_relaxed()(0, term) for term in sp.Add.make_args(value)))
-                relaxed[name] = kept + sp.factor_terms(self._hoisted(pulled, constants))
-        known = dict(zip(implied, solution, strict=True))
+            if name not in known:
+                kept = self._hoisted(relaxed()(lead * f, 0), constants)
+                pulled = sp.Add(*(relaxed()(0, term) for term in sp.Add.make_args(value)))
+                updated[name] = kept + sp.factor_terms(self._hoisted(pulled, constants))
         return Update(
             constants=constants,
-            groups=[conserved, relaxed],
+            groups=[conserved, updated],
             new=[known.get(name, name) for name in new],
         )
 
@@ -100,8 +104,8 @@ class Cell:
         by_state = {}
         for name, value in zip(g, pulled_back(sums, list(patterns.values()), by), strict=True):
             content, rest = value.primitive()
-            by_state[name] = self._constant(_relaxed()(0, lead * content), constants) * rest
-        kept = pulled_back(fields[:count], [_relaxed()(lead * f, 0) for f in self._f], self._f)
+            by_state[name] = self._constant(relaxed()(0, lead * content), constants) * rest
+        kept = pulled_back(fields[:count], [relaxed()(lead * f, 0) for f in self._f], self._f)
         through_u = pulled_back(g[: len(self._u)], self._moments * sp.Matrix(self._f), self._f)
         new = [self._hoisted(a, constants) + b for a, b in zip(kept, through_u, strict=True)]
         new += [
@@ -117,7 +121,7 @@ class Cell:
 
     def _hoisted(self, value: sp.Expr, constants: Definitions) -> sp.Expr:
         """A sum in which each term's constant factors are one symbol."""
-        varying = value.free_symbols - {omega, *self._p}
+        varying = value.free_symbols - self._fixed
         parts = (term.as_independent(*varying, as_Add=False) for term in sp.Add.make_args(value))
         return sp.Add(*(self._constant(fixed, constants) * rest for fixed, rest in parts))
 

@@ -4,15 +4,16 @@ from dataclasses import asdict
 from typing import TypeAlias
 
 from symlmm.codegen.render import Constant
-from symlmm.relaxation.engine.discretization import Discretization
-from symlmm.relaxation.engine.layout import Layout
-from symlmm.relaxation.engine.schedule import Segment, Stage
+from symlmm.relaxation.engine.schedules.discretization import Discretization
+from symlmm.relaxation.engine.schedules.layout import Layout
+from symlmm.relaxation.engine.schedules.timeline import Segment, Stage
 from symlmm.relaxation.statement.grid import Grid, Inflow
 from symlmm.types import ADJOINTS
 
 Struct: TypeAlias = dict[str, Constant]
 SegmentStruct: TypeAlias = tuple[Struct, list[Struct]]  # its numbers, and its stages
 
+CHECK_PERIOD = 32  # steps
 _BOUNDARIES = ("periodic", "wall", "outflow", Inflow)
 
 
@@ -26,7 +27,8 @@ def problem_fields(run: Discretization, layout: Layout, slab: tuple[int, int]) -
     grid = run.grid
     return {
         "epsilon": run.epsilon,
-        "parameters": list(run.model.parameters.values()) or [0.0],
+        "parameters": [*run.model.parameters.values(), *run.slowness] or [0.0],
+        "check_period": CHECK_PERIOD,
         "cells": grid.shape,
         "steps": run.steps,
         "lower": grid.lower,
@@ -47,17 +49,19 @@ def schedule_fields(run: Discretization) -> dict[str, list[SegmentStruct]]:
     regular = [(term.slot, term.weight, term.lag) for term in run.timeline.regular[0].terms]
 
     def stage_fields(stage: Stage, depth: int) -> Struct:
-        terms = [(term.slot, term.weight, term.lag) for term in stage.terms]
-        is_regular = [(slot, weight, abs(lag)) for slot, weight, lag in terms] == regular
+        terms = [(term.slot, term.weight, term.lag, int(term.is_linear)) for term in stage.terms]
+        is_regular = [(slot, weight, abs(lag)) for slot, weight, lag, _ in terms] == regular
         is_regular &= stage.implicit > 0 and stage.slot == run.scheme.steps
         return {
             "slot": stage.slot,
             "regular": int(is_regular and run.is_aligned),
             "depth": depth,
             "implicit": stage.implicit,
+            "ahead": stage.ahead,
+            "opens": int(stage.opens),
             "time": stage.time,
             "term_count": len(terms),
-            "terms": terms or [(0, 0.0, 0.0)],
+            "terms": terms or [(0, 0.0, 0.0, 0)],
             "row_count": len(stage.tape),
             "rows": [row for row, _ in stage.tape],
             "row_weights": [weight for _, weight in stage.tape],

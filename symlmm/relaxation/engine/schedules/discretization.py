@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 
 from symlmm.errors import InputError
-from symlmm.relaxation.engine.schedule import Step, Timeline, readers_of, stencil_nodes
+from symlmm.relaxation.engine.schedules.timeline import Step, Timeline, readers_of, stencil_nodes
 from symlmm.relaxation.statement.grid import Grid
 from symlmm.relaxation.statement.model import StatedModel
 from symlmm.schemes.scheme import Scheme
@@ -29,24 +29,26 @@ class Discretization:
         horizon: float,
         epsilon: float,
         steps: int | None,
+        is_limited: bool,
     ) -> None:
         self.model, self.scheme, self.grid = model, scheme, grid
-        self.horizon, self.epsilon = horizon, epsilon
-        rates = np.array(model.velocity_matrix, dtype=float) / grid.spacing
+        self.horizon, self.epsilon, self.is_limited = horizon, epsilon, is_limited
+        self.velocities = np.array(model.velocity_matrix, dtype=float)
+        if model.slowness:
+            steps = self._stretch(steps)
+        self.slowness = (1 / abs(self.velocities).max(axis=0)).tolist() if model.slowness else []
+        rates = self.velocities / grid.spacing
         if steps is None:
             self.dt = _aligned_step(rates)
             length = self.horizon / self.dt
-            if not length <= MAX_STEPS:
-                raise InputError(
-                    f"This horizon takes {length:.3g} steps, over the limit of {MAX_STEPS:,}."
-                )
+            _require_few_enough(length)
             length = float(_snapped(length)) or length
         else:
             length = steps
             self.dt = self.horizon / length
         self.steps = math.ceil(length)
         self.timeline = Timeline(
-            scheme, self.steps, length - self.steps + 1 if length > 1 else length
+            scheme, self.steps, length - self.steps + 1 if length > 1 else length, is_limited
         )
         self.shifts = _snapped(rates * self.dt)  # in cells a step, for each population and axis
         self.is_aligned = bool((self.shifts % 1 == 0).all())
@@ -59,6 +61,16 @@ class Discretization:
         )
         self._check_ghosts()
         self.regular_reach = self.distance(1)
+
+    def _stretch(self, steps: int | None) -> int:
+        """Raise the velocities until every step moves by one cell along each axis."""
+        length = self.horizon * (abs(self.velocities) / self.grid.spacing).max()
+        _require_few_enough(length)
+        fewest = math.ceil(_snapped(length))
+        if steps is None or steps >= fewest:
+            steps = steps or fewest
+            self.velocities = np.sign(self.velocities) * self.grid.spacing * steps / self.horizon
+        return steps
 
     def _check_ghosts(self) -> None:
         for count, sides in zip(self.grid.shape, self.grid.sides, strict=True):
@@ -91,6 +103,11 @@ class Discretization:
 
     def times(self, levels: Indices) -> Array:
         return np.where(levels == self.steps, self.horizon, levels * self.dt)
+
+
+def _require_few_enough(steps: float) -> None:
+    if not steps <= MAX_STEPS:
+        raise InputError(f"This horizon takes {steps:.3g} steps, over the limit of {MAX_STEPS:,}.")
 
 
 def _snapped(values: Array | float) -> Array:

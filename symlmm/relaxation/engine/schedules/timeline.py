@@ -22,6 +22,7 @@ class Term:
     slot: int
     weight: float
     lag: float  # how long the populations travel, in steps; negative in an adjoint
+    is_linear: bool = False  # whether it interpolates between two cells only
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Stage:
     implicit: float = 0.0  # the weight of the source, in steps; 0 leaves out the relaxation
     time: float = 0.0  # in steps after n
     tape: tuple[tuple[int, float], ...] = ((0, 1.0),)  # rows after level n's, with weights
+    ahead: float = 0.0  # the weight of the same source in the next step, which is added already
+    opens: bool = False  # whether it takes in the initial data
 
 
 Step = tuple[Stage, ...]
@@ -55,7 +58,7 @@ def stencil_nodes(scheme: Scheme) -> list[int]:
 
 def slot_count(scheme: Scheme) -> int:
     """The history, the new level, and two slots for each chain of substeps."""
-    return scheme.steps + 1 + (2 * scheme.order if scheme.order > 1 else 0)
+    return scheme.steps + 1 + (2 * scheme.order if scheme.order > 1 and scheme.has_bdf_form else 0)
 
 
 @cache
@@ -69,19 +72,24 @@ def history_weights(scheme: Scheme) -> list[sp.Expr]:
 class Timeline:
     """The sweeps over `steps` steps, of which the last has only this `fraction` of the length."""
 
-    def __init__(self, scheme: Scheme, steps: int, fraction: float) -> None:
+    def __init__(self, scheme: Scheme, steps: int, fraction: float, is_limited: bool) -> None:
         self.scheme, self.steps, self.fraction = scheme, steps, fraction
+        self._is_limited = is_limited
         self._last_full = steps if fraction == 1 else steps - 1
         weights = enumerate(history_weights(scheme))
         terms = tuple(Term(slot, float(weight), slot + 1.0) for slot, weight in weights)
-        self.regular: Step = (Stage(terms, scheme.steps, float(scheme.b[0])),)
+        self.regular: Step = (
+            Stage(terms, scheme.steps, float(scheme.b[0]), ahead=float(scheme.b[1])),
+        )
         self._identity: Step = (Stage((Term(0, 1.0, 0.0),), scheme.steps),)
         # One Euler step is the usual start of BDF2, and keeps its order.
         self._start = self._one_step(1.0, scheme.order if scheme.order > 2 else 1)
         self._finish = self._one_step(fraction, scheme.order) if fraction < 1 else self._start
+        if not scheme.has_bdf_form:  # it has one step, and needs no start
+            self._start = self._finish = self.regular
         self.forward = self._segments(self._forward)
         self.discrete = self._segments(self._discrete)
-        self.continuous = self._segments(self._continuous)
+        self.continuous = self._segments(self._continuous) if scheme.has_bdf_form else self.discrete
 
     @property
     def shortest_last_block(self) -> int:
@@ -111,11 +119,24 @@ class Timeline:
         return tuple(replace(s, tape=((row, 1.0),)) for s, row in zip(stages, rows, strict=True))
 
     def _forward(self, n: int) -> Step:
+        if not self.scheme.has_bdf_form:
+            return (self._weighted_ends(n),)
         if n == 0:
-            return self._identity
+            return (replace(self._identity[0], opens=True),)
         if n > self._last_full:
             return self._finish
         return self._start if n < self.scheme.steps else self.regular
+
+    def _weighted_ends(self, n: int) -> Stage:
+        """Of a one-step scheme, which weighs the source at both ends of a step."""
+        before, after = (
+            0.0 if not 0 < k <= self.steps else 1.0 if k <= self._last_full else self.fraction
+            for k in (n, n + 1)
+        )
+        # A single linear interpolation keeps order 2, and does not undo the limiter's work.
+        term = Term(0, 1.0, before, is_linear=self._is_limited and 0 < before < 1)
+        implicit, ahead = float(self.scheme.b[0]) * before, float(self.scheme.b[1]) * after
+        return Stage((term,), 1, implicit, self.time(n) - n, ahead=ahead, opens=n == 0)
 
     def _discrete(self, n: int) -> Step:
         """The transpose of step n: each stage collects from the stages that read it."""

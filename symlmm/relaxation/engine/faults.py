@@ -1,0 +1,65 @@
+"""A check that failed during a run, in the user's terms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from symlmm.errors import IntegrationError
+from symlmm.relaxation.engine.derivation.checks import Check
+from symlmm.relaxation.engine.schedules.discretization import Discretization
+
+
+@dataclass(frozen=True, order=True, kw_only=True)
+class Fault:
+    step: int
+    cell: tuple[int, ...]
+    values: tuple[float, ...]  # each check's margin, the state, and F' for each axis
+
+
+def explained(fault: Fault, checks: Sequence[Check], run: Discretization) -> IntegrationError:
+    model, grid, size = run.model, run.grid, len(run.model.conserved)
+    margins, state, jacobians = np.split(fault.values, [len(checks), len(checks) + size])
+    check = checks[int(np.argmin(margins >= 0))]
+    centre = (
+        low + (k + 0.5) * dx
+        for low, k, dx in zip(grid.lower, fault.cell, grid.spacing, strict=True)
+    )
+    place = ", ".join(f"{axis} = {value:.6g}" for axis, value in zip("xy", centre, strict=False))
+    where = f"At t = {run.times(np.array([fault.step]))[0]:.6g}, {place},"
+    values = ", ".join(
+        f"{u} = {value:.3g}" for u, value in zip(model.conserved, state, strict=True)
+    )
+    if check.kind == "positive" and np.isfinite(state).all():
+        lost = model.positive[check.number]
+        return IntegrationError(
+            f"{where} {lost} is no longer positive: {values}. {_advice(fault, run)}"
+        )
+    if not np.isfinite(jacobians).all():
+        return IntegrationError(
+            f"{where} the flux or its derivative is NaN or infinite: {values}. List in positive= "
+            "what must stay positive, such as a depth; that may then be 0 too."
+        )
+    waves = np.linalg.eigvals(jacobians.reshape(-1, size, size))
+    fastest = abs(waves).max()
+    if abs(waves.imag).max() > 1e-3 * fastest:
+        return IntegrationError(
+            f"{where} the law is not hyperbolic: {values}. List in positive= what must stay "
+            "positive, such as a depth or a pressure, and check the flux's signs."
+        )
+    return IntegrationError(
+        f"{where} waves move at {fastest:.3g} and outrun the law's speed: {values}. Raise speed to "
+        f"at least {1.1 * fastest:.2g}{_ringing(run) if fault.step else ''}."
+    )
+
+
+def _advice(fault: Fault, run: Discretization) -> str:
+    if fault.step == 0:
+        return "Correct the initial state."
+    if not run.is_limited and run.scheme.order > 1:
+        return "Use the scheme 'trapezoidal' with its limiter, or a larger speed."
+    return "Raise speed, and list in positive= all that must stay positive."
+
+
+def _ringing(run: Discretization) -> str:
+    return "" if run.is_limited else "; if a shock rings, use 'trapezoidal' with its limiter"
