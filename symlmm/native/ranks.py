@@ -234,6 +234,7 @@ def _watch_for_the_end() -> None:
         report(kind, error, trace)
         sys.stdout.flush()
         sys.stderr.flush()
+        time.sleep(0.5)  # the launcher drops what it has not yet passed on
         MPI.COMM_WORLD.Abort(1)
 
     sys.excepthook = report_and_abort
