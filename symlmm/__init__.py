@@ -8,6 +8,7 @@ from symlmm.adjoint.derivation import Adjoint, derive_adjoint
 from symlmm.convergence import ConvergenceStudy, convergence_study
 from symlmm.data.measurement import Measurement
 from symlmm.data.spline import Spline
+from symlmm.data.table import Table
 from symlmm.errors import CompilerError, InputError, IntegrationError, SymlmmError, SymlmmWarning
 from symlmm.ode.interface.problem import ControlProblem
 from symlmm.ode.interface.results import ControlGradient, ControlOptimum, ControlRun
@@ -62,6 +63,7 @@ __all__ = [
     "Stability",
     "SymlmmError",
     "SymlmmWarning",
+    "Table",
     "adams_bashforth",
     "adams_moulton",
     "bdf",

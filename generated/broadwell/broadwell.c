@@ -16,8 +16,13 @@ enum {
     LAST = DIMENSION - 1, /* the axis along which memory runs */
     VARIABLES = BROADWELL_VARIABLES,
     POPULATIONS = BROADWELL_POPULATIONS,
-    /* The adjoint carries each parameter's derivative as one more population, at rest. */
-    ADJOINT_FIELDS = POPULATIONS + BROADWELL_PARAMETERS,
+    /* The adjoint carries further derivatives as populations at rest: first those that are summed
+     * over the cells in the end, by the parameters, then those by the rows. */
+    SUMMED = BROADWELL_PARAMETERS,
+    ADJOINT_FIELDS = POPULATIONS + SUMMED + BROADWELL_ROWS,
+    SIGNALS = 0, /* the uses of controls. Each has a field for one stage's derivative by it */
+    SLOT_FIELDS = ADJOINT_FIELDS + SIGNALS,
+    DATA = 0, /* what formulas read of a cell: rows, spread controls, and functions of its place */
     TAPED = 2, /* the values that each cell leaves for the adjoint */
     LEVELS = 2,
     SLOTS = 7,
@@ -35,11 +40,24 @@ typedef broadwell_segment Segment;
 typedef broadwell_stage Stage;
 typedef broadwell_fault Fault;
 
+/* ---- What formulas read that is the same in all cells ---- */
+
+/* In p, the problem's parameters are followed by what belongs to a stage. */
+enum {
+    TIME = 0,
+    SIGNAL
+};
+
+typedef struct {
+    double p[SIGNAL + SIGNALS];
+    const double *tables;
+} Context;
+
 /* ---- The model, along one row of cells ----
  *
  * With omega = 1 - theta = dt b / (epsilon + dt b), a step is
- *     f* = -sum_l a_l f^(n-l) shifted,   u = Q f*,   f^(n+1) = theta f* + omega E(u),
- * where Q f^(n+1) = u gives the last populations. The adjoint rows are the derivatives of its
+ *     f* = -sum_l a_l f^(n-l) shifted,   u = Q f*,   f^(n+1) = theta f* + omega E(u).
+ * The moments of f^(n+1) give the last populations. The adjoint rows are the derivatives of its
  * Lagrangian: lambda^n = (1 - omega) lambda* + Q^T g,  with  g = omega E'(u)^T lambda*.
  */
 
@@ -258,7 +276,7 @@ typedef struct {
 
 /* One level, or one stage. Each field has an origin of its own; see regular_stage. */
 typedef struct {
-    double *field[ADJOINT_FIELDS];
+    double *field[SLOT_FIELDS];
 } Slot;
 
 typedef struct {
@@ -270,6 +288,9 @@ typedef struct {
     long offset, size;       /* and a field holds `size` doubles */
     Slot *slots;
     double *tape, *blend;    /* a row for each stage, and one for a state between two rows */
+    Context context;
+    double *data;            /* DATA fields */
+    double *by_controls;     /* its own share */
     long tape_stride, first_tape_row;
     int form;                /* of the initial data */
     Fault *fault;            /* where to report one; NULL if these steps were checked before */
@@ -336,11 +357,12 @@ static long drift_room(const Problem *problem)
 
 enum { SLOT_TABLE = (SLOTS * sizeof(Slot) / sizeof(double) + 8) / 8 * 8 };
 
-/* A tile's memory holds the table of its slots, `blend`, and the slots' fields. */
+/* A tile's memory holds the table of its slots, `blend`, `data`, and the slots' fields. */
 static long tile_memory(const Problem *problem)
 {
     const long size = buffer_size(problem);
-    return SLOT_TABLE + TAPED * size + SLOTS * ADJOINT_FIELDS * (size + 2 * drift_room(problem));
+    return SLOT_TABLE + (TAPED + DATA) * size
+        + SLOTS * SLOT_FIELDS * (size + 2 * drift_room(problem));
 }
 
 static Box widened(const Tile *tile, long margin)
@@ -378,20 +400,23 @@ static void place_tile(Tile *tile, const Problem *problem, long index, double *m
     }
     tile->slots = (Slot *)memory;
     tile->blend = memory + SLOT_TABLE;
+    tile->data = tile->blend + TAPED * tile->size;
+    memcpy(tile->context.p, problem->parameters, sizeof problem->parameters);
+    tile->context.tables = problem->tables;
 }
 
 static void deal_slots(Tile *tile)
 {
     const long room = drift_room(tile->problem);
-    double *next = tile->blend + TAPED * tile->size;
+    double *next = tile->data + DATA * tile->size;
     for (int slot = 0; slot < SLOTS; slot++)
-        for (int j = 0; j < ADJOINT_FIELDS; j++, next += tile->size + 2 * room)
+        for (int j = 0; j < SLOT_FIELDS; j++, next += tile->size + 2 * room)
             tile->slots[slot].field[j] = next + room;
 }
 
 static void swap_slots(Slot *a, Slot *b)
 {
-    for (int j = 0; j < ADJOINT_FIELDS; j++) {
+    for (int j = 0; j < SLOT_FIELDS; j++) {
         double *kept = a->field[j];
         a->field[j] = b->field[j];
         b->field[j] = kept;
@@ -446,18 +471,25 @@ static long field_index(const Problem *problem, long halo, const Box *box, long 
     return local;
 }
 
-static void load_fields(const Tile *tile, const Box *box, const double *fields, const Slot *slot)
+/* How many cells of a box's row, from cell `i` on, lie in one piece there. */
+static long unbroken(const Problem *problem, const Box *box, long i)
+{
+    return least(row_length(box) - i,
+        problem->cells[LAST] - wrap(box->low[LAST] + i, problem->cells[LAST]));
+}
+
+static void load_fields(const Tile *tile, const Box *box, const double *fields, int count,
+    double *const *to)
 {
     const Problem *problem = tile->problem;
     const long halo = halo_rows(problem), size = field_size(problem, halo);
     for (long row = 0; row < row_count(box); row++)
-        for (long i = 0, count; i < row_length(box); i += count) {
-            const long period = problem->cells[LAST];
-            const long from = field_index(problem, halo, box, row, i);
-            const long to = row_start(tile, box, row) + i;
-            count = least(row_length(box) - i, period - wrap(box->low[LAST] + i, period));
-            for (int j = 0; j < tile->fields; j++)
-                memcpy(slot->field[j] + to, fields + j * size + from, count * sizeof(double));
+        for (long i = 0, cells; i < row_length(box); i += cells) {
+            const long from = field_index(problem, halo, box, row, i),
+                at = row_start(tile, box, row) + i;
+            cells = unbroken(problem, box, i);
+            for (int j = 0; j < count; j++)
+                memcpy(to[j] + at, fields + j * size + from, cells * sizeof(double));
         }
 }
 
@@ -469,6 +501,22 @@ static void store_fields(const Tile *tile, const Box *own, const Slot *slot, int
         for (long row = 0; row < row_count(own); row++)
             memcpy(fields + j * size + field_index(tile->problem, halo, own, row, 0),
                 slot->field[j] + row_start(tile, own, row), row_length(own) * sizeof(double));
+}
+
+/* ---- Fields and controls ---- */
+
+/* What a tile keeps through its blocks. */
+static void load_data(Tile *tile)
+{
+    const Problem *problem = tile->problem;
+    (void)problem;
+}
+
+/* Sets what the formulas read at this stage of step n, within a box. */
+static inline void enter_stage(Tile *tile, const Stage *stage, long n, const Box *box)
+{
+    (void)tile, (void)stage, (void)n;
+    (void)box;
 }
 
 /* ---- Shifts along the characteristics ----
@@ -599,6 +647,65 @@ static void gather_row(const Tile *tile, const Plan *plan, long at, long count)
     }
 }
 
+/* ---- Probes: the state in single cells ---- */
+
+static void read_state(const Tile *tile, const double *tape, long i, double *values)
+{
+    const double *p = tile->context.p, *data = tile->data;
+    const long size = tile->size;
+    (void)p, (void)data, (void)size, (void)tape;
+    const double u0 = tape[0 * size + i];
+    const double u1 = tape[1 * size + i];
+    values[0] = u0;
+    values[1] = u1;
+}
+
+/* Its transpose. */
+static void seed_state(const Tile *tile, const double *tape, long i, const double *seed,
+    double *const *lambda)
+{
+    const double *p = tile->context.p, *data = tile->data;
+    const long size = tile->size;
+    (void)p, (void)data, (void)size, (void)tape;
+    const double g0 = seed[0];
+    const double g1 = seed[1];
+    const double v4 = g0 + g1;
+    const double v5 = g0 - g1;
+    lambda[0][i] += v4;
+    lambda[1][i] += v5;
+    lambda[2][i] += 2.0*g0;
+}
+
+/* The first probe that lies in this row of the first axis, or beyond. */
+static long first_probe(const Problem *problem, long x)
+{
+    long low = 0, high = problem->probe_count;
+    while (low < high) {
+        const long middle = (low + high) / 2;
+        if (problem->probe_cells[middle * DIMENSION] < x) low = middle + 1;
+        else high = middle;
+    }
+    return low;
+}
+
+/* Reads the probes within a box, or seeds `slot` at them and at their periodic images. */
+static void visit_probes(const Tile *tile, const Box *box, const double *tape, long n,
+    const Slot *slot)
+{
+    const Problem *problem = tile->problem;
+    const long period = problem->cells[0], record = problem->probe_index[n] * problem->probe_count;
+    if (record < 0) return;
+    for (long shift = box->low[0] - wrap(box->low[0], period); shift < box->high[0];
+        shift += period)
+        for (long k = first_probe(problem, box->low[0] - shift); k < problem->probe_count; k++) {
+            const long *cell = problem->probe_cells + k * DIMENSION;
+            double *values = problem->probe_values + (record + k) * VARIABLES;
+            if (cell[0] + shift >= box->high[0]) break;
+            if (slot) seed_state(tile, tape, cell[0] + shift - tile->offset, values, slot->field);
+            else read_state(tile, tape, cell[0] + shift - tile->offset, values);
+        }
+}
+
 /* ---- Boundaries ----
  *
  * After each stage the ghost cells are filled: wrapped round, mirrored in a wall, copied from the
@@ -635,14 +742,13 @@ static Edge edge_of(const Tile *tile, const Box *box, int side)
 }
 
 /* Fills the ghost cells beyond one side, and extends the box over them. */
-static void fill_side(const Tile *tile, Box *box, int side, int adjoint, double t, const Slot *slot)
+static void fill_side(const Tile *tile, Box *box, int side, int adjoint, const Slot *slot)
 {
     const Problem *problem = tile->problem;
     const Edge edge = edge_of(tile, box, side);
     const int kind = problem->boundary[side], zero = adjoint && is_open(problem, side);
     const long ghosts = problem->ghosts * (zero ? 2 : 1), cells = problem->cells[side / 2];
     double *const *f = slot->field;
-    (void)t;
     for (long depth = 1; depth <= ghosts; depth++) {
         const long inward = kind == BROADWELL_PERIODIC ? wrap(cells - depth, cells)
             : kind == BROADWELL_WALL ? depth - 1 : 0;
@@ -658,21 +764,21 @@ static void fill_side(const Tile *tile, Box *box, int side, int adjoint, double 
 }
 
 /* Open sides go first, so that the corners they share with the others are images of them. */
-static void fill_ghosts(const Tile *tile, Box box, int adjoint, double t, const Slot *slot)
+static void fill_ghosts(const Tile *tile, Box box, int adjoint, const Slot *slot)
 {
     for (int open = 1; open >= 0; open--)
         for (int side = 0; side < 2 * DIMENSION; side++)
             if (touches(tile, &box, side) && is_open(tile->problem, side) == open)
-                fill_side(tile, &box, side, adjoint, t, slot);
+                fill_side(tile, &box, side, adjoint, slot);
 }
 
 /* The transpose of fill_side on an open side. */
-static void fold_side(const Tile *tile, Box *box, int side, double t, const Slot *slot)
+static void fold_side(const Tile *tile, Box *box, int side, const double *tape, const Slot *slot)
 {
     const Problem *problem = tile->problem;
     const Edge edge = edge_of(tile, box, side);
     const int first_field = problem->boundary[side] == BROADWELL_OUTFLOW ? 0 : POPULATIONS;
-    (void)t;
+    (void)tape;
     for (long depth = 1; depth <= problem->ghosts; depth++)
         for (long i = 0, at = edge.at; i < edge.count; i++, at += edge.along) {
             const long ghost = at + depth * edge.outward;
@@ -702,7 +808,7 @@ static inline void regular_stage(Tile *tile, const Plan *plan, const Box *box, d
         const long start = row_start(tile, box, row);
         const long at = start - misalignment(to[0] + start);
         const long vectors = (start - at + row_length(box) + LANES - 1) / LANES;
-        step_row(vectors, plan->omega, tile->problem->parameters,
+        step_row(vectors, plan->omega, tile->context.p,
             tile->slots[0].field[0] + plan->shifts[0][0].offset + at,
             tile->slots[0].field[1] + plan->shifts[1][0].offset + at,
             tile->slots[0].field[2] + plan->shifts[2][0].offset + at,
@@ -717,7 +823,7 @@ static void general_stage(const Tile *tile, const Plan *plan, const Box *box, do
     for (long row = 0; row < row_count(box); row++) {
         const long at = row_start(tile, box, row);
         gather_row(tile, plan, at, row_length(box));
-        relax_row(row_length(box), plan->omega, tile->problem->parameters,
+        relax_row(row_length(box), plan->omega, tile->context.p,
             to[0] + at, to[1] + at, to[2] + at, u + at, u + at + 1 * tile->size);
     }
 }
@@ -738,7 +844,7 @@ static inline void regular_adjoint_stage(Tile *tile, const Plan *plan, const Box
         const long start = row_start(tile, box, row);
         const long at = start - misalignment(to[0] + start);
         const long vectors = (start - at + row_length(box) + LANES - 1) / LANES;
-        step_adjoint_row(vectors, plan->omega, tile->problem->parameters,
+        step_adjoint_row(vectors, plan->omega, tile->context.p,
             tile->slots[0].field[0] + plan->shifts[0][0].offset + at,
             tile->slots[0].field[1] + plan->shifts[1][0].offset + at,
             tile->slots[0].field[2] + plan->shifts[2][0].offset + at,
@@ -753,7 +859,7 @@ static int is_open_to(const Tile *tile, const Box *box, int side)
 }
 
 static void general_adjoint_stage(const Tile *tile, const Plan *plan, const Box *box,
-    const double *u, double t)
+    const double *u)
 {
     const Slot *slot = tile->slots + plan->stage->slot;
     Box wide = *box;
@@ -762,10 +868,10 @@ static void general_adjoint_stage(const Tile *tile, const Plan *plan, const Box 
     for (long row = 0; row < row_count(&wide); row++)
         gather_row(tile, plan, row_start(tile, &wide, row), row_length(&wide));
     for (int side = 2 * DIMENSION - 1; side >= 0; side--)
-        if (is_open_to(tile, box, side)) fold_side(tile, &wide, side, t, slot);
+        if (is_open_to(tile, box, side)) fold_side(tile, &wide, side, u, slot);
     for (long row = 0; row < row_count(box) && plan->omega > 0; row++) {
         const long at = row_start(tile, box, row);
-        relax_adjoint_row(row_length(box), plan->omega, tile->problem->parameters,
+        relax_adjoint_row(row_length(box), plan->omega, tile->context.p,
             slot->field[0] + at, slot->field[1] + at, slot->field[2] + at, u + at,
                 u + at + 1 * tile->size);
     }
@@ -787,25 +893,25 @@ static const double *taped_state(const Tile *tile, const Stage *stage, const Box
     return tile->blend;
 }
 
-static inline void adjoint_stage(Tile *tile, const Plan *plan, const Box *box, long row, double t)
+static inline void adjoint_stage(Tile *tile, const Plan *plan, const Box *box, long row)
 {
     const double *u = taped_state(tile, plan->stage, box, row);
     if (!plan->stage->regular) {
-        general_adjoint_stage(tile, plan, box, u, t);
+        general_adjoint_stage(tile, plan, box, u);
         return;
     }
     /* The cells on an open side take the general way, first, and are then copied over the rest. */
     for (int side = 0; side < 2 * DIMENSION; side++)
         if (is_open_to(tile, box, side)) {
             const Box strip = rim(*box, side, 1);
-            general_adjoint_stage(tile, plan, &strip, u, t);
+            general_adjoint_stage(tile, plan, &strip, u);
         }
     regular_adjoint_stage(tile, plan, box, u);
     for (int side = 0; side < 2 * DIMENSION; side++)
         if (is_open_to(tile, box, side)) {
             const Edge edge = edge_of(tile, box, side);
             for (long i = 0, at = edge.at; i < edge.count; i++, at += edge.along)
-                for (int j = 0; j < ADJOINT_FIELDS; j++)
+                for (int j = 0; j < SLOT_FIELDS; j++)
                     tile->slots[LEVELS].field[j][at] = tile->slots[LEVELS - 1].field[j][at];
         }
 }
@@ -867,13 +973,13 @@ static int has_neighbours(const Problem *problem, int axis)
 static void load_level(const Tile *tile, const Box *box, int whole, const double *level,
     const Slot *slot)
 {
-    if (whole) load_fields(tile, box, level, slot);
+    if (whole) load_fields(tile, box, level, tile->fields, slot->field);
     for (int side = 0; side < 2 * DIMENSION && !whole; side++) {
         const int axis = side / 2;
         const long below = tile->own.low[axis] - box->low[axis];
         const long above = box->high[axis] - tile->own.high[axis];
         const Box part = rim(*box, side, side % 2 ? above : below);
-        load_fields(tile, &part, level, slot);
+        load_fields(tile, &part, level, tile->fields, slot->field);
     }
 }
 
@@ -892,21 +998,17 @@ static void take_snapshot(const Tile *tile, long index, const Slot *slot)
     store_fields(tile, &tile->own, slot, POPULATIONS, 0, to);
 }
 
-/* The stored level holds a share of the next step. So the step is first taken as if it were the last. */
-static void take_forward_snapshot(const Tile *tile, long index, const Stage *stage, long row)
+/* A stored level may hold a share of the next step, or lack the steady state. So the stage is
+ * first taken as if it were the last. */
+static void take_forward_snapshot(Tile *tile, long index, const Stage *stage, long n, long row)
 {
     Stage closing = *stage;
     Plan plan;
-    closing.ahead = 0;
+    closing.ahead = 0, closing.closes = 1;
+    enter_stage(tile, &closing, n, &tile->own);
     make_plan(tile, &closing, &plan);
     general_stage(tile, &plan, &tile->own, tape_row(tile, row));
     take_snapshot(tile, index, tile->slots + LEVELS);
-}
-
-/* Of the ghost cells beside a stage. Their populations cross the side about this much later. */
-static double ghost_time(const Problem *problem, const Stage *stage, long n)
-{
-    return (n + stage->time + stage->ahead) * problem->dt;
 }
 
 /* Takes a tile through a block, forwards or backwards, from the levels in `from` to those in `to`,
@@ -935,23 +1037,28 @@ static void run_tile(Tile *tile, const Segment *segment, const Block *block, lon
         load_level(tile, &box, block->fresh, from + l * level_size, tile->slots + l);
         const long n = most(begin - 1 - l, 0);
         const Segment *before = segment_of(problem->forward, n);
-        fill_ghosts(tile, box, adjoint,
-            ghost_time(problem, before->stages + before->stage_count - 1, n), tile->slots + l);
+        enter_stage(tile, before->stages + before->stage_count - 1, n, &box);
+        fill_ghosts(tile, box, adjoint, tile->slots + l);
     }
     for (long n = begin; n != end + direction && !problem->stop; n += direction) {
         segment = segment_of(segment, n);
         margin -= segment->reach;
         const long row = row_of(segment, n), snapshot = recorded ? problem->snapshot_index[n] : -1;
         const int is_ahead = !adjoint && segment->stages->ahead > 0;
-        if (snapshot >= 0 && is_ahead) take_forward_snapshot(tile, snapshot, segment->stages, row);
         for (int k = 0; k < segment->stage_count; k++) {
             const Stage *stage = segment->stages + k;
             const Box box = widened(tile, margin + stage->depth);
-            const double t = ghost_time(problem, stage, n);
+            const int yields_level = k == (adjoint ? 0 : segment->stage_count - 1);
+            if (snapshot >= 0 && is_ahead && yields_level)
+                take_forward_snapshot(tile, snapshot, stage, n, row);
+            enter_stage(tile, stage, n, &box);
             if (plan.stage != stage) make_plan(tile, stage, &plan);
-            if (adjoint) adjoint_stage(tile, &plan, &box, row, t);
+            if (adjoint) adjoint_stage(tile, &plan, &box, row);
             else forward_stage(tile, &plan, &box, row);
-            if (on_a_side) fill_ghosts(tile, box, adjoint, t, tile->slots + stage->slot);
+            if (problem->probe_count && yields_level && (adjoint || tile->fault))
+                visit_probes(tile, adjoint ? &box : &tile->own, tape_row(tile, row), n,
+                    adjoint ? tile->slots + LEVELS : NULL);
+            if (on_a_side) fill_ghosts(tile, box, adjoint, tile->slots + stage->slot);
         }
         rotate_slots(tile);
         if (snapshot >= 0 && !is_ahead) take_snapshot(tile, snapshot, tile->slots);
@@ -969,7 +1076,8 @@ typedef struct {
     double *checkpoints;
     double *tape;     /* with a full tape, that of all tiles and blocks */
     double *tiles;    /* memory for each thread or resident tile, with checkpoints its tape too */
-    long state_size, tile_size;
+    double *by_controls; /* each tile's share */
+    long state_size, tile_size, controls_size;
     int form,
         is_checked; /* of the initial data; and whether this is the first pass over the steps */
     size_t size;
@@ -985,10 +1093,12 @@ static Workspace divide_workspace(const Problem *problem, double *memory)
     const Block first = block_number(problem, 0), last = block_number(problem, problem->blocks - 1);
     Workspace work = {0};
     work.state_size = LEVELS * POPULATIONS * plane;
+    work.controls_size = BROADWELL_CONTROLS * (problem->pieces + problem->degree);
     work.tile_size = tile_memory(problem) + kept * most(first.row_count, last.row_count) * row_size;
     const struct { double **part, size; } parts[] = { /* an absurd job's size overflows a long */
         {&work.fault, round_up(sizeof(Fault) / sizeof(double) + 1, 8)},
         {&work.stack, round_up(kept * problem->checkpoints + 1, 8)},
+        {&work.by_controls, round_up(tiles * work.controls_size, 8)},
         {&work.spare[0], (double)LEVELS * ADJOINT_FIELDS * plane},
         {&work.spare[1], (double)LEVELS * ADJOINT_FIELDS * plane},
         {&work.checkpoints, (double)kept * problem->checkpoints * work.state_size},
@@ -1072,6 +1182,8 @@ static int pass_tile(const void *context, long index, int thread)
     double *memory = work->tiles + home * work->tile_size;
     Tile tile;
     place_tile(&tile, problem, index, memory);
+    if (block->fresh) load_data(&tile);
+    tile.by_controls = work->by_controls + index * work->controls_size;
     tile.form = work->form;
     tile.fault = work->is_checked ? (Fault *)work->fault : NULL;
 
@@ -1090,9 +1202,9 @@ static int pass_tile(const void *context, long index, int thread)
     return problem->stop;
 }
 
-static int exchange(const Problem *problem, double *state, int fields)
+static int exchange(const Problem *problem, double *fields, long count)
 {
-    return problem->exchange && state && problem->exchange(state, LEVELS * fields);
+    return problem->exchange && fields && count && problem->exchange(fields, (int)count);
 }
 
 /* Forwards, or along the schedule `adjoint` if that is not NULL. The adjoint recomputes each
@@ -1104,8 +1216,8 @@ static int run_block(const Problem *problem, const Workspace *work, long index,
     const long done = adjoint ? problem->blocks - 1 - index : index;
     passage.block.fresh = done % problem->resident_blocks == 0;
     passage.block.final = (done + 1) % problem->resident_blocks == 0 || done + 1 == problem->blocks;
-    return exchange(problem, from, adjoint ? ADJOINT_FIELDS : POPULATIONS)
-        || exchange(problem, checkpoint, POPULATIONS)
+    return exchange(problem, from, LEVELS * (adjoint ? ADJOINT_FIELDS : POPULATIONS))
+        || exchange(problem, checkpoint, LEVELS * POPULATIONS)
         || share_out(problem, tile_count(problem), pass_tile, &passage)
         || ((Fault *)work->fault)->step >= 0;
 }
@@ -1290,7 +1402,7 @@ int broadwell_backward(const Problem *problem, int adjoint, int terminal_form,
     const End start = {.form = form, .given = initial, .result = gradient};
     int failed = convert(problem, give_gradient, state, start);
     const long cells = field_size(problem, 0), size = field_size(problem, halo_rows(problem));
-    for (int j = POPULATIONS; j < ADJOINT_FIELDS; j++) {
+    for (int j = POPULATIONS; j < POPULATIONS + SUMMED; j++) {
         const double *shares = state + j * size + (size - cells) / 2;
         double sum = 0;
         for (long i = 0; i < cells; i++) sum += shares[i];
@@ -1303,39 +1415,44 @@ int broadwell_backward(const Problem *problem, int adjoint, int terminal_form,
 /* ---- The exported problem ---- */
 
 static const Stage forward_0[] = {
-    {2, 0, 0, 0.0, 0.0, 1, 0.0, 1, {{0, 1.0, 0.0, 0}}, 1, {0}, {1.0}},
+    {2, 0, 0, 0.0, 0.0, 0.0, 1, 0, 0.5, 0.0, 1, {{0, 1.0, 0.0, 0}}, 1, {0}, {1.0}},
 };
 static const Stage forward_1[] = {
-    {2, 0, 0, 1.0, 0.0, 0, 0.0, 1, {{0, 1.0, 1.0, 0}}, 1, {0}, {1.0}},
+    {2, 0, 0, 1.0, 0.0, 0.0, 0, 0, 1.0, 0.0, 1, {{0, 1.0, 1.0, 0}}, 1, {0}, {1.0}},
 };
 static const Stage forward_2[] = {
-    {2, 0, 0, 0.6666666666666666, 0.0, 0, 0.0, 2,
+    {2, 0, 0, 0.6666666666666666, 0.0, 0.0, 0, 0, 1.0, 0.0, 2,
+        {{0, 1.3333333333333333, 1.0, 0}, {1, -0.3333333333333333, 2.0, 0}}, 1, {0}, {1.0}},
+};
+static const Stage forward_15[] = {
+    {2, 0, 0, 0.6666666666666666, 0.0, 0.0, 0, 1, 0.5, 0.0, 2,
         {{0, 1.3333333333333333, 1.0, 0}, {1, -0.3333333333333333, 2.0, 0}}, 1, {0}, {1.0}},
 };
 static const Segment forward_segments[] = {
     {0, 0, 0, 1, 2, 1, forward_0},
     {1, 1, 1, 1, 2, 1, forward_1},
-    {2, 15, 2, 1, 2, 1, forward_2},
+    {2, 14, 2, 1, 2, 1, forward_2},
+    {15, 15, 15, 1, 2, 1, forward_15},
 };
 
 static const Stage discrete_0[] = {
-    {2, 0, 0, 0.0, 0.0, 1, 0.0, 2, {{0, 1.0, -1.0, 0}, {1, -0.3333333333333333, -2.0, 0}}, 1, {0},
-        {1.0}},
+    {2, 0, 0, 0.0, 0.0, 0.0, 1, 0, 0.5, 0.0, 2,
+        {{0, 1.0, -1.0, 0}, {1, -0.3333333333333333, -2.0, 0}}, 1, {0}, {1.0}},
 };
 static const Stage discrete_1[] = {
-    {2, 0, 0, 1.0, 0.0, 0, 0.0, 2,
+    {2, 0, 0, 1.0, 0.0, 0.0, 0, 0, 1.0, 0.0, 2,
         {{0, 1.3333333333333333, -1.0, 0}, {1, -0.3333333333333333, -2.0, 0}}, 1, {0}, {1.0}},
 };
 static const Stage discrete_2[] = {
-    {2, 0, 0, 0.6666666666666666, 0.0, 0, 0.0, 2,
+    {2, 0, 0, 0.6666666666666666, 0.0, 0.0, 0, 0, 1.0, 0.0, 2,
         {{0, 1.3333333333333333, -1.0, 0}, {1, -0.3333333333333333, -2.0, 0}}, 1, {0}, {1.0}},
 };
 static const Stage discrete_14[] = {
-    {2, 0, 0, 0.6666666666666666, 0.0, 0, 0.0, 1, {{0, 1.3333333333333333, -1.0, 0}}, 1, {0},
-        {1.0}},
+    {2, 0, 0, 0.6666666666666666, 0.0, 0.0, 0, 0, 1.0, 0.0, 1, {{0, 1.3333333333333333, -1.0, 0}},
+        1, {0}, {1.0}},
 };
 static const Stage discrete_15[] = {
-    {2, 0, 0, 0.6666666666666666, 0.0, 0, 0.0, 1, {{0, 1.0, 0.0, 0}}, 1, {0}, {1.0}},
+    {2, 0, 0, 0.6666666666666666, 0.0, 0.0, 0, 1, 0.5, 0.0, 1, {{0, 1.0, 0.0, 0}}, 1, {0}, {1.0}},
 };
 static const Segment discrete_segments[] = {
     {0, 0, 0, 1, 2, 1, discrete_0},
@@ -1346,14 +1463,14 @@ static const Segment discrete_segments[] = {
 };
 
 static const Stage continuous_0[] = {
-    {2, 0, 0, 0.6666666666666666, 0.0, 0, 0.0, 2,
+    {2, 0, 0, 0.6666666666666666, 0.0, 0.0, 0, 0, 0.0, 0.0, 2,
         {{0, 1.3333333333333333, -1.0, 0}, {1, -0.3333333333333333, -2.0, 0}}, 1, {0}, {1.0}},
 };
 static const Stage continuous_14[] = {
-    {2, 0, 0, 1.0, 0.0, 0, 0.0, 1, {{0, 1.0, -1.0, 0}}, 1, {0}, {1.0}},
+    {2, 0, 0, 1.0, 0.0, 0.0, 0, 0, 0.0, 0.0, 1, {{0, 1.0, -1.0, 0}}, 1, {0}, {1.0}},
 };
 static const Stage continuous_15[] = {
-    {2, 0, 0, 0.0, 0.0, 0, 0, 1, {{0, 1.0, 0.0, 0}}, 1, {0}, {1.0}},
+    {2, 0, 0, 0.0, 0.0, 0.0, 0, 0, 0.0, 0, 1, {{0, 1.0, 0.0, 0}}, 1, {0}, {1.0}},
 };
 static const Segment continuous_segments[] = {
     {0, 13, 0, 1, 2, 1, continuous_0},
@@ -1386,6 +1503,8 @@ Problem broadwell_exported_problem(void)
         .checkpoints = 0,
         .first_row = 0,
         .row_count = 320,
+        .pieces = 20,
+        .degree = 3,
         .forward = forward_segments,
         .discrete = discrete_segments,
         .continuous = continuous_segments,

@@ -23,7 +23,10 @@ enum {
     BROADWELL_DIMENSION = 1,
     BROADWELL_VARIABLES = 2,
     BROADWELL_POPULATIONS = 3,
-    BROADWELL_PARAMETERS = 0
+    BROADWELL_PARAMETERS = 0,
+    BROADWELL_ROWS = 0,
+    BROADWELL_CONTROLS = 0,
+    BROADWELL_SPREAD = 0
 };
 
 /* What the functions return. */
@@ -59,7 +62,10 @@ typedef struct {
     long depth;      /* how many cells wider it must be than the step's result */
     double implicit; /* the weight of the source, in steps */
     double ahead;    /* and its weight in the next step, which is added already */
+    double late;     /* the `ahead` of the step before */
     int opens;       /* whether it takes in the initial data */
+    int closes;      /* and whether it gives the final ones */
+    double quadrature; /* the weight of its state in a running cost, in steps */
     double time;     /* in steps after the step's number */
     int term_count;
     broadwell_term terms[2];
@@ -109,6 +115,25 @@ typedef struct {
     /* Optional: level n's populations go to snapshots[snapshot_index[n]], unless that is -1. */
     const int *snapshot_index;
     double *snapshots;
+
+    /* The model's further inputs, as listed at the top, and where the adjoint sweep puts the
+     * derivatives by them. A row has a value for each cell: a field, or its central differences. A
+     * control has pieces + degree coefficients, and each coefficient of a spread one is a row. With
+     * `exchange`, `rows` and `spread` have `margin` more rows of cells on each side. */
+    double *rows, *controls, *spread;
+    double *by_rows, *by_controls, *by_spread;
+    long pieces;
+    int degree;
+    const double *knots, *basis; /* basis[piece][coefficient][power of the share of the piece] */
+    const double *tables;
+
+    /* Optional: cells, sorted by their first index, whose state at level n the forward sweep puts
+     * in probe_values[probe_index[n]][probe][variable], unless that index is -1. The adjoint sweep
+     * reads a cost's derivatives by those values in the same place. */
+    long probe_count;
+    const long *probe_cells;
+    const int *probe_index;
+    double *probe_values;
 } broadwell_problem;
 
 /* The first check that a forward sweep saw fail. With a check_period of 1, none failed earlier. */

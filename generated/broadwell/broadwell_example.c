@@ -13,7 +13,7 @@
 int main(void)
 {
     const double rest[] = {0.5, 0.5}; /* rho, m */
-    const broadwell_problem problem = broadwell_exported_problem();
+    broadwell_problem problem = broadwell_exported_problem();
     const long cells = problem.cells[0], count = BROADWELL_VARIABLES * cells;
     const double volume = problem.spacing[0];
     double *memory = calloc(3 * count + broadwell_workspace_size(&problem), sizeof(double));

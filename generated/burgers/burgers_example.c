@@ -13,7 +13,7 @@
 int main(void)
 {
     const double rest[] = {0.5}; /* u */
-    const burgers_problem problem = burgers_exported_problem();
+    burgers_problem problem = burgers_exported_problem();
     const long cells = problem.cells[0], count = BURGERS_VARIABLES * cells;
     const double volume = problem.spacing[0];
     double *memory = calloc(3 * count + burgers_workspace_size(&problem), sizeof(double));

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import sympy as sp
 
+from symlmm.data.table import Lookup
 from symlmm.errors import warn
 from symlmm.formulas import used
 from symlmm.types import Variable
@@ -21,6 +22,8 @@ def moving_jumps(
                 places = [seam for pair in node.args for seam in pair.cond.atoms(sp.Rel)]
             if any(moves(used(place)) for place in places) and _jumps(value, node):
                 found.append(node)
+        held = (node for node in value.atoms(Lookup) if node.args[0].table.kind == "hold")
+        found += [node for node in held if moves(used(node))]
     return sorted(set(found), key=str)
 
 

@@ -9,6 +9,7 @@ import sympy as sp
 from sympy.logic.boolalg import ITE, BooleanAtom
 
 from symlmm.codegen import functions
+from symlmm.data.table import Lookup
 from symlmm.types import Array
 
 
@@ -57,6 +58,9 @@ def evaluate(node: sp.Basic, values: Mapping[sp.Symbol, Array | float]) -> Array
         return np.asarray(plain, dtype=float)
     if isinstance(node, ITE | sp.Xor):
         return evaluate(node.to_nnf(), values)
+    if isinstance(node, Lookup):
+        handle, argument, order = node.args
+        return np.asarray(handle.table._at(evaluate(argument, values), int(order)))
     if isinstance(node, sp.Piecewise):
         result = np.array(np.nan)
         for value, condition in reversed(node.args):

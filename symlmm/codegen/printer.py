@@ -7,6 +7,7 @@ import sympy as sp
 from sympy.logic.boolalg import ITE, BooleanAtom
 
 from symlmm.codegen import functions
+from symlmm.data.table import Lookup
 from symlmm.errors import InputError
 from symlmm.types import Formula
 
@@ -61,6 +62,9 @@ def to_c(node: sp.Basic) -> str:
         return _product(node)
     if node.func in CALLS:
         return f"{CALLS[node.func]}({', '.join(map(to_c, node.args))})"
+    if isinstance(node, Lookup):
+        handle, argument, order = node.args
+        return f"table(TABLES, {handle.number}, {to_c(argument)}, {order})"
     if isinstance(node, functions.Root):
         return "*".join(_power(*node.args))
     if isinstance(node, functions.Inverse):

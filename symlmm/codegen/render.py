@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cache
 from pathlib import Path
@@ -27,6 +27,7 @@ class Preset:
 
     fields: Mapping[str, Constant]
     tables: Mapping[str, object]  # what its pointers point to, as its preset.c.j2 lays them out
+    arrays: Mapping[str, Array] = field(default_factory=dict)  # and those that are flat doubles
 
 
 @dataclass(frozen=True)

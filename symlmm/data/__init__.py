@@ -1,1 +1,1 @@
-"""What both kinds of problem state: measurements and splines."""
+"""What both kinds of problem state: tables, measurements and splines."""

@@ -1,22 +1,36 @@
 """Data that a model is fitted to."""
 
+from collections.abc import Sequence
+
 import numpy as np
+import sympy as sp
 from numpy.typing import ArrayLike
 
 from symlmm import arguments, formulas
 from symlmm.errors import InputError
-from symlmm.types import Formula
+from symlmm.types import Array, Formula
 
 
 class Measurement:
     """Measured values of an expression. They add ½ Σ weight (expression(t) − value)² to the cost.
 
     The `times` may be any within the horizon, in any order. A value that is NaN or None is
-    missing. `weights` is a number or one a value; 1/σ² suits errors of standard deviation σ.
+    missing. `weights` is a number or one a value.
+
+    sigma  the errors' standard deviation: a number or one a value, which divides the weights by σ².
+           It may be a formula in the parameters and the states, and then adds Σ log σ to the cost
+    at     for a balance law, the gauge's place: a number, or a pair in a plane
     """
 
     def __init__(
-        self, expression: Formula, times: ArrayLike, values: ArrayLike, weights: ArrayLike = 1.0
+        self,
+        expression: Formula,
+        times: ArrayLike,
+        values: ArrayLike,
+        weights: ArrayLike = 1.0,
+        *,
+        sigma: Formula | ArrayLike | None = None,
+        at: ArrayLike | None = None,
     ) -> None:
         self.expression = formulas.expression(expression, "The measured expression")
         name = f"measurements of {self.expression}"
@@ -31,6 +45,29 @@ class Measurement:
         self.times, self.values, self.weights = times[present], values[present], weights[present]
         if self.weights.min() < 0:
             raise InputError(f"The weights of the {name} must not be negative.")
+        self.at = None if at is None else arguments.vector(at, f"The place of the {name}")
+        self.sigma: sp.Expr | Array | None = None
+        if isinstance(sigma, sp.Basic) and not sigma.is_number:
+            self.sigma = formulas.expression(sigma, f"sigma of the {name}")
+        elif sigma is not None:
+            known = arguments.shaped(sigma, f"sigma of the {name}", times.shape)[present]
+            if not ((known > 1e-150) & (known < np.inf)).all():
+                raise InputError(f"sigma of the {name} must be positive and finite.")
+            self.sigma, self.weights = known, self.weights / known / known
+
+    @property
+    def _estimated_sigma(self) -> sp.Expr | None:
+        return self.sigma if isinstance(self.sigma, sp.Expr) else None
 
     def __repr__(self) -> str:
         return f"<Measurement of {self.expression} at {len(self.times)} times>"
+
+
+def listed(given: Sequence[Measurement] | Measurement) -> tuple[Measurement, ...]:
+    found = arguments.sequence([given] if isinstance(given, Measurement) else given, "measurements")
+    for series in found:
+        if not isinstance(series, Measurement):
+            raise InputError(
+                f"measurements must be symlmm.Measurement objects, not {series!r:.60}."
+            )
+    return found

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from symlmm import arguments
-from symlmm.types import Array, Indices
+from symlmm.errors import warn
+from symlmm.types import Array, Function, Indices
 
 MAX_INTERVALS = 100_000
 _PROBES = 1000
+_WORST_FIT = 0.6  # a spline that misses more of a function than this share is another control
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,15 @@ class Basis:
     def size(self) -> int:
         return len(self.sites)
 
+    @property
+    def integrals(self) -> Array:
+        """Of each coefficient's function."""
+        powers = np.arange(self.polynomials.shape[1])
+        pieces = (self.polynomials / (powers + 1)).sum(axis=2) * np.diff(self.knots)[:, None]
+        return np.asarray(
+            np.bincount((self.first[:, None] + powers).ravel(), pieces.ravel()), float
+        )
+
     def interpolate(self, samples: Array) -> Array:
         """The coefficients that give these values at the sites."""
         if not self.degree:
@@ -52,6 +63,18 @@ class Basis:
         padded = np.pad(self.knots, self.degree, mode="edge")
         return make_interp_spline(self.sites, samples, self.degree, padded).c
 
+    def fitted(self, function: Function, name: str, horizon: float) -> Array:
+        """The coefficients for a user's function of time, where the knots are shares of this."""
+        coefficients = self.interpolate(arguments.sample(function, name, self.sites * horizon))
+        spline = self.values(coefficients, times := self.probes())
+        wanted = arguments.sample(function, name, times * horizon)
+        if abs(spline - wanted).sum() > _WORST_FIT * abs(wanted).sum():
+            warn(
+                f"{name} changes too fast for its {len(self.first)} spline intervals, which miss "
+                "most of it. Compile with more: controls=symlmm.Spline(intervals, degree)."
+            )
+        return coefficients
+
     def values(self, coefficients: Array, times: Array) -> Array:
         pieces = np.clip(
             np.searchsorted(self.knots, times, side="right") - 1, 0, len(self.first) - 1
@@ -59,7 +82,9 @@ class Basis:
         xi = (times - self.knots[pieces]) / np.diff(self.knots)[pieces]
         degrees = np.arange(self.polynomials.shape[1])
         local = coefficients[self.first[pieces, None] + degrees]
-        return np.einsum("ki,kij,kj->k", local, self.polynomials[pieces], xi[:, None] ** degrees)
+        return np.einsum(
+            "ki...,kij,kj->k...", local, self.polynomials[pieces], xi[:, None] ** degrees
+        )
 
     def probes(self) -> Array:
         """Some thousand times, spread over all pieces."""

@@ -10,6 +10,7 @@ from symlmm import arguments
 from symlmm.arguments import BySymbol, Item
 from symlmm.errors import InputError
 from symlmm.ode.interface.solver import ControlSolver
+from symlmm.relaxation.interface.readings import gauge_array
 from symlmm.relaxation.interface.solver import RelaxationSolver
 from symlmm.results import Result
 from symlmm.types import Array, Numbers, Variable
@@ -19,12 +20,19 @@ Given = TypeVar("Given", bound=ArrayLike)
 
 
 class Final(Result[Item]):
-    """`final[x]` is a state or conserved variable at the horizon; an ODE's also has `cost`."""
+    """`final[x]` is a state or conserved variable at the horizon; an ODE's also has `cost`.
 
-    def __init__(self, keys: Sequence[Variable], arrays: Sequence[Item]) -> None:
+    With gauges, `final.gauges[u]` holds their readings as [time, gauge].
+    """
+
+    def __init__(
+        self, keys: Sequence[Variable], arrays: Sequence[Item], has_gauges: bool = False
+    ) -> None:
         super().__init__(BySymbol(zip(keys, arrays, strict=False)))
         self._arrays = tuple(arrays)
-        if len(arrays) > len(keys):
+        if len(arrays) > len(keys) and has_gauges:
+            self.gauges = Final(keys, arrays[len(keys) :])
+        elif len(arrays) > len(keys):
             self.cost = arrays[-1]
 
     def __getitem__(self, key: Variable | str) -> Item:
@@ -36,10 +44,15 @@ class Final(Result[Item]):
 
 
 class Bridge:
-    def __init__(self, solver: Solver) -> None:
-        self._solver = solver
+    def __init__(
+        self, solver: Solver, gauges: ArrayLike | None = None, gauge_times: ArrayLike | None = None
+    ) -> None:
+        self._solver, self.gauges = solver, None
+        controls: dict[Variable, tuple[int, ...]] = {}
         shape: tuple[int, ...]
         if isinstance(solver, ControlSolver):
+            if gauges is not None or gauge_times is not None:
+                raise InputError("Gauges are for balance laws; an ODE takes measurements.")
             problem, shape = solver.problem, (solver.coefficient_count,)
             self.outputs, self._defaults = problem.states, problem.parameters
             fields = problem.controls
@@ -47,13 +60,17 @@ class Bridge:
         elif isinstance(solver, RelaxationSolver):
             model, shape = solver.model, solver.local_grid.shape
             self.outputs, self._defaults = model.conserved, model.parameters
-            fields = (*model.conserved, *model.populations)
-            self.output_shapes = [shape] * len(self.outputs)
+            fields = (*model.conserved, *model.populations, *model.fields)
+            for q in model.controls:
+                controls[q] = (solver.coefficient_count, *shape * (q in model.setting.spread))
+            self.gauges = gauge_array(solver._run, gauges, gauge_times, solver._limit)
+            shapes = [shape, self.gauges.layout] if self.gauges else [shape]
+            self.output_shapes = [each for each in shapes for _ in self.outputs]
         else:
             raise InputError(
                 f"Expected a solver, which is what compile() returns, not {solver!r:.60}."
             )
-        self._shapes = dict.fromkeys(fields, shape) | dict.fromkeys(self._defaults, ())
+        self._shapes = dict.fromkeys(fields, shape) | controls | dict.fromkeys(self._defaults, ())
         self._names = {str(key): key for key in self._shapes}
 
     def read(self, inputs: Mapping[Variable | str, Given]) -> dict[Variable, Given | Array]:
@@ -86,8 +103,9 @@ class Bridge:
         if isinstance(self._solver, ControlSolver):
             run = self._solver.simulate(inputs)
             return [*(run[key][-1] for key in self.outputs), run.cost]
-        final = self._solver.simulate(inputs)
-        return [final[key] for key in self.outputs]
+        final = self._solver._simulate(inputs, None, self.gauges)
+        readings = [final.gauges[key] for key in self.outputs] if self.gauges else []
+        return [*(final[key] for key in self.outputs), *readings]
 
     def backward(
         self, keys: Sequence[Variable], arrays: Sequence[Array], weights: Sequence[Array]
@@ -98,5 +116,9 @@ class Bridge:
             *final, cost = map(float, weights)
             found = self._solver._pullback(inputs, np.array(final), cost)
         else:
-            found = self._solver.adjoint(inputs, dict(zip(self.outputs, weights, strict=True)))
+            count, terminal = len(self.outputs), dict(zip(self.outputs, weights, strict=False))
+            seeded = (
+                (self.gauges, np.reshape(weights[count:], (count, -1))) if self.gauges else None
+            )
+            found = self._solver._pullback(inputs, terminal, seeded)
         return [found[key] for key in keys]

@@ -16,7 +16,11 @@ from symlmm.types import Numbers, Variable
 
 Arrays: TypeAlias = tuple[jax.Array, ...]
 
-jax.tree_util.register_pytree_node(Final, lambda final: (final._arrays, tuple(final)), Final)
+jax.tree_util.register_pytree_node(
+    Final,
+    lambda final: (final._arrays, (tuple(final), hasattr(final, "gauges"))),
+    lambda kept, arrays: Final(kept[0], arrays, kept[1]),
+)
 
 
 def _copy(buffer: jax.Array) -> NDArray[np.floating]:
@@ -65,6 +69,6 @@ def wrap(bridge: Bridge) -> Callable[..., Final[jax.Array]]:
             if jnp.iscomplexobj(array):
                 raise InputError(f"The input {key} must be real, not complex.")
             arrays.append(jnp.broadcast_to(array.astype(float), bridge.shape(key, array.shape)))
-        return Final(bridge.outputs, solve(tuple(given), tuple(arrays)))
+        return Final(bridge.outputs, solve(tuple(given), tuple(arrays)), bool(bridge.gauges))
 
     return function

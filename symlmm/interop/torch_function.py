@@ -70,6 +70,6 @@ def wrap(bridge: Bridge) -> Callable[..., Final[torch.Tensor]]:
             # As in PyTorch, a number on the CPU may go with tensors elsewhere.
             device = next((t.device for t in floats if t.device.type != "cpu"), "cpu")
             results = [result.to(device, dtype) for result in results]
-        return Final(bridge.outputs, results)
+        return Final(bridge.outputs, results, bool(bridge.gauges))
 
     return function

@@ -21,6 +21,7 @@ class Block:
     size: int = 1  # on this process
     is_scalar: bool = True
     is_horizon: bool = False
+    is_spread: bool = False  # over the processes; otherwise each holds all of it
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,10 +80,8 @@ class Problem:
 
     @cached_property
     def _counted(self) -> Mask:
-        """Every process holds the scalars, but they must count once."""
-        return (
-            self.spread([not block.is_scalar or self.team.rank == 0 for block in self.blocks]) > 0
-        )
+        """Every process holds the other blocks, but they must count once."""
+        return self.spread([block.is_spread or self.team.rank == 0 for block in self.blocks]) > 0
 
     def dot(self, first: Array, second: Array) -> float:
         # np.dot would wake BLAS threads, which then spin on the kernels' cores.

@@ -3,13 +3,10 @@
 import numpy as np
 
 from symlmm import arguments
-from symlmm.data.spline import Basis
-from symlmm.errors import InputError, warn
+from symlmm.errors import InputError
 from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.ode.statement.problem import StatedProblem
-from symlmm.types import Array, Function, Inputs
-
-_WORST_FIT = 0.6  # a spline that misses more of a function than this share is another control
+from symlmm.types import Array, Inputs
 
 
 def read_parameters(problem: StatedProblem, inputs: Inputs) -> Array:
@@ -36,19 +33,7 @@ def read_inputs(sweeps: Sweeps, inputs: Inputs | None) -> Array:
             )
         value, name = inputs[key], f"The control {key}"
         if arguments.is_function(value):
-            controls.append(_interpolated(basis, value, name, sweeps.horizon(parameters)))
+            controls.append(basis.fitted(value, name, sweeps.horizon(parameters)))
         else:
             controls.append(arguments.array(value, name, (basis.size,)))
     return np.concatenate([*controls, parameters])
-
-
-def _interpolated(basis: Basis, function: Function, name: str, horizon: float) -> Array:
-    coefficients = basis.interpolate(arguments.sample(function, name, basis.sites * horizon))
-    spline = basis.values(coefficients, times := basis.probes())
-    wanted = arguments.sample(function, name, times * horizon)
-    if abs(spline - wanted).sum() > _WORST_FIT * abs(wanted).sum():
-        warn(
-            f"{name} changes too fast for its {len(basis.first)} spline intervals, which miss "
-            "most of it. Compile with more: controls=symlmm.Spline(intervals, degree)."
-        )
-    return coefficients

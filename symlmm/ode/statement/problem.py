@@ -8,7 +8,8 @@ from sympy.logic.boolalg import BooleanAtom
 
 from symlmm import arguments, formulas
 from symlmm.codegen import expressions
-from symlmm.data.measurement import Measurement
+from symlmm.data.measurement import Measurement, listed
+from symlmm.data.table import Lookup
 from symlmm.errors import InputError
 from symlmm.ode.statement.derivatives import KnownDerivatives
 from symlmm.schemes.display import Displayed, Row
@@ -82,6 +83,8 @@ class StatedProblem(Displayed):
     def _checked(self, value: Formula, name: str) -> sp.Expr:
         advice = "Declare it in parameters= or controls=, or as time=."
         plain = self._derivatives.substituted(formulas.expression(value, name), name)
+        if plain.has(Lookup):
+            raise InputError(f"{name} holds a Table, which only balance laws take.")
         return expressions.checked(plain, name, self._known, advice)
 
     def _constant(self, value: Formula, name: str) -> sp.Expr:
@@ -105,13 +108,12 @@ class StatedProblem(Displayed):
         return relations
 
     def _measurements(self, given: Sequence[Measurement] | Measurement) -> tuple[Measurement, ...]:
-        given = [given] if isinstance(given, Measurement) else given
-        measurements = arguments.sequence(given, "measurements")
+        measurements = listed(given)
         for series in measurements:
-            if not isinstance(series, Measurement):
-                raise InputError(
-                    f"measurements must be symlmm.Measurement objects, not {series!r:.60}."
-                )
+            if series.at is not None:
+                raise InputError("at= places a gauge in a balance law; an ODE has no places.")
+            if series._estimated_sigma is not None:
+                raise InputError("For an ODE, sigma must be numbers.")
             self._checked(series.expression, "a measured expression")
             if not self.horizon.is_number:
                 raise InputError(

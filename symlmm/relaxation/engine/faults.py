@@ -9,6 +9,11 @@ from symlmm.errors import IntegrationError
 from symlmm.relaxation.engine.derivation.checks import Check
 from symlmm.relaxation.engine.schedules.discretization import Discretization
 
+_NO_SHORE = (
+    "A shoreline on a sloping bed is not supported, nor a dry one with steady=. End the grid with "
+    "a wall where the water is still deep."
+)
+
 
 @dataclass(frozen=True, order=True, kw_only=True)
 class Fault:
@@ -30,6 +35,13 @@ def explained(fault: Fault, checks: Sequence[Check], run: Discretization) -> Int
     values = ", ".join(
         f"{u} = {value:.3g}" for u, value in zip(model.conserved, state, strict=True)
     )
+    if check.kind == "shore" and np.isfinite(state).all():
+        return IntegrationError(f"{where} the bed is dry: {values}. {_NO_SHORE}")
+    if check.kind == "source":
+        return IntegrationError(
+            f"{where} the source is not finite, or so stiff and nonlinear that two Newton steps do "
+            f"not solve for the state: {values}. Use more steps, or start nearer its equilibrium."
+        )
     if check.kind == "positive" and np.isfinite(state).all():
         lost = model.positive[check.number]
         return IntegrationError(

@@ -31,6 +31,10 @@ class ProblemStruct(Protocol):
     exchange: Pointer
     snapshot_index: Pointer
     snapshots: Pointer
+    probe_count: int
+    probe_cells: Pointer
+    probe_index: Pointer
+    probe_values: Pointer
 
 
 class FaultStruct(Protocol):

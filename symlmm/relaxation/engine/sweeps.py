@@ -7,14 +7,19 @@ from types import TracebackType
 from typing import cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from symlmm.codegen.render import Constant
+from symlmm.errors import InputError
 from symlmm.native.calls import Pool, allocate, call_interruptibly
 from symlmm.native.handles import Pointer
 from symlmm.native.library import Library, load
 from symlmm.native.team import Team
+from symlmm.relaxation.engine.cell_data import CellData
 from symlmm.relaxation.engine.derivation.source import Kernel
 from symlmm.relaxation.engine.faults import Fault
+from symlmm.relaxation.engine.feed import Feed, array_shapes, constant_arrays
+from symlmm.relaxation.engine.gauges import Gauges
 from symlmm.relaxation.engine.kernel import NAME, Form, Functions, ProblemStruct
 from symlmm.relaxation.engine.schedules.discretization import Discretization
 from symlmm.relaxation.engine.schedules.layout import Layout, Planner
@@ -51,7 +56,12 @@ class Sweeps:
         for name, segments in schedule_fields(run).items():
             rows = [{**row, "stages": self._new("stage", stages)} for row, stages in segments]
             self._schedules[name] = self._new("segment", rows)
-        self._limit, self._planner = limit, Planner(run, kernel.taped, team, threads, self._size_of)
+        self.cells, self._constants = (
+            CellData(run, team, self.slab),
+            constant_arrays(run, kernel.inventory),
+        )
+        self.reserved = 0  # the bytes that are left to gauges
+        self.limit, self._planner = limit, Planner(run, kernel.taped, team, threads, self._size_of)
         self._pools = {False: Pool[Session](), True: Pool[Session]()}
         self.layout(with_adjoint=False)
 
@@ -60,13 +70,14 @@ class Sweeps:
         return self._referenced[-1]
 
     def layout(self, with_adjoint: bool) -> Layout:
-        return self._planner.choose(with_adjoint, self._limit)
+        return self._planner.choose(with_adjoint, self.limit)
 
     def problem(
         self, layout: Layout, slab: tuple[int, int]
     ) -> tuple[ProblemStruct, Pointer | None]:
         """The C struct, and the callback that it points to."""
         fields = {**problem_fields(self.run, layout, slab), **self._schedules}
+        fields |= {k: self.ffi.from_buffer("double[]", v) for k, v in self._constants.items()}
         problem = cast(ProblemStruct, self.ffi.new(f"{NAME}_problem *", fields))
         if self.team.size == 1:
             return problem, None
@@ -93,12 +104,25 @@ class Sweeps:
         model = self.run.model
         cells = rows * math.prod(self.shape[1:])
         results = (len(model.populations) + 2 * len(model.conserved)) * cells
-        return 8.0 * (self.lib.relaxation_workspace_size(problem) + results)
+        fed = array_shapes(self.run, self.kernel.inventory, (rows, *self.shape[1:]), layout.margin)
+        results += 3 * sum(map(math.prod, fed.values())) // 2  # the derivatives are there twice
+        return 8.0 * (self.lib.relaxation_workspace_size(problem) + results) + self.reserved
 
-    def borrow(self, with_adjoint: bool) -> "Session":
+    def borrow(self, with_adjoint: bool, gauges: Gauges | None = None) -> "Session":
         """A session that no other thread has, until its `with` block ends."""
+        if gauges and gauges.size > self.reserved:
+            return self._session_with_room(with_adjoint, gauges.size)
         pool = self._pools[with_adjoint]
         return pool.take() or Session(self, self.layout(with_adjoint), pool)
+
+    def _session_with_room(self, with_adjoint: bool, size: int) -> "Session":
+        before, self.reserved = self.reserved, size
+        self._pools = {False: Pool[Session](), True: Pool[Session]()}
+        try:
+            return self.borrow(with_adjoint)
+        except InputError:
+            self.reserved = before
+            raise
 
     def project(self, parameters: Sequence[float], states: Array, adjoints: Array) -> Array:
         """E'(u)ᵀ λ, cell by cell."""
@@ -122,8 +146,13 @@ class Session:
         self._work = self._pointer(allocate(self._lib.relaxation_workspace_size(self._problem)))
         model, self._steps = sweeps.run.model, sweeps.run.steps
         self._shapes = [(len(keys), *sweeps.shape) for keys in (model.conserved, model.populations)]
-        self._recorded: tuple[Pointer, ...] = ()
-        self._parameter_count, self._slowness = len(model.parameters), sweeps.run.slowness
+        self._lent: list[Pointer] = []  # to the problem, until the `with` block ends
+        halo = layout.margin * (sweeps.team.size > 1)
+        self.feed = Feed(sweeps.run, sweeps.kernel.inventory, sweeps.cells, sweeps.shape, halo)
+        for name, array in self.feed.arrays.items():
+            setattr(self._problem, name, self._pointer(array))
+        self._summed = len(model.parameters) + sweeps.kernel.has_running_cost
+        self._slowness = sweeps.run.slowness
         work = math.prod(self._shapes[Form.POPULATIONS]) * (self._steps + 100)
         self._direct = layout.threads == 1 and work < _SHORT_WORK
         self._team, self._is_periodic = sweeps.team, sweeps.is_periodic
@@ -137,7 +166,8 @@ class Session:
         error: BaseException | None,
         trace: TracebackType | None,
     ) -> None:
-        self._problem.snapshots, self._recorded = self._ffi.NULL, ()
+        if self._lent:
+            self._problem.snapshots, self._problem.probe_count, self._lent = self._ffi.NULL, 0, []
         self._pool.give_back(self, kind)
 
     def _pointer(self, array: Array) -> Pointer:
@@ -153,11 +183,30 @@ class Session:
         if levels is None:
             return None
         shape = (len(levels), *self._shapes[Form.POPULATIONS])
-        snapshots, index = allocate(math.prod(shape)), np.full(self._steps + 1, -1, dtype=np.intc)
-        index[levels] = np.arange(len(levels))
-        pointers = self._ffi.from_buffer("int[]", index), self._pointer(snapshots)
-        self._problem.snapshot_index, self._problem.snapshots = self._recorded = pointers
+        snapshots = allocate(math.prod(shape))
+        self._problem.snapshot_index = self._index(levels)
+        self._problem.snapshots = self._lend("double[]", snapshots)
         return snapshots.reshape(shape)
+
+    def probe(self, gauges: Gauges) -> Array:
+        """The forward sweep fills the returned array, and the adjoint takes its seeds from it."""
+        values, problem = allocate(math.prod(gauges.shape)), self._problem
+        problem.probe_cells = self._lend("long[]", gauges.cells.astype("l", order="C"))
+        problem.probe_index = self._index(gauges.levels)
+        problem.probe_values, problem.probe_count = (
+            self._lend("double[]", values),
+            len(gauges.cells),
+        )
+        return values.reshape(gauges.shape)
+
+    def _index(self, levels: Indices) -> Pointer:
+        index = np.full(self._steps + 1, -1, dtype=np.intc)
+        index[levels] = np.arange(len(levels))
+        return self._lend("int[]", index)
+
+    def _lend(self, kind: str, array: NDArray[np.number]) -> Pointer:
+        self._lent.append(self._ffi.from_buffer(kind, array))
+        return self._lent[-1]
 
     def forward(
         self,
@@ -188,9 +237,12 @@ class Session:
     def backward(
         self, adjoint: AdjointName, form: Form, scale: float, terminal: Array
     ) -> tuple[Array, Array] | None:
-        """The derivatives by the initial fields and by the parameters; None if not finite."""
+        """The derivatives by the initial fields and by the parameters; None if not finite.
+
+        Any running cost follows the latter.
+        """
         by_fields = np.empty(self._shapes[self._form])
-        by_parameters = np.empty(self._parameter_count)
+        by_parameters = np.empty(self._summed)
         call = partial(
             self._lib.relaxation_backward,
             *(self._problem, ADJOINTS.index(adjoint), form, scale, self._pointer(terminal)),

@@ -22,4 +22,4 @@ class RunInputs:
 
     fields: Fields
     parameters: list[float]
-    data: dict[Variable, Array]  # further fields, which only a cost reads
+    data: dict[Variable, Array]  # fields, controls' coefficients, and the data of costs

@@ -1,9 +1,10 @@
-"""A conservation law, stated without a word of relaxation."""
+"""A balance law, stated without a word of relaxation."""
 
 from collections.abc import Mapping, Sequence
 
 import sympy as sp
 
+from symlmm.data.spline import Spline
 from symlmm.native.team import Communicator
 from symlmm.relaxation.interface.model import RelaxationModel
 from symlmm.relaxation.interface.solver import RelaxationSolver
@@ -22,13 +23,18 @@ _ROUND_OFF = 1 + sp.Rational(1, 10**6)  # all that a linear law needs, whose wav
 
 
 class BalanceLaw(RelaxationModel):
-    """The law  u_t + ∇·F(u) = 0.
+    """The law  u_t + ∇·F(u, x, t) = S(u, x, t).
 
     flux        {u: F}, or {u: (F, G)} in a plane
     speed       a bound on the fastest wave. A tight one is faster and sharper
     parameters  {symbol: default value}; a solver's inputs may override them
     positive    formulas that must stay positive, such as a depth or a pressure. The limiter watches
                 them, a run checks them, and a variable among them may be given as exactly 0
+    source      {u: S}, for the variables that have one. It may be stiff
+    space       the symbol x, or (x, y); and `time`, the symbol t
+    fields      inputs with a value in each cell, such as a bed b(x). Formulas may use b.diff(x)
+    controls    inputs that are splines in time: q(t), or q(x, t) with one for each cell
+    steady      {u: formula}, a steady state that runs are to keep to round-off
 
     >>> u = sp.Symbol("u")
     >>> BalanceLaw({u: u**2 / 2}, speed=1).flux
@@ -42,6 +48,12 @@ class BalanceLaw(RelaxationModel):
         parameters: Mapping[Variable, float] | None = None,
         *,
         positive: Sequence[Formula] = (),
+        source: Mapping[Variable, Formula] | None = None,
+        space: sp.Symbol | Sequence[sp.Symbol] | None = None,
+        time: sp.Symbol | None = None,
+        fields: Sequence[Variable] = (),
+        controls: Sequence[Variable] = (),
+        steady: Mapping[Variable, Formula] | None = None,
     ) -> None:
         self.speed, self._flux = read_speed(speed), read_flux(flux)
         dimension = len(next(iter(self._flux.values())))
@@ -61,6 +73,12 @@ class BalanceLaw(RelaxationModel):
             system.equilibrium,
             parameters,
             positive=positive,
+            source=source,
+            space=space,
+            time=time,
+            fields=fields,
+            controls=controls,
+            steady=steady,
         )
         self.slowness = tuple(sp.Dummy() for _ in range(dimension))
         stretched = lattice(self._flux, [1 / slowness for slowness in self.slowness], weight)
@@ -86,6 +104,7 @@ class BalanceLaw(RelaxationModel):
         memory_limit: float | None = None,
         comm: Communicator | None = None,
         limiter: bool | None = None,
+        controls: Spline | None = None,
     ) -> RelaxationSolver:
         """Generate and compile the forward and adjoint sweeps.
 
@@ -95,6 +114,7 @@ class BalanceLaw(RelaxationModel):
         threads       by default all cores, for jobs large enough to gain; results do not change
         memory_limit  in bytes, by default half the machine's; less memory costs recomputation
         comm          an mpi4py communicator, over which the first axis is split
+        controls      a `Spline` in time for all controls, by default a cubic one
         scheme and epsilon are those of `RelaxationModel.compile`.
         """
         return super().compile(
@@ -107,14 +127,15 @@ class BalanceLaw(RelaxationModel):
             memory_limit=memory_limit,
             comm=comm,
             limiter=not as_scheme(scheme).has_bdf_form if limiter is None else limiter,
+            controls=controls,
         )
 
     def _rows(self) -> list[Row]:
         rows: list[Row] = [
             ("flux", sp.Eq(sp.Function("F")(u), f, evaluate=False)) for u, f in self.flux.items()
         ]
-        optional = {"speed": self.speed, "parameters": self.parameters, "positive": self.positive}
-        return rows + [(label, value) for label, value in optional.items() if value]
+        optional = {"speed": self.speed, "parameters": self.parameters}
+        return rows + [(k, value) for k, value in optional.items() if value] + self._further_rows()
 
     def __repr__(self) -> str:
         return f"BalanceLaw({self.flux}, speed={self.speed})"

@@ -19,11 +19,18 @@ def jin_xin(
     parameters: Mapping[Variable, float] | None = None,
     *,
     positive: Sequence[Formula] = (),
+    source: Mapping[Variable, Formula] | None = None,
+    space: sp.Symbol | Sequence[sp.Symbol] | None = None,
+    time: sp.Symbol | None = None,
+    fields: Sequence[Variable] = (),
+    controls: Sequence[Variable] = (),
+    steady: Mapping[Variable, Formula] | None = None,
 ) -> RelaxationModel:
     """The Jin–Xin relaxation of u_t + F(u)_x = 0, given as {u: F}, or {u: (F, G)} in a plane.
 
     Each conserved variable gets two populations an axis, moving at ±speed. The speed must exceed
-    every wave speed, by a factor of 2 in two dimensions; more than that adds diffusion.
+    every wave speed, by a factor of 2 in two dimensions; more than that adds diffusion. The
+    keywords are those of `BalanceLaw`.
 
     >>> u = sp.Symbol("u")
     >>> jin_xin({u: u**2 / 2}, speed=1).equilibrium
@@ -39,6 +46,12 @@ def jin_xin(
         system.equilibrium,
         parameters,
         positive=positive,
+        source=source,
+        space=space,
+        time=time,
+        fields=fields,
+        controls=controls,
+        steady=steady,
     )
 
 

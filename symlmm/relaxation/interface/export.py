@@ -10,6 +10,7 @@ import numpy as np
 from symlmm.codegen.export import write_files
 from symlmm.codegen.render import Preset
 from symlmm.relaxation.engine.derivation.source import Recipe, generate
+from symlmm.relaxation.engine.feed import constant_arrays
 from symlmm.relaxation.engine.kernel import NAME
 from symlmm.relaxation.engine.runner import Runner
 from symlmm.relaxation.engine.schedules.structs import problem_fields, schedule_fields
@@ -20,13 +21,20 @@ def write(
 ) -> list[Path]:
     sweeps, run = runner.sweeps, runner.sweeps.run
     layout = replace(sweeps.layout(with_adjoint=True), threads=1)
-    preset = Preset(fields=problem_fields(run, layout, sweeps.slab), tables=schedule_fields(run))
+    inventory = sweeps.kernel.inventory
+    preset = Preset(
+        fields=problem_fields(run, layout, sweeps.slab),
+        tables=schedule_fields(run),
+        arrays=constant_arrays(run, inventory),
+    )
     return write_files(
         folder,
         NAME,
         name,
         lambda prefix: generate(recipe, prefix, preset).code,
         model=run.model,
+        inventory=inventory,
+        has_running_cost=sweeps.kernel.has_running_cost,
         state=_calm_state(runner),
     )
 
@@ -36,8 +44,8 @@ def _calm_state(runner: Runner) -> tuple[float, ...]:
     model = runner.sweeps.run.model
     parameters = list(model.parameters.values())
     states = list(islice(product((0.5, 0.1, 1.0, 0.01), repeat=len(model.conserved)), 64))
-    for state in states:
-        found = runner.analysis.analyse(np.outer(state, (0.9, 1.1)), parameters, modes=4)
+    for state in states if model.is_uniform else ():
+        found = runner.screening.analysis.analyse(np.outer(state, (0.9, 1.1)), parameters, modes=4)
         if found is not None and found.subcharacteristic:
             return state
     return states[0]

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, TypeAlias
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from itertools import chain, zip_longest
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
 from symlmm import drawing
+from symlmm.data.measurement import Measurement
 from symlmm.relaxation.statement.grid import Grid
 from symlmm.types import Array, Numbers, Variable
 
@@ -17,63 +21,103 @@ if TYPE_CHECKING:
 
 Values: TypeAlias = Mapping[Variable, Numbers]
 Arrays: TypeAlias = Mapping[Variable, Array]
+Panel: TypeAlias = Callable[["Axes"], None]
+
+_MOST_PANELS = 23
+_MOST_IN_A_LEGEND = 8
 
 
-def _field(
-    axes: Axes, grid: Grid, title: str, values: Numbers, beside: Mapping[str, Array | None]
-) -> None:
+class GaugeCurves(NamedTuple):
+    places: Array
+    times: Array
+    readings: Arrays
+
+
+def field(grid: Grid, title: str, values: Numbers, beside: Mapping[str, Array | None]) -> Panel:
     """A field, and on a line the named ones `beside` it."""
-    if grid.dimension == 2:
-        drawing.image(
-            axes,
-            grid.x,
-            grid.y,
-            np.asarray(values),
-            title=title,
-            xlabel="x",
-            ylabel="y",
-            aspect="equal",
-        )
-        return
-    axes.plot(grid.x, values, label="result")
-    for name, other in beside.items():
-        if other is not None:
-            axes.plot(grid.x, other, "k--", linewidth=1, label=name)
-            axes.legend()
-    axes.set(title=title, xlabel="x")
+
+    def draw(axes: Axes) -> None:
+        if grid.dimension == 2:
+            labels = {"title": title, "xlabel": "x", "ylabel": "y", "aspect": "equal"}
+            drawing.image(axes, grid.x, grid.y, np.asarray(values), **labels)
+            return
+        axes.plot(grid.x, values, label="result")
+        for name, other in beside.items():
+            if other is not None:
+                axes.plot(grid.x, other, "k--", linewidth=1, label=name)
+                axes.legend()
+        axes.set(title=title, xlabel="x")
+
+    return draw
 
 
-def run(grid: Grid, last: Values, t: Array, snapshots: Arrays, is_adjoint: bool) -> Figure:
-    """Below the last state: all snapshots on a line, or three of them in a plane."""
+def control(grid: Grid, key: Variable, times: Array, values: Array) -> Panel:
+    """Over time, and over a line too. In a plane, its mean in time."""
+    title = f"control {drawing.label(key)}"
+
+    def draw(axes: Axes) -> None:
+        if values.ndim == 2:
+            drawing.image(axes, grid.x, times, values.T, title=title, xlabel="x", ylabel="t")
+        else:
+            axes.plot(times, values)
+            axes.set(title=title, xlabel="t")
+
+    return field(grid, f"mean {title}", values.mean(axis=0), {}) if values.ndim == 3 else draw
+
+
+def fit(series: Measurement, fitted: Array) -> Panel:
+    def draw(axes: Axes) -> None:
+        order = np.argsort(series.times)
+        axes.plot(series.times, series.values, ".", color="0.5", markersize=3, label="measured")
+        axes.plot(series.times[order], fitted[order], label="model")
+        axes.set(title=f"{drawing.label(series.expression)} at {_place(series.at)}", xlabel="t")
+        axes.legend()
+
+    return draw
+
+
+def _place(coordinates: Array | None) -> str:
+    pairs = zip("xy", () if coordinates is None else coordinates, strict=False)
+    return ", ".join(f"{axis} = {value:.4g}" for axis, value in pairs)
+
+
+def run(
+    grid: Grid, last: Values, t: Array, snapshots: Arrays, gauges: GaugeCurves, is_adjoint: bool
+) -> Figure:
+    """Below the last state: all snapshots on a line, or three of them in a plane; and gauges."""
     picks = np.unique(np.linspace(0, len(t) - 1, 4).round().astype(int))
     picks = picks[1:] if is_adjoint else picks[:-1]
     below = (1 if grid.dimension == 1 else len(picks)) if snapshots else 0
-    figure, axes = drawing.panels(1 + below, len(last))
+    figure, axes = drawing.panels(1 + below + bool(gauges.readings), len(last))
     for (top, *rest), key in zip(zip(*axes, strict=True), last, strict=True):
         name = "adjoint of " * is_adjoint + drawing.label(key)
-        _field(top, grid, f"{name} at {'t = 0' if is_adjoint else 'the horizon'}", last[key], {})
+        field(grid, f"{name} at {'t = 0' if is_adjoint else 'the horizon'}", last[key], {})(top)
+        if gauges.readings:
+            bottom = rest.pop()
+            lines = bottom.plot(gauges.times, gauges.readings[key])
+            bottom.set(title=f"{name} at the gauges", xlabel="t")
+            if len(lines) <= _MOST_IN_A_LEGEND:
+                bottom.legend(lines, map(_place, gauges.places), fontsize="small")
         if rest and grid.dimension == 1:
             values = snapshots[key].T
             drawing.image(rest[0], grid.x, t, values, title=name, xlabel="x", ylabel="t")
         else:
             for panel, k in zip(rest, picks, strict=False):
-                _field(panel, grid, f"{name} at t = {t[k]:.3g}", snapshots[key][k], {})
+                field(grid, f"{name} at t = {t[k]:.3g}", snapshots[key][k], {})(panel)
     return figure
 
 
-def optimum(
-    grid: Grid, best: Values, guess: Arrays, final: Values, target: Arrays, history: Array
-) -> Figure:
-    fields = [key for key in guess if guess[key].ndim]
-    figure, axes = drawing.panels(max(len(fields), len(final)), 3 if fields else 2)
-    for (panel, *_), key in zip(axes, fields, strict=False):
-        _field(panel, grid, f"control {drawing.label(key)}", best[key], {"guess": guess[key]})
-    for (*_, panel, _), key in zip(axes, final, strict=False):
-        title = f"{drawing.label(key)} at the horizon"
-        _field(panel, grid, title, final[key], {"target": target.get(key)})
-    drawing.history(axes[0][-1], history)
-    if fitted := [f"{drawing.label(key)} = {best[key]:.5g}" for key in guess if key not in fields]:
-        figure.suptitle(",  ".join(fitted))
-    for panel in (panel for row in axes for panel in row):
-        panel.set_visible(panel.has_data())
+def optimum(panels: Sequence[Panel], numbers: Values, history: Array) -> Figure:
+    shown: list[Panel] = [*panels[:_MOST_PANELS], partial(drawing.history, costs=history)]
+    columns = min(len(shown), 3 if len(shown) in (3, 5, 6, 9) else 2 if len(shown) < 5 else 4)
+    figure, rows = drawing.panels(math.ceil(len(shown) / columns), columns)
+    for draw, axes in zip_longest(shown, chain(*rows)):
+        if draw:
+            draw(axes)
+        else:
+            axes.set_visible(False)
+    notes = [f"{drawing.label(key)} = {value:.5g}" for key, value in numbers.items()]
+    notes += [f"{len(panels) - _MOST_PANELS} panels left out"] * (len(panels) > _MOST_PANELS)
+    if notes:
+        figure.suptitle(",  ".join(notes))
     return figure

@@ -1,63 +1,62 @@
 """The door for inputs: users' dicts in, checked arrays out; and results as dicts again."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
-import sympy as sp
 from numpy.typing import ArrayLike
 
-from symlmm import arguments, formulas
+from symlmm import arguments
 from symlmm.arguments import BySymbol
-from symlmm.codegen.jumps import warn_of_jumps
 from symlmm.errors import InputError
 from symlmm.native.machine import readable_size
-from symlmm.relaxation.engine.cost import Cost, Density
 from symlmm.relaxation.engine.kernel import Form
 from symlmm.relaxation.engine.schedules.discretization import Discretization
 from symlmm.relaxation.engine.values import Fields, RunInputs
 from symlmm.relaxation.statement.grid import Grid, field
 from symlmm.relaxation.statement.model import StatedModel
-from symlmm.types import Array, Formula, Indices, Inputs, Numbers, Variable
+from symlmm.types import Array, Indices, Inputs, Numbers, Value, Variable
 
 Snapshots: TypeAlias = ArrayLike | None  # True, a count or times
 
 
 class InputChecker:
-    def __init__(self, model: StatedModel, grid: Grid) -> None:
-        self._model, self._grid = model, grid
-        self._known = dict.fromkeys((*model.conserved, *model.parameters, *model.populations))
-        self._densities: dict[tuple[sp.Expr, tuple[Variable, ...]], Density] = {}
+    def __init__(self, run: Discretization, grid: Grid) -> None:
+        """`grid` is this process's part."""
+        self._run, self._model, self._grid = run, (model := run.model), grid
+        keys = (
+            *model.conserved,
+            *model.parameters,
+            *model.populations,
+            *model.fields,
+            *model.controls,
+        )
+        self._known = dict.fromkeys(keys)
 
-    def run_inputs(self, inputs: Inputs, data: Collection[Variable] = ()) -> RunInputs:
-        known = self._known | dict.fromkeys(data) if data else self._known
+    def run_inputs(self, inputs: Inputs, data: Sequence[Variable] = ()) -> RunInputs:
+        """`data` are the further fields that a cost reads."""
+        model, known = self._model, self._known | dict.fromkeys(data) if data else self._known
         arguments.keyed(inputs, "the inputs", known)
-        arrays = {key: self._stack([key], inputs, "The data")[0] for key in data}
+        for key in (*model.fields, *model.controls):
+            if key not in inputs:
+                raise InputError(f"The inputs lack {key}; give a number, an array or a function.")
+        arrays = {key: self.stack([key], inputs, "The field")[0] for key in (*model.fields, *data)}
+        for key in model.controls:
+            arrays[key] = self._coefficients(key, inputs[key])
         fields = self._fields(inputs, "The initial", complete=True)
         return RunInputs(fields=fields, parameters=self._parameters(inputs), data=arrays)
 
-    def with_cost(
-        self, inputs: Inputs, target: Inputs | None, cost: Formula | None
-    ) -> tuple[RunInputs, Cost]:
-        """Keys of `inputs` that only the cost knows are its data."""
-        model, density = self._model, None
-        data: tuple[Variable, ...] = ()
-        if cost is not None:
-            cost = formulas.expression(cost, "cost")
-            wanted = formulas.used(cost) - self._known.keys()
-            data = tuple(key for key in arguments.keyed(inputs, "the inputs") if key in wanted)
-            if (cost, data) not in self._densities:
-                self._densities[cost, data] = Density(model, cost, data)
-            density = self._densities[cost, data]
-            warn_of_jumps(density.jumps)
-        checked = self.run_inputs(inputs, data)
-        if target is not None and arguments.keyed(target, "target", model.conserved):
-            values = self._stack(model.conserved, target, "The target")
-            tracked = [key in target for key in model.conserved]
-            return checked, Cost(target=values, tracked=tracked, density=density)
-        if density is None:
-            raise InputError("There is no cost: give target={u: values}, cost=<density>, or both.")
-        return checked, Cost(target=None, tracked=[], density=density)
+    def _coefficients(self, key: Variable, value: Value) -> Array:
+        basis, horizon, name = self._run.basis, self._run.horizon, f"The control {key}"
+        setting, shape = self._model.setting, self._grid.shape
+        if not arguments.is_function(value):
+            return arguments.array(value, name, (basis.size, *shape * (key in setting.spread)))
+        if key not in setting.spread:
+            return basis.fitted(value, name, horizon)
+        place = dict(zip(setting.space, self._grid.mesh, strict=True))
+        moments = (place | {setting.time: np.full(shape, t)} for t in basis.sites * horizon)
+        samples = [arguments.sample(value, name, *(at[x] for x in key.args)) for at in moments]
+        return basis.interpolate(np.array(samples))
 
     def terminal(self, given: Inputs) -> Fields:
         arguments.keyed(given, "terminal", (*self._model.conserved, *self._model.populations))
@@ -93,9 +92,9 @@ class InputChecker:
                     f"The inputs lack {key}; "
                     f"give an initial value for each of {arguments.listing(keys)}."
                 )
-        return Fields(form=form, keys=keys, values=self._stack(keys, given, role))
+        return Fields(form=form, keys=keys, values=self.stack(keys, given, role))
 
-    def _stack(self, keys: Sequence[Variable], given: Inputs, role: str) -> Array:
+    def stack(self, keys: Sequence[Variable], given: Inputs, role: str) -> Array:
         """These entries of `given`, 0 where absent. It may be the user's own memory."""
         first = given.get(keys[0])
         if len(keys) == 1 and type(first) is np.ndarray and _is_plain(first, self._grid):

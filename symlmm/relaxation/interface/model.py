@@ -1,5 +1,6 @@
 """A stated model, and the way to its solver."""
 
+from symlmm.data.spline import Spline
 from symlmm.native.team import Communicator
 from symlmm.relaxation.interface.settings import Settings
 from symlmm.relaxation.interface.solver import RelaxationSolver
@@ -16,7 +17,8 @@ class RelaxationModel(StatedModel):
     moments      the constant matrix Q, one row a conserved variable
     equilibrium  the E_j, in the conserved variables and the parameters
     parameters   {symbol: default value}; a solver's inputs may override them
-    positive     formulas that must stay positive: the limiter watches them, and a run checks
+
+    The keywords are those of `BalanceLaw`. The populations share a source evenly.
 
     `populations` holds a symbol for each f_j, `initial[u]` the symbol by which a cost refers to u
     at time 0, and `flux[u]` the flux of the conservation law that is left as ε → 0.
@@ -39,6 +41,7 @@ class RelaxationModel(StatedModel):
         memory_limit: float | None = None,
         comm: Communicator | None = None,
         limiter: bool = False,
+        controls: Spline | None = None,
     ) -> RelaxationSolver:
         """Generate and compile the forward and adjoint sweeps.
 
@@ -48,6 +51,7 @@ class RelaxationModel(StatedModel):
         memory_limit  in bytes, by default half the machine's; less memory costs recomputation
         comm          an mpi4py communicator, over which the first axis is split
         limiter       damps the trapezoidal rule at shocks, so that gradients through them converge
+        controls      a `Spline` in time for all controls, by default a cubic one
         """
         settings = Settings(
             scheme=scheme,
@@ -59,5 +63,6 @@ class RelaxationModel(StatedModel):
             memory_limit=memory_limit,
             comm=comm,
             limiter=limiter,
+            controls=controls,
         )
         return RelaxationSolver(self, settings)

@@ -30,7 +30,11 @@ class ControlVector:
     ) -> None:
         self._model, self._team, self._inputs = model, team, inputs
         values = by_symbol(model, inputs)
-        keys = inputs.fields.keys if keys is None else arguments.sequence(keys, "controls")
+        keys = (
+            model.controls or inputs.fields.keys
+            if keys is None
+            else arguments.sequence(keys, "controls")
+        )
         if not arguments.keyed(dict.fromkeys(keys), "controls", values):
             raise InputError("controls is empty; list the symbols that may change.")
         self.guess = BySymbol((key, np.array(values[key])) for key in keys)
@@ -39,6 +43,9 @@ class ControlVector:
             arguments.interval(bounds.get(key, (None, None)), f"The bounds of {key}")
             for key in self.guess
         ]
+        self._spread = (values.keys() - {*model.parameters, *model.controls}) | {
+            *model.setting.spread
+        }
         self._sizes = [value.size for value in self.guess.values()]
 
     def _flat(self, values: BySymbol[Numbers]) -> Array:
@@ -81,7 +88,10 @@ class ControlVector:
             upper=upper,
             describe=self._split,
             smooth=smooth if filtered else None,
-            blocks=[Block(size=like.size, is_scalar=not like.ndim) for like in self.guess.values()],
+            blocks=[
+                Block(size=like.size, is_scalar=not like.ndim, is_spread=key in self._spread)
+                for key, like in self.guess.items()
+            ],
             team=self._team,
         )
 

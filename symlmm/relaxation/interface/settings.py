@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from symlmm import arguments
+from symlmm.data.spline import Spline
 from symlmm.errors import InputError
 from symlmm.native import machine
 from symlmm.native.team import Communicator, Team
 from symlmm.relaxation.engine.schedules.discretization import MAX_STEPS, Discretization
 from symlmm.relaxation.statement.grid import Grid
 from symlmm.relaxation.statement.model import StatedModel
+from symlmm.relaxation.statement.reflection import require_still_at_wall
 from symlmm.schemes.families import as_scheme
 from symlmm.schemes.scheme import Scheme
 
@@ -30,6 +32,7 @@ class Settings:
     memory_limit: float | None
     comm: Communicator | None
     limiter: bool
+    controls: Spline | None
 
     def discretization(self, model: StatedModel) -> Discretization:
         scheme = as_scheme(self.scheme)
@@ -39,6 +42,11 @@ class Settings:
         if self.limiter and scheme.has_bdf_form:
             raise InputError(
                 "The limiter is for the scheme 'trapezoidal'; BDF takes limiter=False."
+            )
+        if not isinstance(self.controls, Spline | None):
+            raise InputError(
+                f"Here controls must be a symlmm.Spline, not {self.controls!r:.60}. The symbols "
+                "belong in the model's controls=."
             )
         horizon = arguments.positive(self.horizon, "horizon")
         epsilon = arguments.number(self.epsilon, "epsilon")
@@ -55,6 +63,7 @@ class Settings:
             epsilon=epsilon,
             steps=steps,
             is_limited=bool(self.limiter),
+            spline=self.controls or Spline(),
         )
 
     def bytes_allowed(self, team: Team) -> float:
@@ -74,6 +83,10 @@ def _check(model: StatedModel, scheme: Scheme, grid: Grid) -> None:
             f"The grid has {grid.dimension} dimension(s) and the model {model.dimension}. "
             "A plane needs a pair of fluxes for each variable, or velocities that are pairs."
         )
+    for axis, sides in enumerate(grid.sides):
+        for side, place in zip(sides, (grid.lower[axis], grid.upper[axis]), strict=True):
+            if side == "wall" and model.steady:
+                require_still_at_wall(model, axis, place)
     scheme.require_convergent()
     is_implicit_enough = scheme.steps == 1 and scheme.b[0] >= scheme.b[1] > 0
     if not is_implicit_enough and (not scheme.has_bdf_form or scheme.b[0] < 0):

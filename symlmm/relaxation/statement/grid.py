@@ -21,9 +21,10 @@ SIDES = (("left", "right"), ("bottom", "top"))
 class Inflow:
     """A side beyond which the state is prescribed.
 
-    `values` is keyed by the model's conserved variables, which enter at equilibrium, or by its
-    populations. Each value is a number or a SymPy expression in the model's parameters, in the
-    symbol `time` and, in two dimensions, in the symbol `position` along the side.
+    `values` is keyed by conserved variables, which enter at equilibrium, or by all populations.
+    A variable left out takes its value just inside. Each value is a number or a formula in what the
+    model declares, and in the conserved variables just inside: `Inflow({m: c * sqrt(h)})` is a
+    weir. For a model without space and time, `time` and `position` along the side name symbols.
     """
 
     def __init__(

@@ -8,8 +8,10 @@ import numpy as np
 import sympy as sp
 
 from symlmm import arguments, formulas
-from symlmm.codegen import expressions
+from symlmm.data.table import Lookup
 from symlmm.errors import InputError
+from symlmm.relaxation.statement.setting import Setting
+from symlmm.relaxation.statement.steady import require_steady
 from symlmm.schemes.conditions import exact
 from symlmm.schemes.display import Displayed, Row
 from symlmm.types import Formula, Variable
@@ -33,32 +35,50 @@ class StatedModel(Displayed):
         parameters: Mapping[Variable, float] | None = None,
         *,
         positive: Sequence[Formula] = (),
+        source: Mapping[Variable, Formula] | None = None,
+        space: sp.Symbol | Sequence[sp.Symbol] | None = None,
+        time: sp.Symbol | None = None,
+        fields: Sequence[Variable] = (),
+        controls: Sequence[Variable] = (),
+        steady: Mapping[Variable, Formula] | None = None,
     ) -> None:
         self.conserved = formulas.variables(conserved, "conserved")
         self.parameters = formulas.parameters(parameters)
-        known = (*self.conserved, *self.parameters)
-        arguments.distinct(known)
         self.velocity_matrix = _constant_matrix(velocities, "velocities")
         count, self.dimension = self.velocity_matrix.shape
         arguments.integer(count, "The number of velocities", 1, MAX_POPULATIONS)
         if self.dimension > 2 or self.velocity_matrix.is_zero_matrix:
             raise InputError("velocities must be numbers or pairs, and not all of them zero.")
+        self.setting = setting = Setting(
+            self.dimension, self.parameters, space, time, fields, controls
+        )
+        self.fields, self.controls = setting.fields, setting.controls
+        known = (*self.conserved, *setting.declared)
+        arguments.distinct(known)
         self.moments = _constant_matrix(moments, "moments")
         if self.moments.shape == (count, 1) and len(self.conserved) == 1:
             self.moments = self.moments.T
         self.equilibrium = tuple(
-            expressions.checked(value, "the flux or equilibrium", known)
+            setting.checked(value, "the flux or equilibrium", self.conserved)
             for value in arguments.sequence(equilibrium, "equilibrium")
         )
         self._check_moments(count)
         self.positive = tuple(
-            expressions.checked(value, "positive", known)
+            setting.checked(value, "positive", self.conserved)
             for value in arguments.sequence(positive, "positive")
         )
         if constants := [value for value in self.positive if not value.has(*self.conserved)]:
             raise InputError(
                 f"positive takes formulas in the conserved variables, not {constants[0]}."
             )
+        sources = self._by_variable(source, "source", self.conserved)
+        self.source = {u: value for u, value in sources.items() if value != 0}
+        self.steady = self._by_variable(steady, "steady", ())
+        if self.steady:
+            if missing := [u for u in self.conserved if u not in self.steady]:
+                raise InputError(f"steady lacks a value for {arguments.listing(missing)}.")
+            fluxes = {u: sp.flatten([flux]) for u, flux in self.flux.items()}
+            require_steady(self.steady, fluxes, self.source, setting)
         # A solver may raise the velocities of some models. It sets `slowness` to their inverses.
         self.slowness: tuple[sp.Symbol, ...] = ()
         self.stretched_equilibrium = self.equilibrium
@@ -66,6 +86,16 @@ class StatedModel(Displayed):
         self.initial = arguments.BySymbol(
             {u: _unused(f"{u}_initial", known) for u in self.conserved}
         )
+
+    def _by_variable(
+        self, given: Mapping[Variable, Formula] | None, name: str, known: Sequence[Variable]
+    ) -> dict[Variable, sp.Expr]:
+        given = arguments.keyed({} if given is None else given, name, self.conserved)
+        return {
+            u: self.setting.checked(given[u], f"{name}[{u}]", known)
+            for u in self.conserved
+            if u in given
+        }
 
     def _check_moments(self, count: int) -> None:
         shape = (len(self.conserved), count)
@@ -87,6 +117,14 @@ class StatedModel(Displayed):
                     f"Q E(u) = u fails for {u}: that moment of the equilibrium is "
                     f"{sp.simplify(moment)}. Correct moments or equilibrium."
                 )
+
+    @cached_property
+    def is_uniform(self) -> bool:
+        """Whether the equilibrium is one formula of the state, in all places and at all times."""
+        values = sp.Tuple(*self.equilibrium)
+        return formulas.used(values) <= {*self.conserved, *self.parameters} and not values.has(
+            Lookup
+        )
 
     @cached_property
     def shares(self) -> sp.Matrix:
@@ -119,7 +157,17 @@ class StatedModel(Displayed):
         ):
             pairs = zip(names, values, strict=True)
             rows += [(label, sp.Eq(name, value, evaluate=False)) for name, value in pairs]
-        return rows
+        return rows + self._further_rows()
+
+    def _further_rows(self) -> list[Row]:
+        optional = {
+            "source": self.source,
+            "fields": self.fields,
+            "controls": self.controls,
+            "steady": self.steady,
+            "positive": self.positive,
+        }
+        return [(label, value) for label, value in optional.items() if value]
 
     def __repr__(self) -> str:
         return f"RelaxationModel(conserved={self.conserved}, velocities={self.velocities})"

@@ -36,6 +36,19 @@ def reflection(model: StatedModel, axis: int) -> Reflection:
     return next(symmetric, candidates[0][1])
 
 
+def require_still_at_wall(model: StatedModel, axis: int, place: float) -> None:
+    """A run mirrors only its distance from the steady state, so that must be its own image."""
+    images = reflection(model, axis)
+    mirrored = model.moments * sp.Matrix([sign * model.equilibrium[j] for j, sign in images])
+    for u, image in zip(model.conserved, mirrored, strict=True):
+        flow = (image - u).xreplace(model.steady).subs(model.setting.space[axis], place)
+        if not vanishes(flow.evalf(chop=1e-13)):
+            raise InputError(
+                f"The state in steady= flows through a wall, where {u} would have to be 0. "
+                "Use an Inflow or 'outflow' on that side."
+            )
+
+
 def _images(model: StatedModel, axis: int, parity: tuple[int, ...]) -> Reflection | None:
     """The pairing of populations that multiplies each moment by its parity, if there is one."""
     velocities, moments = model.velocity_matrix, model.moments

@@ -5,21 +5,24 @@ from functools import lru_cache
 
 import sympy as sp
 
-from symlmm.codegen.expressions import lower, may_fuse, symbols
+from symlmm.codegen.expressions import may_fuse, symbols
 from symlmm.codegen.program import pulled_back
 from symlmm.codegen.render import Code, Preset, render_module
+from symlmm.relaxation.engine.derivation.cell_state import CellState
 from symlmm.relaxation.engine.derivation.checks import Check, checks
 from symlmm.relaxation.engine.derivation.full_cell import FullCell, Pass
+from symlmm.relaxation.engine.derivation.inflows import inflows
+from symlmm.relaxation.engine.derivation.inventory import Inventory
 from symlmm.relaxation.engine.derivation.limiter import sensors_of
 from symlmm.relaxation.engine.derivation.lowered import LoweredModel
 from symlmm.relaxation.engine.derivation.plain_cell import PlainCell, Update
 from symlmm.relaxation.engine.schedules.timeline import history_weights, slot_count, stencil_nodes
-from symlmm.relaxation.statement.grid import SIDES, Inflow, Sides
-from symlmm.relaxation.statement.inflow import inflow_populations
+from symlmm.relaxation.statement.grid import Sides
 from symlmm.relaxation.statement.model import StatedModel
 from symlmm.relaxation.statement.reflection import reflection
 from symlmm.schemes.interpolation import lagrange_weights
 from symlmm.schemes.scheme import Scheme
+from symlmm.types import Variable
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +33,8 @@ class Recipe:
     scheme: Scheme
     sides: Sides
     is_limited: bool
+    running_cost: sp.Expr = sp.S.Zero
+    cost_data: tuple[Variable, ...] = ()  # the fields that only it reads
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,14 +42,9 @@ class Kernel:
     code: Code
     taped: int  # the values that each cell leaves for the adjoint
     checks: list[Check]
-
-
-@dataclass(frozen=True, kw_only=True)
-class InflowFormulas:
-    side: int
-    name: str
-    values: list[sp.Expr]  # the populations of a ghost cell
-    adjoint: list[sp.Expr]  # and what their multipliers add to the derivatives by the parameters
+    inventory: Inventory
+    has_running_cost: bool
+    is_plain: bool  # whether its cells only relax
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,62 +58,61 @@ class Rows:
 
 
 def generate(recipe: Recipe, name: str, preset: Preset | None = None) -> Kernel:
-    model, scheme, sides = LoweredModel(recipe.model), recipe.scheme, recipe.sides
+    stated, scheme, sides = recipe.model, recipe.scheme, recipe.sides
+    inventory = Inventory(stated, sides, recipe.running_cost, recipe.cost_data)
+    model = LoweredModel(stated, inventory, recipe.running_cost, not scheme.has_bdf_form)
     count, u, p = len(model.equilibrium), model.u, model.p
-    weights, fields = history_weights(scheme), count + len(p)
+    weights, fields = history_weights(scheme), count + len(model.carried)
     lead = next(weight for weight in weights if weight != 0)
     history = [weight / lead for weight in weights]
-    arriving, arriving_adjoint = (
-        _arriving("f", history, count),
-        _arriving("lambda", history, fields),
-    )
+    arriving = _arriving("f", history, count)
+    arriving_adjoint = _arriving("lambda", history, fields) + [sp.S.Zero] * len(model.signals)
+    in_place = symbols("new{}[i]", len(arriving_adjoint))
     is_limited = recipe.is_limited and bool(sensors_of(model))  # a linear law has none
-    in_place, is_full = symbols("new{}[i]", fields), is_limited
-    # Its formulas also serve the checks, which read the same tape.
-    watched = None
-    if is_full or model.positive or model.slowness:
-        watched = FullCell(model, is_limited, sp.S.One, in_place[:count])
-    if is_full and watched:
-        whole = FullCell(model, is_limited, lead, arriving)
+    is_full = is_limited or not stated.is_uniform or len(in_place) > count + len(p)
+    is_full |= bool(stated.source or stated.steady)
+    cell: CellState  # a single one, as checks, gauges and inflows see it on the tape
+    if is_full:
+        whole = FullCell(model, lead, arriving, is_regular=True, is_limited=is_limited)
+        cell = FullCell(model, sp.S.One, in_place[:count], is_regular=False, is_limited=is_limited)
         rows = Rows(
             step=whole.forward(),
             step_adjoint=whole.adjoint(arriving_adjoint),
-            relax=watched.forward(),
-            relax_adjoint=watched.adjoint(in_place),
+            relax=cell.forward(),
+            relax_adjoint=cell.adjoint(in_place),
         )
         # Its first stage relaxes all the way, so any populations with these moments will do.
-        start = list(recipe.model.shares * sp.Matrix(model.filmed(u)))
+        start = list(stated.shares * sp.Matrix(model.filmed(u)))
     else:
-        cell = PlainCell(model.moments, model.equilibrium, u, p, model.slowness)
+        cell = CellState(model, sp.S.One, in_place[:count], is_regular=False)
+        plain = PlainCell(model.moments, model.equilibrium, u, p, model.slowness)
         rows = Rows(
-            step=cell.forward(lead),
-            step_adjoint=cell.adjoint(lead),
-            relax=cell.forward(sp.S.One),
-            relax_adjoint=cell.adjoint(sp.S.One),
+            step=plain.forward(lead),
+            step_adjoint=plain.adjoint(lead),
+            relax=plain.forward(sp.S.One),
+            relax_adjoint=plain.adjoint(sp.S.One),
         )
-        start = [
-            value.xreplace(dict(zip(u, model.filmed(u), strict=True)))
-            for value in model.equilibrium
-        ]
-    found = checks(watched.program, model) if watched else []
+        filmed = dict(zip(u, model.filmed(u), strict=True))
+        start = [value.xreplace(filmed) for value in model.equilibrium]
+    found = checks(cell, model)
     margins = [check.margin for check in found]
-    waves = watched.program.define(e for a in model.jacobians for e in a) if watched else []
-    taped = len(watched.taped) if is_full and watched else len(u)
-    moments, inflows = (
-        list(model.moments * sp.Matrix(symbols("f{}", count))),
-        _inflows(model, sides),
-    )
+    waves = cell.program.define(e for a in model.jacobians for e in a) if found else []
+    moments, entering = list(model.moments * sp.Matrix(symbols("f{}", count))), inflows(model)
     multipliers = symbols("lambda{}", count)
+    seeds = [cell.program.read(f"g{k}", seed) for k, seed in enumerate(symbols("seed[{}]", len(u)))]
+    formulas = [*model.equilibrium, *model.source, *model.local, model.running_cost]
     code = render_module(
         "relaxation",
         name,
-        may_fuse([*model.equilibrium, *(value for side in inflows for value in side.values)]),
-        model=recipe.model,
+        may_fuse([*formulas, *(value for side in entering for value in side.values)]),
+        model=stated,
+        lowered=model,
+        inventory=inventory,
         scheme=scheme,
         preset=preset,
         is_full=is_full,
         is_limited=is_limited,
-        taped=taped,
+        taped=len(cell.taped),
         slots=slot_count(scheme),
         history=history,
         arriving=arriving,
@@ -121,20 +120,28 @@ def generate(recipe: Recipe, name: str, preset: Preset | None = None) -> Kernel:
         lead=lead,
         rows=rows,
         checks=found,
-        check_row=watched and watched.from_tape(margins),
-        inspection=watched and watched.from_tape([*margins, *u, *waves]),
+        check_row=cell.from_tape(margins),
+        inspection=cell.from_tape([*margins, *u, *waves]),
+        state=cell.from_tape(u),
+        state_adjoint=cell.from_tape(cell.pullback(seeds, u)),
+        stored=cell.from_tape(cell.stored),
         stencil=lagrange_weights(stencil_nodes(scheme), sp.Symbol("fraction")),
         moments=moments,
         moments_adjoint=pulled_back(symbols("g{}", len(u)), moments, symbols("f{}", count)),
         start=start,
         start_adjoint=pulled_back(multipliers, start, [*u, *p]),
-        projection=pulled_back(multipliers, model.equilibrium, u),
-        reflections={
-            a: reflection(recipe.model, a) for a, pair in enumerate(sides) if "wall" in pair
-        },
-        inflows=inflows,
+        projection=pulled_back(multipliers, model.equilibrium, u) if stated.is_uniform else [],
+        reflections={a: reflection(stated, a) for a, pair in enumerate(sides) if "wall" in pair},
+        inflows=entering,
     )
-    return Kernel(code=code, taped=taped, checks=found)
+    return Kernel(
+        code=code,
+        taped=len(cell.taped),
+        checks=found,
+        inventory=inventory,
+        has_running_cost=bool(model.factor),
+        is_plain=not is_full,
+    )
 
 
 # Remembered, since a study compiles one model for many grids or values of ε.
@@ -146,15 +153,3 @@ def _arriving(array: str, history: list[sp.Expr], count: int) -> list[sp.Expr]:
     newer = range(len(history) - 1)
     levels = ([*(f"{array}{j}_{lag}[i]" for lag in newer), f"new{j}[i]"] for j in range(count))
     return [sp.Add(*map(sp.Mul, history, map(sp.Symbol, names))) for names in levels]
-
-
-def _inflows(model: LoweredModel, sides: Sides) -> list[InflowFormulas]:
-    found = []
-    for index, side in enumerate(side for axis in sides for side in axis):
-        if isinstance(side, Inflow):
-            names = model.names | {side.time: sp.Symbol("t"), side.position: sp.Symbol("position")}
-            values = [lower(value, names) for value in inflow_populations(model.stated, side)]
-            name = SIDES[index // 2][index % 2]
-            adjoint = pulled_back(symbols("lambda{}", len(values)), values, model.p)
-            found.append(InflowFormulas(side=index, name=name, values=values, adjoint=adjoint))
-    return found

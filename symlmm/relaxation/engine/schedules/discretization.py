@@ -2,9 +2,11 @@
 
 import math
 from fractions import Fraction
+from functools import cached_property
 
 import numpy as np
 
+from symlmm.data.spline import Basis, Spline, spline_basis
 from symlmm.errors import InputError
 from symlmm.relaxation.engine.schedules.timeline import Step, Timeline, readers_of, stencil_nodes
 from symlmm.relaxation.statement.grid import Grid
@@ -30,9 +32,11 @@ class Discretization:
         epsilon: float,
         steps: int | None,
         is_limited: bool,
+        spline: Spline,
     ) -> None:
         self.model, self.scheme, self.grid = model, scheme, grid
         self.horizon, self.epsilon, self.is_limited = horizon, epsilon, is_limited
+        self.spline = spline
         self.velocities = np.array(model.velocity_matrix, dtype=float)
         if model.slowness:
             steps = self._stretch(steps)
@@ -61,6 +65,11 @@ class Discretization:
         )
         self._check_ghosts()
         self.regular_reach = self.distance(1)
+
+    @cached_property
+    def basis(self) -> Basis:
+        """Of the controls, over shares of the horizon."""
+        return spline_basis(np.linspace(0, 1, self.spline.intervals + 1), self.spline.degree)
 
     def _stretch(self, steps: int | None) -> int:
         """Raise the velocities until every step moves by one cell along each axis."""

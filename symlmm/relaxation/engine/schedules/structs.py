@@ -41,6 +41,8 @@ def problem_fields(run: Discretization, layout: Layout, slab: tuple[int, int]) -
         **asdict(layout),
         "first_row": slab[0],
         "row_count": slab[1],
+        "pieces": run.spline.intervals,
+        "degree": run.spline.degree,
     }
 
 
@@ -52,13 +54,17 @@ def schedule_fields(run: Discretization) -> dict[str, list[SegmentStruct]]:
         terms = [(term.slot, term.weight, term.lag, int(term.is_linear)) for term in stage.terms]
         is_regular = [(slot, weight, abs(lag)) for slot, weight, lag, _ in terms] == regular
         is_regular &= stage.implicit > 0 and stage.slot == run.scheme.steps
+        is_regular &= not (stage.closes and run.model.steady)
         return {
             "slot": stage.slot,
             "regular": int(is_regular and run.is_aligned),
             "depth": depth,
             "implicit": stage.implicit,
             "ahead": stage.ahead,
+            "late": stage.late,
             "opens": int(stage.opens),
+            "closes": int(stage.closes),
+            "quadrature": stage.quadrature,
             "time": stage.time,
             "term_count": len(terms),
             "terms": terms or [(0, 0.0, 0.0, 0)],

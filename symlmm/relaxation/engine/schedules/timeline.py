@@ -33,7 +33,10 @@ class Stage:
     time: float = 0.0  # in steps after n
     tape: tuple[tuple[int, float], ...] = ((0, 1.0),)  # rows after level n's, with weights
     ahead: float = 0.0  # the weight of the same source in the next step, which is added already
+    late: float = 0.0  # the `ahead` of the step before
     opens: bool = False  # whether it takes in the initial data
+    closes: bool = False  # and whether it gives the final ones
+    quadrature: float = 0.0  # the weight of its state in a running cost, in steps
 
 
 Step = tuple[Stage, ...]
@@ -119,24 +122,28 @@ class Timeline:
         return tuple(replace(s, tape=((row, 1.0),)) for s, row in zip(stages, rows, strict=True))
 
     def _forward(self, n: int) -> Step:
-        if not self.scheme.has_bdf_form:
-            return (self._weighted_ends(n),)
-        if n == 0:
-            return (replace(self._identity[0], opens=True),)
-        if n > self._last_full:
-            return self._finish
-        return self._start if n < self.scheme.steps else self.regular
-
-    def _weighted_ends(self, n: int) -> Stage:
-        """Of a one-step scheme, which weighs the source at both ends of a step."""
         before, after = (
             0.0 if not 0 < k <= self.steps else 1.0 if k <= self._last_full else self.fraction
             for k in (n, n + 1)
         )
+        if not self.scheme.has_bdf_form:
+            step: Step = (self._weighted_ends(n, before, after),)
+        elif n == 0:
+            step = self._identity
+        elif n > self._last_full:
+            step = self._finish
+        else:
+            step = self._start if n < self.scheme.steps else self.regular
+        last = replace(step[-1], opens=n == 0, closes=after == 0, quadrature=(before + after) / 2)
+        return (*step[:-1], last)
+
+    def _weighted_ends(self, n: int, before: float, after: float) -> Stage:
+        """Of a one-step scheme, between steps of these lengths."""
         # A single linear interpolation keeps order 2, and does not undo the limiter's work.
         term = Term(0, 1.0, before, is_linear=self._is_limited and 0 < before < 1)
-        implicit, ahead = float(self.scheme.b[0]) * before, float(self.scheme.b[1]) * after
-        return Stage((term,), 1, implicit, self.time(n) - n, ahead=ahead, opens=n == 0)
+        new, old = map(float, self.scheme.b)
+        time = self.time(n) - n
+        return Stage((term,), 1, new * before, time, ahead=old * after, late=old * before)
 
     def _discrete(self, n: int) -> Step:
         """The transpose of step n: each stage collects from the stages that read it."""

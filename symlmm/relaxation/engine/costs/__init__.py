@@ -1,0 +1,1 @@
+"""What a run may be judged by, and the derivatives of that."""

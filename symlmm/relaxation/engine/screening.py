@@ -1,0 +1,105 @@
+"""What can be said of a run before it starts and after it ends: warnings, refusals, advice."""
+
+import numpy as np
+import sympy as sp
+
+from symlmm.codegen.jumps import hidden_jumps
+from symlmm.errors import InputError, IntegrationError, warn
+from symlmm.relaxation.engine.kernel import Form
+from symlmm.relaxation.engine.shocks import unresolved_shock
+from symlmm.relaxation.engine.stability import Analysis
+from symlmm.relaxation.engine.sweeps import Sweeps
+from symlmm.relaxation.engine.values import Fields, RunInputs
+from symlmm.types import AdjointName, Array
+
+
+class Screening:
+    def __init__(self, sweeps: Sweeps) -> None:
+        self._sweeps, self._run, self.analysis = sweeps, sweeps.run, Analysis(sweeps)
+        model, inventory = self._run.model, sweeps.kernel.inventory
+        self._inflows = inventory.inflows.values()
+        moving = (*model.conserved, *model.parameters, *inventory.rows, *model.controls)
+        self.jumps = hidden_jumps(inventory.formulas, moving)
+        if inventory.looks_inside and any(len(s.stages) > 1 for s in self._run.timeline.forward):
+            raise InputError(
+                "An Inflow that takes values from inside cannot be combined with BDF3 and up, nor "
+                "with BDF2 if the last step is a shorter one. Use 'trapezoidal', or 'bdf2' with "
+                "steps=, or give all variables."
+            )
+
+    def moments(self, populations: Array) -> Array:
+        return np.einsum("kj,j...->k...", self.analysis.moments, populations)
+
+    def conserved(self, fields: Fields) -> Array:
+        return fields.values if fields.form == Form.VARIABLES else self.moments(fields.values)
+
+    def require_adjoint(self, adjoint: AdjointName, has_gauges: bool) -> None:
+        kernel = self._sweeps.kernel
+        is_basic = kernel.is_plain and not kernel.inventory.looks_inside and not has_gauges
+        if adjoint == "continuous" and self._run.scheme.has_bdf_form and not is_basic:
+            raise InputError(
+                "BDF's continuous adjoint cannot be combined with sources, fields, controls, "
+                "steady=, a varying flux, gauges, a running cost or an Inflow that looks inside. "
+                "Use adjoint='discrete', which is exact."
+            )
+
+    def require_uniform(self, what: str) -> None:
+        if not self._run.model.is_uniform:
+            raise InputError(
+                f"{what} cannot be combined with a flux that holds x, t, a field, a control or a "
+                "Table. State the law with constants in their place."
+            )
+
+    def warn_if_unstable(self, inputs: RunInputs) -> None:
+        """Data like the last need only their extremes."""
+        model = self._run.model
+        if (model.slowness and self._run.scheme.steps <= 2) or not model.is_uniform:
+            return  # the former is stable wherever its own checks pass
+        states = self.conserved(inputs.fields)
+        ranges = [(state.item(state.argmin()), state.item(state.argmax())) for state in states]
+        if not self.analysis.is_known_stable(ranges, inputs.parameters):
+            self.analysis.warn_if_unstable(self._with_inflows(inputs), ranges, inputs.parameters)
+
+    def warn_of_shocks(self, inputs: RunInputs, final: Array) -> None:
+        run = self._run
+        is_damped = run.is_limited or run.scheme.order == 1 or run.epsilon >= run.dt / 2
+        if is_damped or not run.model.is_uniform:
+            return
+        with self._sweeps.team.together():
+            if cell := unresolved_shock(self.analysis, run, final, inputs.parameters):
+                x = run.grid.x[self._sweeps.slab[0] + cell[0]]
+                warn(
+                    f"The run ends with a shock near x = {x:.4g} that the grid does not resolve. "
+                    "Without a limiter, the gradient through it may be wrong, even in sign, on any "
+                    "grid. Use symlmm.BalanceLaw, or compile with 'trapezoidal' and limiter=True."
+                )
+
+    def blow_up(self, what: str, inputs: RunInputs) -> IntegrationError:
+        model, states = self._run.model, self._with_inflows(inputs)
+        if not np.isfinite(states).all():
+            return IntegrationError(f"{what} An inflow is NaN or infinite at some time of the run.")
+        advice = "Is the model's speed above that of every wave, in all places?"
+        if model.is_uniform:
+            found = None
+            if self.analysis.is_defined(states, inputs.parameters):
+                found = self.analysis.analyse(states, inputs.parameters, modes=32)
+            advice = self.analysis.advice(found)
+        if model.source or self._sweeps.kernel.has_running_cost:
+            advice += " Also look at the source and running cost: they need finite derivatives."
+        return IntegrationError(f"{what} {advice}")
+
+    def _with_inflows(self, inputs: RunInputs) -> Array:
+        """The initial states, and a few of those that flow in, as columns; NaN where undefined."""
+        run, model = self._run, self._run.model
+        states = [self.conserved(inputs.fields).reshape(len(model.conserved), -1)]
+        low, high = run.grid.lower[-1], run.grid.upper[-1]
+        point = dict(zip(model.parameters, map(sp.Float, inputs.parameters), strict=True))
+        for side, values in self._inflows:
+            for share in (0.0, 0.19, 0.5, 0.77, 1.0):
+                point[side.time] = point[model.setting.time] = sp.Float(share * run.horizon)
+                point[side.position] = sp.Float(low + share * (high - low))
+                numbers = [sp.sympify(value.xreplace(point)).evalf() for value in values.values()]
+                if all(number.is_number for number in numbers):
+                    reals = np.array([float(n) if n.is_real else np.nan for n in numbers])
+                    states.append(reals if model.conserved[0] in values else self.moments(reals))
+        return np.column_stack(states) if self._inflows else states[0]
