@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import odes, processes, relaxation, shocks
+from benchmarks import beds, odes, processes, relaxation, shocks
 
 PARTS = {
     part.__name__: part
     for part in (
         *(relaxation.burgers, relaxation.models, relaxation.boundaries, relaxation.growth),
-        shocks.equal_accuracy,
+        *(shocks.equal_accuracy, beds.beds),
         *(processes.memory, processes.ranks, processes.scaling, processes.start_up),
         *(odes.van_der_pol, odes.hires, odes.sparse),
     )

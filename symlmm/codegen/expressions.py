@@ -43,7 +43,8 @@ def checked(
         keys = (key for key in used(result) if key in known or isinstance(key, sp.Derivative))
         to_c(lower(result, {key: sp.Dummy() for key in keys}))
     except InputError as error:
-        raise InputError(f"In {name}: {error}") from None
+        is_undeclared = any(call not in known for call in result.atoms(AppliedUndef))
+        raise InputError(f"In {name}: {error}" + f" {advice}" * is_undeclared) from None
     except RecursionError:
         raise InputError(f"{name} is nested too deeply; simplify it.") from None
     for key in sorted(used(result), key=str):
@@ -100,7 +101,16 @@ def derivative(value: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
             return product
         return reduce(lambda inner, factor: functions.Gated(factor, inner), gates, sp.Mul(*rest))
 
+    result = result.replace(lambda node: node.is_Mul, _without_signs)
     return result.replace(lambda node: node.is_Mul, gate)
+
+
+def _without_signs(product: sp.Mul) -> sp.Expr:
+    """x sign(x) is |x|, as in the derivative of a drag x |x|."""
+    for factor in product.args:
+        if isinstance(factor, functions.Sign) and (x := factor.args[0]) in product.args:
+            return product / factor / x * functions.Magnitude(x)
+    return product
 
 
 def _may_vanish(factor: sp.Expr) -> bool:

@@ -6,6 +6,7 @@ import shlex
 import shutil
 import subprocess
 
+import flows
 import numpy as np
 import problems
 import pytest
@@ -49,9 +50,10 @@ def expected_of(solver, folder):
             dict(zip(solver.model.conserved, rest, strict=True)),
             np.prod(solver.grid.shape),
         )
+        others = dict.fromkeys(solver.model.fields, 0.5) | dict.fromkeys(solver.model.controls, 0)
         wave = 1 + 0.1 * np.sin(2 * np.pi * np.arange(cells) / cells).reshape(solver.grid.shape)
         found, values = (
-            solver.gradient({key: value * wave for key, value in rest.items()}, rest),
+            solver.gradient({key: value * wave for key, value in rest.items()} | others, rest),
             {},
         )
     flat = np.concatenate([np.ravel(found[key]) for key in found])
@@ -98,6 +100,16 @@ def limited_law():
     return law.compile(grid=symlmm.Grid(0, 1, 3000, ("wall", "outflow")), horizon=0.1)
 
 
+def fed_channel():
+    grid = symlmm.Grid(0, 1, 40, (flows.FED, flows.WEIR))
+    return flows.channel().compile(grid=grid, horizon=0.1)
+
+
+def fed_basin():
+    grid = symlmm.Grid((0, 0), (1, 1), (41, 37), flows.SIDES)
+    return flows.basin().compile(grid=grid, horizon=0.05, controls=symlmm.Spline(2, 1))
+
+
 def fitted_stiff():
     measured = symlmm.Measurement(sp.Max(problems.Y[1], 0), [0, 0.3, 40], [0, 1e-5, 1e-5], 1e8)
     return problems.rober(40, measurements=[measured]).compile("bdf5", rtol=1e-10, max_steps=5000)
@@ -130,6 +142,8 @@ def explicit_with_history():
         tiled_plane,
         checkpointed_line,
         limited_law,
+        fed_channel,
+        fed_basin,
         fitted_stiff,
         explicit_with_history,
         switched,

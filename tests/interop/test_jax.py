@@ -1,5 +1,6 @@
 import os
 
+import flows
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -100,3 +101,21 @@ def test_a_balance_law_through_a_shock():
         return jnp.sum(solve({h: jnp.where(GRID.x < 0.5, depth, 0.2), m: 0, g: gravity})[m] ** 2)
 
     check_grads(jax.jit(loss), (1.0, 1.1), order=1, modes=["rev"], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_fields_controls_and_gauges_pass_through():
+    grid, times = symlmm.Grid(0, 1, 30, (flows.FED, flows.WEIR)), [0.03, 0.2]
+    solver = flows.channel().compile(grid=grid, horizon=0.2, controls=symlmm.Spline(3, 1))
+    inputs = {flows.h: 0.9, flows.m: 0.0, flows.b: grid.x / 9, flows.q: np.arange(4) / 30}
+    inputs[flows.rain] = np.zeros((4, 30))
+    solve = symlmm.interop.to_jax(solver, gauges=[0.2, 0.7], gauge_times=times)
+
+    def loss(named):
+        return (jax.jit(solve)(named).gauges[flows.h] ** 2).sum() / 2
+
+    found = jax.grad(loss)({str(key): value for key, value in inputs.items()})
+    seen = [symlmm.Measurement(flows.h, times, 0, at=place) for place in (0.2, 0.7)]
+    expected = solver.gradient(inputs, measurements=seen)
+    for key in inputs:
+        np.testing.assert_allclose(found[str(key)], expected[key], rtol=1e-10, atol=1e-14)

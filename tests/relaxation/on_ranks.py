@@ -6,6 +6,7 @@ import sys
 import threading
 from unittest import mock
 
+import flows
 import numpy as np
 import pytest
 import sympy as sp
@@ -80,6 +81,29 @@ def limited_law():
             solver.simulate({h: lambda x: np.where(x < 0.1, 2.5, 0.01), m: 0})
         messages.append(str(caught.value))
     assert messages[0] == messages[1]
+
+
+def fields_controls_and_gauges():
+    line = symlmm.Grid(0, 1, 301, (flows.FED, flows.WEIR))
+    plane = symlmm.Grid((0, 0), (1, 1), (61, 9), "periodic")
+    for law, grid, case in (
+        (flows.channel(), line, flows.channel_case),
+        (flows.basin(), plane, flows.basin_case),
+    ):
+        split, whole, rows = pair(law, grid=grid, horizon=0.1, controls=symlmm.Spline(3, 2))
+        (own, costs), (inputs, _) = case(split.local_grid, 0.1), case(grid, 0.1)
+        found, expected = split.gradient(own, **costs), whole.gradient(inputs, **costs)
+        (field,), (even, spread) = law.fields, law.controls
+        assert_close(*(flows.flat(each, [even, *law.parameters]) for each in (found, expected)))
+        np.testing.assert_allclose(found[field], expected[field][rows], rtol=1e-9, atol=1e-11)
+        np.testing.assert_allclose(found[spread], expected[spread][:, rows], atol=1e-11)
+        gauges = [costs["measurements"][1].at]
+        assert_close(
+            split.simulate(own, gauges=gauges).gauges[h],
+            whole.simulate(inputs, gauges=gauges).gauges[h],
+        )
+        best = split.optimize(own, **costs, iterations=3)
+        assert best.cost < best.history[0] and len(set(COMM.allgather(best[even].tobytes()))) == 1
 
 
 def optimization():

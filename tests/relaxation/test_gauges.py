@@ -1,11 +1,14 @@
 """Gradients by fields and controls, through gauges and running costs."""
 
+from dataclasses import replace
+
 import flows
 import numpy as np
 import pytest
 import sympy as sp
 from flows import FED, SIDES, WEIR, b, basin, channel, h, m, q, rain, t, x
 from marks import slow
+from support import assert_exact_gradient
 
 import symlmm
 from symlmm.relaxation.engine.schedules import layout
@@ -17,14 +20,8 @@ WHOLE = symlmm.Inflow({h: 0.8 + q * b, m: q.diff(t)})
 
 
 def assert_exact_by_each(solver, inputs, costs):
-    """Central differences, for one input at a time."""
     point = dict(solver.optimize(inputs, **costs, controls=[*inputs], iterations=0))
-    found, random = solver.gradient(point, **costs), np.random.default_rng(0)
-    for key, value in point.items():
-        step = 1e-6 * random.uniform(0, 1, np.shape(value))
-        above, below = (solver.gradient(point | {key: value + s}, **costs) for s in (step, -step))
-        expected = (above.cost - below.cost) / 2
-        assert np.sum(found[key] * step) == pytest.approx(expected, rel=1e-5, abs=2e-14), key
+    assert_exact_gradient(lambda given: solver.gradient(given, **costs), point, 1e-6, step=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -83,6 +80,9 @@ def test_tiles_threads_and_checkpoints_change_nothing(plane, boundary, scheme, m
         solver = law.compile(scheme, grid=grid, horizon=horizon, controls=SPLINE, **options)
         return flows.flat(solver.gradient(inputs, **costs), [*inputs, *law.parameters])
 
+    def fewest(layouts):
+        return [replace(each, checkpoints=2) for each in layouts if each.checkpoints]
+
     whole = results()
     monkeypatch.setattr(layout, "_SERIAL_WORK", 0)
     monkeypatch.setattr(layout, "_CACHED_TAPE_BYTES", 0)
@@ -91,8 +91,9 @@ def test_tiles_threads_and_checkpoints_change_nothing(plane, boundary, scheme, m
     tiled = results(threads=1)
     np.testing.assert_allclose(tiled, whole, rtol=1e-9, atol=1e-12)
     np.testing.assert_array_equal(results(threads=3), tiled)
-    limited = results(threads=1, memory_limit=5.5e6 if plane else 1.6e6)
-    np.testing.assert_allclose(limited, tiled, rtol=1e-9, atol=1e-12)
+    candidates = layout.Planner._candidates
+    monkeypatch.setattr(layout.Planner, "_candidates", lambda *given: fewest(candidates(*given)))
+    np.testing.assert_allclose(results(threads=1), tiled, rtol=1e-9, atol=1e-12)
 
 
 @pytest.fixture(scope="module")
@@ -148,15 +149,15 @@ def test_a_control_is_recovered_within_its_bounds_and_drawn(carried):
 @pytest.mark.parametrize(
     "call, message",
     [
-        ({"inputs": {u: 0, q: 0}}, r"lack b\(x\)"),
-        ({"inputs": {u: 0, b: 0, q: [1, 2]}}, r"shape \(5,\)"),
+        ({"inputs": {u: 0, q: 0}, "cost": u}, r"lack b\(x\)"),
+        ({"inputs": {u: 0, b: 0, q: [1, 2]}, "cost": u}, r"shape \(5,\)"),
         ({"measurements": symlmm.Measurement(u, [0.1], [1])}, "Say where"),
         ({"measurements": symlmm.Measurement(u, [0.1], [1], at=1.2)}, "1.2 lies outside"),
         ({"measurements": symlmm.Measurement(u, [0.1], [1], at=(0, 1))}, "one number"),
         ({"measurements": symlmm.Measurement(u, [0.6], [1], at=0)}, "between 0 and the horizon"),
         ({"measurements": symlmm.Measurement(q, [0.1], [1], at=0)}, "cannot hold the control"),
         ({"cost": q * u}, "cannot hold the control"),
-        ({"running_cost": rain}, "Unknown symbol"),
+        ({"running_cost": rain}, "among the inputs"),
         ({"roughness": {b.diff(x, 2): 1}}, "first derivative"),
         ({"roughness": {b: -1}}, "must not be negative"),
         ({}, "There is no cost"),
@@ -165,3 +166,14 @@ def test_a_control_is_recovered_within_its_bounds_and_drawn(carried):
 def test_a_wrong_call_is_refused(carried, call, message):
     with pytest.raises(symlmm.InputError, match=message):
         carried(20).gradient(**{"inputs": {u: 0, b: 0, q: 0}} | call)
+
+
+def test_an_initial_formula_passes_the_gradient_to_its_field(carried):
+    solver = carried(20)
+    field, costs = 1 + solver.grid.x, {"target": {u: 0}, "roughness": {u: 0.1}}
+    found = solver.gradient({u: x * b**2, b: field, q: 1}, **costs)
+    plain = solver.gradient({u: solver.grid.x * field**2, b: field, q: 1}, **costs)
+    np.testing.assert_allclose(found[b], plain[b] + 2 * solver.grid.x * field * plain[u])
+    assert solver.check_gradient({u: x * b**2, b: field, q: 1}, **costs)
+    with pytest.raises(symlmm.InputError, match="is a formula"):
+        solver.optimize({u: b, b: field, q: 1}, **costs, controls=[u])

@@ -23,6 +23,11 @@ def test_ranks_agree_with_one_process(ranks):
     assert result.stdout.split() == ["done"] * ranks
 
 
+@pytest.mark.slow
+def test_ranks_share_fields_controls_and_gauges():
+    assert launch(3, "fields_controls_and_gauges").stdout.split() == ["done"] * 3
+
+
 def test_two_ranks_optimize_as_one_process_does():
     assert launch(2, "optimization").stdout.split() == ["done"] * 2
 

@@ -49,8 +49,8 @@ def test_a_basin_at_rest_has_a_finite_gradient_despite_its_friction():
     np.testing.assert_allclose(solver.gradient(inputs, cost=h)[h], grid.cell_volume, rtol=1e-9)
 
 
-def manufactured(front_door, exact):
-    flux = (1 + sp.sin(2 * sp.pi * x) * sp.cos(t) / 4) * u**2 / 2
+def manufactured(front_door, exact, swell):
+    flux = (1 + swell * sp.sin(2 * sp.pi * x) * sp.cos(t) / 4) * u**2 / 2
     forcing = (exact.diff(t) + flux.subs(u, exact).diff(x)) + exact**2
     return front_door({u: flux}, 2, source={u: forcing - u**2}, space=x, time=t)
 
@@ -68,15 +68,16 @@ def manufactured(front_door, exact):
     ],
 )
 def test_a_manufactured_solution_has_order_two(front_door, options, is_open):
-    exact = 1 + sp.sin(2 * sp.pi * (x - t / 2)) / 5
-    law, solution, errors = manufactured(front_door, exact), sp.lambdify((x, t), exact), []
-    times = np.array([0.1234, 0.35, 0.5003])
+    swell = 8 * t**3 if is_open else 1  # beside an inflow, order 2 needs a start from rest
+    exact = 1 + swell * sp.sin(2 * sp.pi * (x - t / 2)) / 5
+    law, solution, errors = manufactured(front_door, exact, swell), sp.lambdify((x, t), exact), []
+    times = np.array([0.1234, 0.35, 0.5])
     for cells in (400, 800, 1600):
         grid = symlmm.Grid(0, 1, cells, symlmm.Inflow({u: exact}) if is_open else "periodic")
-        solver = law.compile(grid=grid, horizon=0.5003, **options)
+        solver = law.compile(grid=grid, horizon=0.5, **options)
         run = solver.simulate({u: solution(grid.x, 0)}, gauges=[0.31, 0.9], gauge_times=times)
         read = abs(run.gauges[u] - solution(np.array([0.31, 0.9]), times[:, None])).mean()
-        errors.append([abs(run[u] - solution(grid.x, 0.5003)).mean(), read])
+        errors.append([abs(run[u] - solution(grid.x, 0.5)).mean(), read])
     np.testing.assert_allclose(slopes(errors), 2, atol=0.3)
 
 

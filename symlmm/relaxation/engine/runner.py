@@ -203,7 +203,9 @@ class Runner:
     def _summed(
         self, like: RunInputs, fields: Array, parameters: Array, data: dict[Variable, Array]
     ) -> RunInputs:
-        """The ranks' shares of what they all hold."""
+        """Through any initial formulas, and over the ranks' shares of what they all hold."""
+        if like.start:
+            like.start.pull_back(like, fields, parameters, data)
         for key in self._even:
             data[key] = self._team.sum(data[key])
         return RunInputs(

@@ -3,6 +3,7 @@
 import numpy as np
 import sympy as sp
 
+from symlmm import formulas
 from symlmm.codegen.jumps import hidden_jumps
 from symlmm.errors import InputError, IntegrationError, warn
 from symlmm.relaxation.engine.kernel import Form
@@ -98,8 +99,8 @@ class Screening:
             for share in (0.0, 0.19, 0.5, 0.77, 1.0):
                 point[side.time] = point[model.setting.time] = sp.Float(share * run.horizon)
                 point[side.position] = sp.Float(low + share * (high - low))
-                numbers = [sp.sympify(value.xreplace(point)).evalf() for value in values.values()]
-                if all(number.is_number for number in numbers):
+                if formulas.used(sp.Tuple(*values.values())) <= point.keys():
+                    numbers = [sp.sympify(v.xreplace(point)).evalf() for v in values.values()]
                     reals = np.array([float(n) if n.is_real else np.nan for n in numbers])
                     states.append(reals if model.conserved[0] in values else self.moments(reals))
         return np.column_stack(states) if self._inflows else states[0]

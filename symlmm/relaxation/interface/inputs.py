@@ -4,15 +4,17 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
+import sympy as sp
 from numpy.typing import ArrayLike
 
 from symlmm import arguments
 from symlmm.arguments import BySymbol
+from symlmm.codegen import expressions
 from symlmm.errors import InputError
 from symlmm.native.machine import readable_size
 from symlmm.relaxation.engine.kernel import Form
 from symlmm.relaxation.engine.schedules.discretization import Discretization
-from symlmm.relaxation.engine.values import Fields, RunInputs
+from symlmm.relaxation.engine.values import Fields, RunInputs, Start
 from symlmm.relaxation.statement.grid import Grid, field
 from symlmm.relaxation.statement.model import StatedModel
 from symlmm.types import Array, Indices, Inputs, Numbers, Value, Variable
@@ -43,8 +45,26 @@ class InputChecker:
         arrays = {key: self.stack([key], inputs, "The field")[0] for key in (*model.fields, *data)}
         for key in model.controls:
             arrays[key] = self._coefficients(key, inputs[key])
-        fields = self._fields(inputs, "The initial", complete=True)
-        return RunInputs(fields=fields, parameters=self._parameters(inputs), data=arrays)
+        stated = {
+            u: self._formula(u, value)
+            for u in model.conserved
+            if isinstance(value := inputs.get(u), sp.Basic) and not value.is_number
+        }
+        numbers = {**inputs, **dict.fromkeys(stated, 0.0)} if stated else inputs
+        fields = self._fields(numbers, "The initial", complete=True)
+        found = RunInputs(fields=fields, parameters=self._parameters(inputs), data=arrays)
+        if stated:
+            found.start = Start(model.setting, stated, self._grid.mesh)
+            found.start.fill(found)
+            for u, values in zip(fields.keys, fields.values, strict=True):
+                arguments.finite(values, f"The initial {u}")
+        return found
+
+    def _formula(self, u: Variable, value: sp.Expr) -> sp.Expr:
+        setting = self._model.setting
+        known = (*setting.fields, *setting.space, *setting.parameters)
+        advice = "Declare it in the model, or make a function of the formula with sympy.lambdify."
+        return expressions.checked(value, f"the initial {u}", known, advice)
 
     def _coefficients(self, key: Variable, value: Value) -> Array:
         basis, horizon, name = self._run.basis, self._run.horizon, f"The control {key}"

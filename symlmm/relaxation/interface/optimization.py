@@ -31,12 +31,15 @@ class ControlVector:
         self._model, self._team, self._inputs = model, team, inputs
         values = by_symbol(model, inputs)
         keys = (
-            model.controls or inputs.fields.keys
-            if keys is None
-            else arguments.sequence(keys, "controls")
+            model.controls or inputs.given if keys is None else arguments.sequence(keys, "controls")
         )
         if not arguments.keyed(dict.fromkeys(keys), "controls", values):
             raise InputError("controls is empty; list the symbols that may change.")
+        if bound := [key for key in keys if key in inputs.fields.keys and key not in inputs.given]:
+            raise InputError(
+                f"The initial {bound[0]} is a formula, so list its fields or parameters in "
+                "controls."
+            )
         self.guess = BySymbol((key, np.array(values[key])) for key in keys)
         bounds = arguments.keyed({} if bounds is None else bounds, "bounds", self.guess)
         self._limits = [
@@ -63,11 +66,15 @@ class ControlVector:
             by_symbol(self._model, self._inputs) | self._split(point),
             self._inputs.fields,
         )
-        return RunInputs(
+        found = RunInputs(
             fields=replace(fields, values=np.array([values[key] for key in fields.keys])),
             parameters=[float(values[key]) for key in self._model.parameters],
             data={key: np.asarray(values[key]) for key in self._inputs.data},
+            start=self._inputs.start,
         )
+        if found.start:
+            found.start.fill(found)
+        return found
 
     def problem(
         self, gradient: Callable[[RunInputs], tuple[float, RunInputs]], filtered: bool = False

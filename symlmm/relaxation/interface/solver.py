@@ -62,9 +62,9 @@ class RelaxationSolver:
 
     Inputs are one dict. It holds every conserved variable, which then starts at equilibrium, or
     every population, each as a number, an array or a function of space; the model's fields,
-    likewise; its controls, as numbers, functions or `coefficient_count` coefficients; and any
-    parameters. `steps` and `dt` tell the time grid, and `is_aligned` whether it avoids
-    interpolation.
+    likewise, in which a conserved variable may be a formula; its controls, as numbers, functions or
+    `coefficient_count` coefficients; and any parameters. `steps` and `dt` tell the time grid, and
+    `is_aligned` whether it avoids interpolation.
     """
 
     def __init__(self, model: StatedModel, settings: Settings) -> None:
@@ -356,7 +356,7 @@ class RelaxationSolver:
         )
         runner, checked, objective = self._checked(inputs, wish, adjoint)
         model = self.model
-        keys = (*checked.fields.keys, *model.parameters, *model.fields, *model.controls)
+        keys = (*checked.given, *model.parameters, *model.fields, *model.controls)
         space = ControlVector(self.model, self._team, checked, keys, None)
         gradient = partial(runner.gradient, objective=objective, adjoint=adjoint)
         return taylor_test(space.problem(gradient), seed)
@@ -402,11 +402,8 @@ class RelaxationSolver:
         """A field given as one number has one derivative."""
         values = by_symbol(self.model, derivatives)
         for key, given in inputs.items():
-            if (
-                arguments.is_single_number(given)
-                and key not in self.model.parameters
-                and key not in self.model.controls
-            ):
+            is_field = key not in self.model.parameters and key not in self.model.controls
+            if is_field and arguments.is_single_number(given) and getattr(given, "is_number", True):
                 values[key] = self._team.sum(float(np.sum(values[key])))
         return values
 

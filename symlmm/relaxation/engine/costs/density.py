@@ -1,6 +1,7 @@
 """A formula and its derivatives at many points, compiled."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -54,3 +55,6 @@ class Density:
         with np.errstate(all="ignore"):
             sums = results[1 + len(given) :].sum(axis=tuple(range(1, given.ndim)))
             return Sum(float(results[0].sum()), results[1 : 1 + len(given)], sums)
+
+
+compiled = lru_cache(maxsize=64)(Density)

@@ -1,7 +1,6 @@
 """The misfit to measurements at gauges."""
 
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
 
 import numpy as np
 import sympy as sp
@@ -12,13 +11,12 @@ from symlmm.codegen.jumps import hidden_jumps
 from symlmm.codegen.numeric import evaluate
 from symlmm.data.measurement import Measurement
 from symlmm.errors import InputError
-from symlmm.relaxation.engine.costs.density import Density, Sum
+from symlmm.relaxation.engine.costs.density import Sum, compiled
 from symlmm.relaxation.engine.gauges import Gauges, checked_places
 from symlmm.relaxation.engine.schedules.discretization import Discretization
 from symlmm.types import Array, Variable
 
 _VALUE, _WEIGHT = sp.Dummy("value"), sp.Dummy("weight")
-_compiled = lru_cache(maxsize=32)(Density)
 
 
 class Measured:
@@ -56,7 +54,7 @@ class Measured:
         self._keys = (*model.conserved, *self.rows, *given)
         self._parameters = setting.parameters
         self._kinds = [
-            (_compiled(misfit, self._keys, setting.parameters), np.array(points))
+            (compiled(misfit, self._keys, setting.parameters), np.array(points))
             for misfit, points in kinds.items()
         ]
 
