@@ -74,12 +74,19 @@ def errors_of(name, found):
     if name == "sod":
         density = np.interp([0.59, 0.77], found["grid"].x, found["run"][found["rho"]])
         return density - [0.426319428, 0.265573712]
+    if name == "flume":
+        return found["misfit"]
+    if name == "canal_gate":
+        return found["best"].fitted[0] - 2
+    if name == "bed_2d":
+        return found["best"][found["b"]] - found["truth"]
     if name == "rate_constants":
         return [found["best"][key] / value - 1 for key, value in found["truth"].items()]
     return found["best"][found["h"]] - found["truth"]
 
 
 TOLERANCES = {"sod": 2e-3, "rate_constants": 0.05, "shallow_water": 1e-3, "shallow_water_2d": 0.02}
+TOLERANCES |= {"flume": 0.17, "canal_gate": 0.02, "bed_2d": 0.05}
 
 
 @pytest.mark.slow

@@ -63,7 +63,7 @@ class Bridge:
             fields = (*model.conserved, *model.populations, *model.fields)
             for q in model.controls:
                 controls[q] = (solver.coefficient_count, *shape * (q in model.setting.spread))
-            self.gauges = gauge_array(solver._run, gauges, gauge_times, solver._limit)
+            self.gauges = gauge_array(solver._run, gauges, gauge_times, solver._backend.limit)
             shapes = [shape, self.gauges.layout] if self.gauges else [shape]
             self.output_shapes = [each for each in shapes for _ in self.outputs]
         else:
@@ -103,7 +103,7 @@ class Bridge:
         if isinstance(self._solver, ControlSolver):
             run = self._solver.simulate(inputs)
             return [*(run[key][-1] for key in self.outputs), run.cost]
-        final = self._solver._simulate(inputs, None, self.gauges)
+        final = self._solver._backend.simulate(inputs, None, self.gauges)
         readings = [final.gauges[key] for key in self.outputs] if self.gauges else []
         return [*(final[key] for key in self.outputs), *readings]
 
@@ -120,5 +120,5 @@ class Bridge:
             seeded = (
                 (self.gauges, np.reshape(weights[count:], (count, -1))) if self.gauges else None
             )
-            found = self._solver._pullback(inputs, terminal, seeded)
+            found = self._solver._backend.pullback(inputs, terminal, seeded)
         return [found[key] for key in keys]

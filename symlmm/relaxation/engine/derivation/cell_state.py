@@ -60,7 +60,7 @@ class CellState:
         state = {u: self._arrived[k] for u, k in zip(unknown, sourced, strict=True)}
         slopes = self._at(jacobian, state)
         (stiffness,) = program.define([functions.Larger(AHEAD, LATE) * slopes.trace()])
-        (kept,) = program.define([1 / (1 + stiffness**2) if model.looks_ahead else 1])
+        (kept,) = program.define([1 / (1 + stiffness**2) if model.looks_ahead else 1], "kept")
         (weight,) = program.define([IMPLICIT + (1 - kept) * LATE])
         rates, steps = sp.zeros(len(sourced), 1), _NEWTON_STEPS if jacobian.has(*unknown) else 1
         for step in range(steps):
@@ -68,13 +68,17 @@ class CellState:
                 slopes = self._at(jacobian, state)
             matrix = sp.eye(len(sourced)) - weight * slopes
             change = self._solved(matrix, self._at(source, state) - offset - rates)
-            rates = self._at(rates + change, {})
+            rates = sp.Matrix(
+                program.define(rates + change, "rate{}" if step == steps - 1 else None)
+            )
             state = {
                 u: program.define(
                     [self._arrived[k] + weight * rate], u.name if step == steps - 1 else None
                 )[0]
                 for u, k, rate in zip(unknown, sourced, rates, strict=True)
             }
+        if steps > 1:  # so that what follows need not wait for three divisions in a row
+            self.taped += [value for value in (kept, *rates) if value.is_Symbol]
         for k, rate in zip(sourced, rates, strict=True):
             self.implicit[k] = weight * rate
             self.explicit[k] = kept * AHEAD * rate if model.looks_ahead else sp.S.Zero

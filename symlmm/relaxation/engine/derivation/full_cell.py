@@ -44,13 +44,13 @@ class FullCell(CellState):
             for j, e in zip(own, equilibrium, strict=True)
         }
         overshoot = relaxed()(-1, 0)  # what is left of a gap, as a share of it
-        self._halfway: dict[sp.Symbol, sp.Expr] = {}  # what a first pass leaves, and where
+        # What the passes before the last leave, and where.
+        self._stops = [_on_tape(self.taped)] if len(self.taped) > len(model.u) else []
         if is_limited:
             z = limiter.roughness(program, model, [free.get(name, name) for name in names])
             theta, slope = limiter.kept_share(program, z)
             overshoot = theta * Larger(overshoot, sp.S.Zero) - Larger(-overshoot, sp.S.Zero)
-            early = [*self.taped, *gaps.values(), z]
-            self._halfway = dict(zip(symbols("tape{}[i]", len(early)), early, strict=True))
+            self._stops.append(_on_tape([*self.taped, *gaps.values(), z]))
             self.taped += [*gaps.values(), theta, slope]
         (pull,) = program.define([1 + overshoot])
         totals: Sequence[sp.Expr] = model.u
@@ -65,23 +65,21 @@ class FullCell(CellState):
             ]
             if is_limited:
                 kept = [*(f[j] for j in own), *totals]
-                self._halfway |= dict(zip(symbols("new{}[i]", len(kept)), kept, strict=True))
+                self._stops[-1] |= dict(zip(symbols("new{}[i]", len(kept)), kept, strict=True))
         new = {names[j]: program.define([f[j] + pull * gaps[j]])[0] for j in own}
         rest = implied(model.moments, names, totals)
         self._new = program.define(new[n] if n in new else rest[n].xreplace(new) for n in names)
 
     def forward(self) -> list[Pass]:
-        """The limiter's root comes in a second pass: one long chain would leave the CPU waiting."""
-        rows, early = symbols("tape{}[i]", len(self.taped)), self._halfway
-        late = dict(zip(symbols("new{}[i]", len(self._new)), self._new, strict=True))
-        late |= {
-            row: value
-            for row, value in zip(rows, self.taped, strict=True)
-            if early.get(row) != value
-        }
-        stored = {value: row for row, value in early.items()}
-        passes = [Pass(list(early), self.program.loop(list(early.values())))] if early else []
-        return [*passes, Pass(list(late), self.program.loop(list(late.values()), stored))]
+        """The source and the limiter's root each have a pass: one long chain idles the CPU."""
+        new = dict(zip(symbols("new{}[i]", len(self._new)), self._new, strict=True))
+        passes, held = [], dict[sp.Symbol, sp.Expr]()
+        for stop in (*self._stops, new | _on_tape(self.taped)):
+            due = {place: value for place, value in stop.items() if held.get(place) != value}
+            stored = {value: place for place, value in held.items() if value.is_Symbol}
+            passes.append(Pass(list(due), self.program.loop(list(due.values()), stored)))
+            held |= due
+        return passes
 
     def adjoint(self, arriving: Sequence[sp.Expr]) -> list[Pass]:
         """The fields after the populations are at rest, and collect the other derivatives."""
@@ -94,3 +92,7 @@ class FullCell(CellState):
         carried = zip(fields[count:], found[count:], strict=True)
         results = [*found[:count], *program.define(self._lead * (a + b) for a, b in carried)]
         return [Pass(symbols("new{}[i]", len(results)), self.from_tape(results, "tape{}[i]"))]
+
+
+def _on_tape(values: Sequence[sp.Expr]) -> dict[sp.Symbol, sp.Expr]:
+    return dict(zip(symbols("tape{}[i]", len(values)), values, strict=True))

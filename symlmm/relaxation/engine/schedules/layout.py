@@ -21,7 +21,7 @@ _RESIDENT_TILES = 5  # a core keeps the cells of this many such tiles
 _RESIDENT_MARGIN = 8
 _RESIDENT_STEPS = 120  # each step needs a row of room for the fields to drift into
 _CACHED_TAPE_BYTES = 8e6  # a larger tape is slower to fetch than to recompute
-_COSTLY = 4  # a limited cell is bound by arithmetic, so its tiles and tapes may be this much larger
+_COSTLY = 4  # a limited cell is bound by arithmetic, so its tiles may be this much larger
 _SERIAL_WORK = 4e6  # population updates below which starting threads costs more than it gains
 _MOST_REPETITIONS = 8
 
@@ -77,7 +77,7 @@ class Planner:
 
     def _candidates(self, limit: float) -> Iterator[Layout]:
         tape_bytes = self._taped_bytes * math.prod(self._shape) * self._run.steps
-        if tape_bytes <= self._room * _CACHED_TAPE_BYTES or len(self._shape) == 2:
+        if tape_bytes <= self._room**2 * _CACHED_TAPE_BYTES or len(self._shape) == 2:
             yield from self._taped(Tape.FULL)
         tiled = self._tiled(Tape.CHECKPOINTS)
         blocks = tiled.blocks

@@ -1,0 +1,155 @@
+"""What a solver's methods share: its compiled sweeps, its checkers, and the keying of results."""
+
+import math
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from symlmm import arguments
+from symlmm.arguments import BySymbol
+from symlmm.codegen.jumps import warn_of_jumps
+from symlmm.native.cache import digest
+from symlmm.native.library import load
+from symlmm.native.ranks import team_of
+from symlmm.relaxation.engine.costs.objective import Objective
+from symlmm.relaxation.engine.derivation import source
+from symlmm.relaxation.engine.kernel import NAME
+from symlmm.relaxation.engine.runner import Runner
+from symlmm.relaxation.engine.schedules.structs import boundary_codes
+from symlmm.relaxation.engine.sweeps import Sweeps
+from symlmm.relaxation.engine.values import RunInputs
+from symlmm.relaxation.interface.inputs import InputChecker, Snapshots, by_symbol, levels_of
+from symlmm.relaxation.interface.objective import ObjectiveChecker, Wish
+from symlmm.relaxation.interface.readings import GaugeArray, Readings
+from symlmm.relaxation.interface.results import (
+    RelaxationRun,
+    Splines,
+)
+from symlmm.relaxation.interface.settings import Settings
+from symlmm.relaxation.statement.model import StatedModel
+from symlmm.types import (
+    ADJOINTS,
+    AdjointName,
+    Array,
+    Indices,
+    Inputs,
+    Numbers,
+)
+
+
+class Backend:
+    def __init__(self, model: StatedModel, settings: Settings) -> None:
+        self.model, grid = model, settings.grid
+        self.team = team = team_of(settings.comm)
+        with team.together():
+            self.run = run = settings.discretization(model)
+            self.limit, self._threads = settings.bytes_allowed(team), settings.thread_count(team)
+            self.recipe = source.Recipe(
+                model=model, scheme=run.scheme, sides=grid.sides, is_limited=run.is_limited
+            )
+        self.runner = self._compiled(self.recipe)
+        self.sweeps, self.screening = self.runner.sweeps, self.runner.screening
+        self.with_running_cost = lru_cache(maxsize=2)(self._compiled)
+        team.require_same(
+            grid=(grid.lower, grid.upper, grid.shape, *boundary_codes(grid)),
+            horizon=run.horizon,
+            epsilon=run.epsilon,
+            step=run.dt,
+            memory_limit=self.limit,
+            controls=run.spline,
+        )
+        self.local_grid = grid._slab(*self.sweeps.slab) if team.size > 1 else grid
+        self.checker = InputChecker(run, self.local_grid)
+        self.objectives = ObjectiveChecker(run, self.checker, self.limit)
+
+    def _compiled(self, recipe: source.Recipe) -> Runner:
+        team = self.team
+        with team.together():
+            kernel = source.kernel(recipe, NAME)
+            # One rank goes first, so that the others find the kernel in the cache.
+            if team.rank == 0 < team.size - 1:
+                load(kernel.code)
+        with team.together():
+            runner = Runner(Sweeps(kernel, self.run, team, self._threads, self.limit))
+        team.require_same(model=digest(kernel.code.source.encode()))
+        return runner
+
+    def simulate(
+        self, inputs: Inputs, snapshots: Snapshots, gauges: GaugeArray | None
+    ) -> RelaxationRun:
+        with self.team.together():
+            checked, levels = self.checker.run_inputs(inputs), self.levels(snapshots)
+            self.screening.warn_if_unstable(checked)
+        return self.simulated(checked, levels, gauges)
+
+    def simulated(
+        self, checked: RunInputs, levels: Indices | None, gauges: GaugeArray | None = None
+    ) -> RelaxationRun:
+        model, history, readings = self.model, None, None
+        found = self.runner.simulate(checked, levels, gauges, model.fields)
+        if found.snapshots is not None:
+            recorded = found.snapshots.swapaxes(0, 1)
+            history = self.keyed(self.screening.moments(recorded), recorded)
+        if gauges and found.readings is not None:
+            arrays = found.readings.reshape(-1, *gauges.layout)
+            readings = Readings(zip((*model.conserved, *model.fields), arrays, strict=True))
+            readings.parameters = dict(zip(model.parameters, checked.parameters, strict=True))
+        return RelaxationRun(
+            BySymbol(self.keyed(found.final, found.populations)),
+            grid=self.local_grid,
+            t=self.times(levels),
+            snapshots=history,
+            shown=model.conserved,
+            gauges=gauges,
+            readings=readings,
+            splines=Splines(self.run, {q: checked.data[q].copy() for q in model.controls}),
+        )
+
+    def pullback(
+        self, inputs: Inputs, terminal: Inputs, seeded: tuple[GaugeArray, Array] | None
+    ) -> BySymbol[Numbers]:
+        """As `adjoint`, with weights on the readings of gauges too."""
+        with self.team.together():
+            self.check_adjoint(self.runner, "discrete", has_gauges=bool(seeded))
+            checked, seed = self.checker.run_inputs(inputs), self.checker.terminal(terminal)
+        return by_symbol(
+            self.model, self.runner.adjoint(checked, seed, "discrete", None, seeded)[0]
+        )
+
+    def check_adjoint(self, runner: Runner, adjoint: AdjointName, has_gauges: bool) -> None:
+        warn_of_jumps(runner.screening.jumps)
+        runner.screening.require_adjoint(arguments.choice(adjoint, "adjoint", ADJOINTS), has_gauges)
+
+    def checked(
+        self, inputs: Inputs, wish: Wish, adjoint: AdjointName
+    ) -> tuple[Runner, RunInputs, Objective]:
+        with self.team.together():
+            objective, running, data = self.objectives(inputs, wish)
+            checked, runner = self.checker.run_inputs(inputs, data), self.runner
+        if running and running[0] != 0:
+            recipe = replace(self.recipe, running_cost=running[0], cost_data=running[1])
+            runner = self.with_running_cost(recipe)
+        with self.team.together():
+            self.screening.warn_if_unstable(checked)
+            self.check_adjoint(runner, adjoint, has_gauges=bool(objective.measured))
+        return runner, checked, objective
+
+    def shaped_like(self, inputs: Inputs, derivatives: RunInputs) -> BySymbol[Numbers]:
+        """A field given as one number has one derivative."""
+        values = by_symbol(self.model, derivatives)
+        for key, given in inputs.items():
+            is_field = key not in self.model.parameters and key not in self.model.controls
+            if is_field and arguments.is_single_number(given) and getattr(given, "is_number", True):
+                values[key] = self.team.sum(float(np.sum(values[key])))
+        return values
+
+    def keyed(self, conserved: Array, populations: Array) -> BySymbol[Array]:
+        keys = (*self.model.conserved, *self.model.populations)
+        return BySymbol(zip(keys, (*conserved, *populations), strict=True))
+
+    def times(self, levels: Indices | None) -> Array:
+        return self.run.times(np.array([self.run.steps]) if levels is None else levels)
+
+    def levels(self, snapshots: Snapshots) -> Indices | None:
+        return levels_of(snapshots, self.run, math.prod(self.sweeps.shape), self.limit)
