@@ -11,7 +11,12 @@ from symlmm.data.spline import Spline
 from symlmm.data.table import Table
 from symlmm.errors import CompilerError, InputError, IntegrationError, SymlmmError, SymlmmWarning
 from symlmm.ode.interface.problem import ControlProblem
-from symlmm.ode.interface.results import ControlGradient, ControlOptimum, ControlRun
+from symlmm.ode.interface.results import (
+    ControlGradient,
+    ControlOptimum,
+    ControlRun,
+    ControlSensitivities,
+)
 from symlmm.ode.interface.solver import ControlSolver
 from symlmm.optimize.outcome import Iterate
 from symlmm.optimize.taylor import GradientCheck
@@ -44,6 +49,7 @@ __all__ = [
     "ControlOptimum",
     "ControlProblem",
     "ControlRun",
+    "ControlSensitivities",
     "ControlSolver",
     "ConvergenceStudy",
     "GradientCheck",

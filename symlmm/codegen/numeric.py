@@ -9,8 +9,9 @@ import sympy as sp
 from sympy.logic.boolalg import ITE, BooleanAtom
 
 from symlmm.codegen import functions
+from symlmm.codegen.expressions import lower
 from symlmm.data.table import Lookup
-from symlmm.types import Array
+from symlmm.types import Array, Variable
 
 
 def _near_zero(place: Array, series: Array, formula: Array) -> Array:
@@ -76,3 +77,9 @@ def _from_library(name: str) -> Callable[..., Array]:
 
     name = f"arc{name[1:]}" if name.startswith("a") else name
     return getattr(np, name, None) or getattr(special, name)
+
+
+def evaluated(formula: sp.Expr, values: Mapping[Variable, Array | float]) -> Array:
+    """A user's formula."""
+    names = {key: sp.Dummy() for key in values}
+    return evaluate(lower(formula, names), {names[key]: value for key, value in values.items()})

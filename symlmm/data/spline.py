@@ -1,12 +1,13 @@
 """Controls as piecewise polynomials in the fraction of the horizon."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from symlmm import arguments
-from symlmm.errors import warn
+from symlmm.errors import InputError, warn
 from symlmm.types import Array, Function, Indices
 
 MAX_INTERVALS = 100_000
@@ -16,8 +17,9 @@ _WORST_FIT = 0.6  # a spline that misses more of a function than this share is a
 
 @dataclass(frozen=True)
 class Spline:
-    """Controls as B-splines on equal intervals, with `intervals` + `degree` coefficients each.
+    """Controls as B-splines, with `intervals` + `degree` coefficients each.
 
+    The intervals are equal, or lie between `knots`: shares of the horizon, from 0 to 1.
     Degree 0 is piecewise constant. A spline lies between its least and greatest coefficient, so
     bounds hold at all times. Give each interval several steps: with few, an optimizer can exploit
     the scheme's error.
@@ -25,8 +27,28 @@ class Spline:
 
     intervals: int = 20
     degree: int = 3
+    knots: Sequence[float] | Array | None = field(default=None, kw_only=True)
+
+    @property
+    def shares(self) -> Array:
+        return np.linspace(0, 1, self.intervals + 1) if self.knots is None else np.array(self.knots)
 
     def __post_init__(self) -> None:
+        if self.knots is not None:
+            knots = arguments.vector(self.knots, "knots")
+            if (
+                len(knots) < 2
+                or knots[0] != 0
+                or abs(knots[-1] - 1) > 1e-13
+                or np.diff(knots).min() < 1e-12
+            ):
+                raise InputError(
+                    "knots are shares of the horizon: they must start at 0, rise, and end at 1."
+                )
+            if self.intervals not in (Spline.intervals, len(knots) - 1):
+                raise InputError("Give either intervals or knots: each sets the other.")
+            object.__setattr__(self, "knots", (*knots[:-1].tolist(), 1.0))
+            object.__setattr__(self, "intervals", len(knots) - 1)
         for name, low, high in (("intervals", 1, MAX_INTERVALS), ("degree", 0, 5)):
             object.__setattr__(self, name, arguments.integer(getattr(self, name), name, low, high))
 

@@ -1,7 +1,10 @@
 """Calling a kernel so that Ctrl-C stops it, and lending it memory."""
 
+import signal
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import FrameType
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -63,6 +66,28 @@ def call_interruptibly(call: Callable[[], int], problem: Stoppable) -> int:
     if isinstance(outcome[0], BaseException):
         raise outcome[0]
     return outcome[0]
+
+
+@contextmanager
+def interrupts_passed_to(receiver: Callable[[BaseException], None]) -> Iterator[None]:
+    """For where Ctrl-C must not be raised: between MPI's messages, or within Uno's callbacks."""
+    handler = signal.getsignal(signal.SIGINT)
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def pass_on(number: int, frame: FrameType | None) -> None:
+        try:
+            handler(number, frame)
+        except BaseException as error:
+            receiver(error)
+
+    signal.signal(signal.SIGINT, pass_on)
+    try:
+        yield
+    finally:
+        if signal.getsignal(signal.SIGINT) is pass_on:
+            signal.signal(signal.SIGINT, handler)
 
 
 def allocate(count: int) -> Array:

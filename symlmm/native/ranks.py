@@ -3,7 +3,6 @@
 import atexit
 import io
 import pickle
-import signal
 import sys
 import threading
 import time
@@ -11,12 +10,13 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from itertools import count
-from types import FrameType, TracebackType
+from types import TracebackType
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from symlmm import errors
+from symlmm.native.calls import interrupts_passed_to
 from symlmm.native.team import Communicator, Message, Team
 from symlmm.types import Array, Indices
 
@@ -134,7 +134,7 @@ class Ranks(Team):
                 raise errors.SymlmmError(f"On rank {rank}: {kind}: {message}")
 
     def sweep(self, call: Callable[[], int], periodic: bool) -> int:
-        with self._channel.lock, _interrupts_passed_to(self.fail):
+        with self._channel.lock, interrupts_passed_to(self.fail):
             self._failures, self._last_received.tag = [], _HALO
             self.gathered(None)  # under the lock, so that all ranks sweep for the same solver
             with self.together():
@@ -194,28 +194,6 @@ class Ranks(Team):
             if source != MPI.PROC_NULL:
                 outer[...] = received
         return True
-
-
-@contextmanager
-def _interrupts_passed_to(receiver: Callable[[BaseException], None]) -> Iterator[None]:
-    """Raised between any two messages, Ctrl-C would leave the ranks out of step."""
-    handler = signal.getsignal(signal.SIGINT)
-    if not callable(handler) or threading.current_thread() is not threading.main_thread():
-        yield
-        return
-
-    def pass_on(number: int, frame: FrameType | None) -> None:
-        try:
-            handler(number, frame)
-        except BaseException as error:
-            receiver(error)
-
-    signal.signal(signal.SIGINT, pass_on)
-    try:
-        yield
-    finally:
-        if signal.getsignal(signal.SIGINT) is pass_on:
-            signal.signal(signal.SIGINT, handler)
 
 
 @cache

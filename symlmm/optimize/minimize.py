@@ -5,7 +5,7 @@ from typing import NoReturn
 
 from symlmm.optimize import scipy_drivers, verdict
 from symlmm.optimize.descent import descend
-from symlmm.optimize.monitor import Monitor, Pause, Revised, Stop
+from symlmm.optimize.monitor import Monitor, Pause, Revised, Stop, progress_bar
 from symlmm.optimize.options import Options
 from symlmm.optimize.outcome import Outcome
 from symlmm.optimize.problem import FEASIBLE, Problem
@@ -20,16 +20,9 @@ _LEVEL = (
 
 def minimize(problem: Problem, options: Options) -> Outcome:
     """Run a driver to its end. Ctrl-C ends it too, with the best point so far."""
-    from tqdm import tqdm
-
     if options.method == "slsqp":
         scipy_drivers.require_room_for_slsqp(problem)
-    hidden = (
-        True if problem.team.rank else None if options.progress is None else not options.progress
-    )
-    with tqdm(
-        total=options.iterations, desc=options.method, disable=hidden, leave=bool(options.progress)
-    ) as bar:
+    with progress_bar(options, options.iterations, problem.team.rank) as bar:
         monitor = Monitor(problem, options, bar)
         try:
             _descend_and_judge(monitor)

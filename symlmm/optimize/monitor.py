@@ -4,6 +4,7 @@ A descent goes in legs. Over one leg, the problem's grid and its scaling stay as
 """
 
 import math
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import NamedTuple, Protocol
 
@@ -49,6 +50,16 @@ class Trial(NamedTuple):
 class ProgressBar(Protocol):
     def set_postfix_str(self, s: str, refresh: bool) -> None: ...
     def update(self) -> bool | None: ...
+
+
+def progress_bar(
+    options: Options, total: int | None, rank: int = 0
+) -> AbstractContextManager[ProgressBar]:
+    """On the first rank, and by default only on a terminal."""
+    from tqdm import tqdm
+
+    hidden = True if rank else None if options.progress is None else not options.progress
+    return tqdm(total=total, desc=options.method, disable=hidden, leave=bool(options.progress))
 
 
 class Monitor:

@@ -6,9 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from symlmm.errors import IntegrationError
-from symlmm.native.library import load
-from symlmm.ode.engine import derivation
-from symlmm.ode.engine.kernel import NAME
 from symlmm.ode.engine.mesh import Tolerances
 from symlmm.ode.engine.session import Session
 from symlmm.ode.engine.sweeps import Sweeps
@@ -44,8 +41,7 @@ class DefaultGrid:
             tolerances=tolerances,
             required_nodes=mesh.basis.knots,
         )
-        code, step_work = derivation.generate(setup := replace(setup, mesh=controlled), NAME)
-        return Sweeps(load(code), setup, step_work)
+        return Sweeps.compiled(replace(setup, mesh=controlled))
 
     @cached_property
     def _other(self) -> Sweeps:

@@ -11,6 +11,7 @@ from symlmm.codegen import expressions
 from symlmm.codegen.expressions import gradient, lower, symbols
 from symlmm.codegen.jumps import hidden_jumps, moving_jumps
 from symlmm.codegen.render import Code, Preset, render_module
+from symlmm.formulas import used
 from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.switches import TIME, Switches
 from symlmm.ode.statement.problem import StatedProblem
@@ -50,6 +51,8 @@ class LoweredProblem:
         ours = (*self.y, *self.u, *self.p, self.horizon * TIME)
         self.names = dict(zip(theirs, ours, strict=True))
         self.varying = self.p if problem.horizon.is_number else [*self.p, self.horizon]
+        self.free = self.p[: len(problem.free)]
+        self.free += [self.horizon] * bool(used(problem.horizon) & set(problem.free))
         self.switches = Switches([*self.p, self.horizon])
         rates = (
             lower(rate, self.names) for rate in (*problem.dynamics.values(), problem.running_cost)
@@ -176,6 +179,51 @@ class TangentFormulas:
     starts: list[sp.Expr]
 
 
+@dataclass(frozen=True, kw_only=True)
+class CurvatureFormulas:
+    """Second derivatives by the states, the controls and what is free, in one sparse pattern."""
+
+    variables: list[int]  # those in the pattern, by their place in (y, u, p)
+    pairs: list[tuple[int, int]]  # its entries, by their place in `variables`
+    hamiltonian: list[tuple[str, sp.Expr]]
+    starts: list[tuple[str, sp.Expr]]
+    outputs: list[list[tuple[str, sp.Expr]]]
+
+
+def _curvature(model: LoweredProblem, values: Sequence[sp.Expr]) -> CurvatureFormulas:
+    """Of the Hamiltonian, the weighted start, and each weighted output."""
+    every = [*model.y, *model.u, *model.p, model.horizon]
+    by = [*model.y, *model.u, *model.free]
+    triangles = [
+        {
+            (every.index(a), every.index(b)): entry
+            for k, (a, slope) in enumerate(zip(by, gradient(value, by), strict=True))
+            for b, entry in zip(by, gradient(slope, by[: k + 1]), strict=False)
+            if entry != 0
+        }
+        for value in values
+    ]
+    pairs = sorted({pair for triangle in triangles for pair in triangle})
+    variables = sorted({k for pair in pairs for k in pair})
+    places = {pair: f"h[{k}] =" for k, pair in enumerate(pairs)}
+    first, second, *rest = ([(places[k], v) for k, v in each.items()] for each in triangles)
+    return CurvatureFormulas(
+        variables=variables,
+        pairs=[(variables.index(a), variables.index(b)) for a, b in pairs],
+        hamiltonian=first,
+        starts=second,
+        outputs=rest,
+    )
+
+
+def moving_switch(problem: StatedProblem) -> Variable | None:
+    """A free parameter that moves a switch in time, if there is one."""
+    model = LoweredProblem(problem)
+    moving = sp.Tuple(*(switch.level for switch in model.switches.modes)).free_symbols
+    stretching = used(problem.horizon) if model.horizon in moving else set()
+    return next((k for k in problem.free if model.names[k] in moving or k in stretching), None)
+
+
 def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Code, float]:
     """The kernel, and a rough count of the operations in one of its steps."""
     problem, scheme, mesh = setup.problem, setup.scheme, setup.mesh
@@ -188,14 +236,18 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
     stages = starter_stages(scheme.order)
     nodes, matrix = radau(stages)
     formulas, is_controlled, tangents = [*model.rates, *sampled], mesh.tolerances.rtol > 0, None
-    for rate in model.rates if is_controlled or mesh.is_default else ():
+    for rate in (
+        model.rates if (is_controlled or mesh.is_default) and not setup.is_for_shooting else ()
+    ):
         model.switches.mark_pulses(rate)
     switches = _switches(model)
-    if is_controlled and setup.input_count:
+    sweeps_tangents = setup.has_derivatives or bool(problem.measurements)
+    if (is_controlled and setup.input_count) or sweeps_tangents:
         tangents = TangentFormulas(
             forcing=[model.change(rate, with_time=bool(switches)) for rate in model.rates],
             starts=[model.change(value) for value in starts],
         )
+    weighted = [model.hamiltonian, _weighted(by_start, starts), *(weight * v for v in sampled)]
     code = render_module(
         "ode",
         name,
@@ -204,7 +256,10 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
         switches=switches,
         time=TIME,
         drift=expressions.derivative(model.hamiltonian, TIME) if switches else None,
-        tangents=tangents,
+        lanes=tangents,
+        tangents=is_controlled and setup.input_count > 0 and not setup.is_for_shooting,
+        sweeps_tangents=sweeps_tangents,
+        curvature=setup.has_derivatives and _curvature(model, weighted),
         radau_recovery=list(sp.ones(1, stages) * sp.Matrix(matrix).inv().T),
         problem=problem,
         scheme=scheme,
@@ -223,7 +278,7 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
         cost_gradient=model.additions(weight * model.rates[-1], by_y=model.y),
         outputs=[(value, model.additions(weight * value)) for value in sampled],
         starts=starts,
-        starts_pullback=model.additions(_weighted(by_start, starts), by_p=model.p),
+        starts_pullback=model.additions(weighted[1], by_p=model.p),
     )
     return code, 300 + 20 * len(jacobian) + len(switches) * 1000 + 10 * len(model.y) * (
         band + 1

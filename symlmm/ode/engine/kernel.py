@@ -21,6 +21,14 @@ class Status(IntEnum):
     SWITCH_NEAR_HISTORY = 8
 
 
+class Task(IntEnum):
+    """What a round of shooting computes. Each needs those before it."""
+
+    VALUES = 0
+    JACOBIANS = 1
+    HESSIANS = 2
+
+
 class ProblemStruct(Protocol):
     stop: int
     controls_gradient: int
@@ -43,6 +51,10 @@ class RunStruct(Protocol):
     states: Pointer
     samples: Pointer
     multipliers: Pointer
+
+
+class ShootingStruct(Protocol):
+    trace: Pointer
 
 
 class Functions(Protocol):
@@ -71,3 +83,26 @@ class Functions(Protocol):
     def ode_costate(
         self, problem: ProblemStruct, run: RunStruct, adjoint: int, rows: Pointer, work: Pointer, /
     ) -> None: ...
+    def ode_tangents_size(self, problem: ProblemStruct, run: RunStruct, count: int, /) -> int: ...
+    def ode_tangents(self, problem: ProblemStruct, run: RunStruct, /, *arrays: Pointer) -> int: ...
+    def ode_sensitivities(
+        self,
+        problem: ProblemStruct,
+        run: RunStruct,
+        directions: Pointer,
+        count: int,
+        /,
+        *arrays: Pointer,
+    ) -> None: ...
+    def ode_hessian_size(self, count: int, /) -> int: ...
+    def ode_hessian(self, problem: ProblemStruct, run: RunStruct, /, *arrays: Pointer) -> int: ...
+    def ode_piece_size(self, problem: ProblemStruct, shooting: ShootingStruct, /) -> int: ...
+    def ode_shoot(
+        self,
+        problem: ProblemStruct,
+        shooting: ShootingStruct,
+        task: Task,
+        threads: int,
+        work: Pointer,
+        /,
+    ) -> int: ...

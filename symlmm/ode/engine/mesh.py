@@ -39,11 +39,18 @@ def equal_steps(scheme: Scheme, steps: int, controls: ControlChoice) -> Mesh:
     if not isinstance(controls, Spline):
         return _on_nodes(scheme, np.linspace(0, 1, steps + 1), controls, variable=False)
     # Knots must be nodes. If the steps do not divide evenly, some intervals take one more.
-    knots = np.linspace(0, 1, controls.intervals + 1)
+    knots, places = controls.shares, (controls.shares * steps).round()
+    if controls.knots is not None:  # and a short one takes its share of an even spread too
+        places = (
+            np.arange(len(knots))
+            + ((knots + np.linspace(0, 1, len(knots))) / 2 * (steps - controls.intervals)).round()
+        )
     return Mesh(
-        nodes=np.interp(np.arange(steps + 1), (knots * steps).round(), knots),
+        nodes=np.interp(np.arange(steps + 1), places, knots),
         basis=spline_basis(knots, controls.degree),
-        restarts=_limits_order(controls, scheme) or steps % controls.intervals > 0,
+        restarts=_limits_order(controls, scheme)
+        or steps % controls.intervals > 0
+        or controls.knots is not None,
         variable=False,
         capacity=steps,
     )
@@ -52,8 +59,8 @@ def equal_steps(scheme: Scheme, steps: int, controls: ControlChoice) -> Mesh:
 def given_nodes(scheme: Scheme, nodes: Array, controls: ControlChoice) -> Mesh:
     if not isinstance(controls, Spline):
         return _on_nodes(scheme, nodes, controls, variable=True)
-    knots = np.linspace(0, 1, controls.intervals + 1)
-    nearest = (nodes * controls.intervals).round().astype(int)
+    knots = controls.shares
+    nearest = np.interp(nodes, knots, np.arange(len(knots))).round().astype(int)
     nodes = np.union1d(nodes[abs(nodes - knots[nearest]) > 1e-13 * nodes], knots)
     return Mesh(
         nodes=nodes,
@@ -67,7 +74,7 @@ def given_nodes(scheme: Scheme, nodes: Array, controls: ControlChoice) -> Mesh:
 def error_controlled(
     scheme: Scheme, spline: Spline, tolerances: Tolerances, capacity: int, required: Array
 ) -> Mesh:
-    basis = spline_basis(np.linspace(0, 1, spline.intervals + 1), spline.degree)
+    basis = spline_basis(spline.shares, spline.degree)
     return Mesh(
         nodes=None,
         basis=basis,

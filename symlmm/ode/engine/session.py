@@ -1,7 +1,7 @@
 """One forward sweep and its adjoints: a vector in, arrays or an explained failure out."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from types import TracebackType
 from typing import cast
@@ -16,7 +16,7 @@ from symlmm.native.library import Library
 from symlmm.ode.engine import failures
 from symlmm.ode.engine.failures import Trajectory
 from symlmm.ode.engine.kernel import NAME, Functions, ProblemStruct, RunStruct, Status
-from symlmm.ode.engine.setup import Setup
+from symlmm.ode.engine.setup import Field, Setup
 from symlmm.types import ADJOINTS, AdjointName, Array, Indices
 
 MAX_SWITCHES = 10**6
@@ -34,16 +34,25 @@ def room_for_switches(functions: Functions, parameters: Array) -> int:
     return count + min(count, 1000) + 16
 
 
-def new_problem(library: Library[Functions], setup: Setup) -> tuple[ProblemStruct, list[Pointer]]:
-    """The kernel's struct, and what its pointers point to, which must outlive it."""
-    ffi, fields = library.ffi, setup.fields()
+def new_struct(
+    library: Library[Functions], kind: str, fields: Mapping[str, Field]
+) -> tuple[Pointer, list[Pointer]]:
+    """One of the kernel's structs, and what its pointers point to, which must outlive it."""
+    ffi = library.ffi
     pointers = {name: ffi.NULL for name, value in fields.items() if value is None}
     for name, value in fields.items():
         if isinstance(value, np.ndarray):
-            kind = "long" if value.dtype.kind == "i" else "double"
-            pointers[name] = ffi.from_buffer(f"{kind}[]", np.ascontiguousarray(value, dtype=kind))
-    struct = ffi.new(f"{NAME}_problem *", {**fields, **pointers})
-    return cast(ProblemStruct, struct), list(pointers.values())
+            entry = (
+                "int" if value.dtype == np.intc else "long" if value.dtype.kind == "i" else "double"
+            )
+            array = np.ascontiguousarray(value, dtype=entry[0])
+            pointers[name] = ffi.from_buffer(f"{entry}[]", array)
+    return ffi.new(f"{NAME}_{kind} *", {**fields, **pointers}), list(pointers.values())
+
+
+def new_problem(library: Library[Functions], setup: Setup) -> tuple[ProblemStruct, list[Pointer]]:
+    struct, referenced = new_struct(library, "problem", setup.fields())
+    return cast(ProblemStruct, struct), referenced
 
 
 class Session:
@@ -61,15 +70,14 @@ class Session:
         self._states, self._controls = len(setup.problem.states), len(setup.problem.controls)
         steps = setup.mesh.capacity if setup.mesh.nodes is None else len(setup.mesh.nodes)
         self._steps, self._step_work = steps, step_work
+        self._library, self._tangent_memory = library, np.empty(0)
         self._allocate()
 
     def _allocate(self) -> None:
         size = self._lib.ode_workspace_size(self._problem)
         machine.require_memory(8 * size, "This many steps need", "Lower steps or max_steps.")
         self._work = self._pointer(allocate(size))
-        self._direct = (
-            self._steps + 10 * self._problem.max_switches
-        ) * self._step_work < _SHORT_WORK
+        self._sweep_work = (self._steps + 10 * self._problem.max_switches) * self._step_work
         self._forward = partial(
             self._lib.ode_forward, self._problem, self._inputs, self.run, self._work
         )
@@ -88,8 +96,12 @@ class Session:
     def _pointer(self, array: Array | None) -> Pointer:
         return self._ffi.NULL if array is None else self._ffi.from_buffer("double[]", array)
 
-    def _call(self, call: Callable[[], int]) -> int:
-        return call() if self._direct else call_interruptibly(call, self._problem)
+    def _call(self, call: Callable[[], int], sweeps: int = 1) -> int:
+        return (
+            call()
+            if self._sweep_work * sweeps < _SHORT_WORK
+            else call_interruptibly(call, self._problem)
+        )
 
     def _copy(self, pointer: Pointer, *shape: int) -> Array:
         memory = self._ffi.buffer(pointer, 8 * math.prod(shape))
@@ -170,6 +182,48 @@ class Session:
         ):
             raise self._explained(partial(failures.of_gradient, unwanted))
         return self.gradient
+
+    def tangents(self, inputs: Indices) -> Array:
+        """After a forward sweep: each sample's derivatives by these inputs."""
+        size = self._lib.ode_tangents_size(self._problem, self.run, len(inputs))
+        if len(self._tangent_memory) < size:
+            machine.require_memory(8 * size, "These derivatives need", "Use fewer steps or knots.")
+            self._tangent_memory = allocate(size + size // 4)
+        fields: dict[str, Field] = {
+            "count": len(inputs),
+            "inputs": inputs,
+            "memory": self._tangent_memory,
+        }
+        self._directions, self._lent = new_struct(self._library, "directions", fields)
+        self._direction_count = len(inputs)
+        rows = np.empty((self._problem.samples, len(inputs)))
+        arrays = self._directions, self._pointer(rows), self._work
+        self._call(partial(self._lib.ode_tangents, self._problem, self.run, *arrays), len(inputs))
+        return self._finite(rows)
+
+    def sensitivities(self, fractions: Array) -> Array:
+        """After `tangents`: [state, time, input]."""
+        rows = np.empty((len(fractions), self._states, self._direction_count))
+        arrays = self._pointer(np.ascontiguousarray(fractions)), self._pointer(rows), self._work
+        self._lib.ode_sensitivities(self._problem, self.run, self._directions, len(rows), *arrays)
+        return self._finite(rows).swapaxes(0, 1)
+
+    def hessian(self) -> Array:
+        """After a forward sweep: the cost's, by the controls and the free parameters."""
+        count = self.setup.free_count
+        machine.require_memory(32 * count**2, "This Hessian needs", "Use fewer knots.")
+        slopes, result = self.tangents(np.arange(count)), np.empty((count, count))
+        arrays = map(self._pointer, (result, allocate(self._lib.ode_hessian_size(count))))
+        call = partial(
+            self._lib.ode_hessian, self._problem, self.run, self._directions, self._cost_seed
+        )
+        self._call(partial(call, *arrays, self._work), count**2)
+        return self._finite(result) + slopes.T * self.setup.samples()[3] @ slopes
+
+    def _finite(self, derivatives: Array) -> Array:
+        if not np.isfinite(derivatives).all():
+            raise self._explained(partial(failures.of_gradient, 0))
+        return derivatives
 
     def nodes(self) -> Array:
         return self._copy(self.run.nodes, self.run.steps + 1)

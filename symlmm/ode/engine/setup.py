@@ -27,6 +27,8 @@ class Setup:
     with_constraints: bool = False  # whether they are sampled too, after the measurements
     traced: bool = False  # whether all of those are sampled at the nodes instead
     max_switches: int = 0
+    has_derivatives: bool = False  # whether the kernel has tangents, Hessians and shooting
+    is_for_shooting: bool = False  # and whether it will serve nothing else
 
     @property
     def control_count(self) -> int:
@@ -65,7 +67,7 @@ class Setup:
 
     def fields(self) -> dict[str, Field]:
         mesh, basis = self.mesh, self.mesh.basis
-        output, time, value, weight = self._samples()
+        output, time, value, weight = self.samples()
         return {
             "steps": 0 if mesh.nodes is None else len(mesh.nodes) - 1,
             "capacity": mesh.capacity,
@@ -93,13 +95,12 @@ class Setup:
             "adjoint_history": self.adjoint_history,
         }
 
-    def _samples(self) -> Array:
+    def samples(self) -> Array:
+        """Rows of their outputs, times, values and weights."""
         problem = self.problem
         nodes = np.empty(0) if self.mesh.nodes is None else self.mesh.nodes
         series: list[tuple[ArrayLike, ArrayLike, ArrayLike]] = [
-            (nodes, 0, 0)
-            if self.traced
-            else (np.minimum(m.times / float(problem.horizon), 1), m.values, m.weights)
+            (nodes, 0, 0) if self.traced else (problem.shares(m.times), m.values, m.weights)
             for m in problem.measurements
         ]
         if self.with_constraints:

@@ -1,15 +1,16 @@
 """The compiled sweeps on one mesh."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
-from symlmm.errors import IntegrationError
+from symlmm.errors import InputError, IntegrationError
 from symlmm.native import machine
 from symlmm.native.calls import Pool, allocate, call_interruptibly
-from symlmm.native.library import Library
-from symlmm.ode.engine.kernel import Functions
+from symlmm.native.library import Library, load
+from symlmm.ode.engine import derivation
+from symlmm.ode.engine.kernel import NAME, Functions
 from symlmm.ode.engine.session import Session, new_problem, room_for_switches
 from symlmm.ode.engine.setup import Setup
 from symlmm.types import Array
@@ -29,6 +30,18 @@ class Sweeps:
 
     def changed(self, setup: Setup) -> "Sweeps":
         return Sweeps(self.library, setup, self.step_work)
+
+    @classmethod
+    def compiled(cls, setup: Setup) -> "Sweeps":
+        code, step_work = derivation.generate(setup, NAME)
+        return cls(load(code), setup, step_work)
+
+    @cached_property
+    def with_derivatives(self) -> "Sweeps":
+        """The same, from a larger kernel that is built only when it is asked for."""
+        if self.setup.history is not None or self.setup.adjoint_history is not None:
+            raise InputError("Sensitivities, Hessians and Newton's method cannot take a history.")
+        return Sweeps.compiled(replace(self.setup, has_derivatives=True))
 
     def frozen(self, inputs: Array, with_constraints: bool = False) -> "Sweeps":
         """The sweeps on the grid that these inputs get, which then moves only with switches."""

@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from symlmm.arguments import BySymbol
 from symlmm.ode.engine.session import Session
 from symlmm.ode.engine.setup import Setup
 from symlmm.optimize.problem import Constraints
-from symlmm.types import Array
+from symlmm.types import Array, Numbers
 
 
 class ConstraintRows:
@@ -21,7 +22,7 @@ class ConstraintRows:
         self._solve, self._trace, self._relations = solve, trace, problem.constraints
         self._measured = sum(len(series.times) for series in problem.measurements)
         self._nodes, self._terminal = setup.mesh.nodes, len(problem.terminal_constraints)
-        counts = [1] * self._terminal + [len(self._nodes)] * len(problem.path_constraints)
+        counts = [1] * self._terminal + [len(self._nodes)] * (len(self._relations) - self._terminal)
         self._owners = np.repeat(np.arange(len(counts)), counts)
         self._unwanted = setup.input_count - setup.free_count
 
@@ -57,3 +58,15 @@ class ConstraintRows:
     def seeds(self, multipliers: Array) -> Array:
         """The weights of all samples in the Lagrangian."""
         return np.concatenate([np.zeros(self._measured), multipliers])
+
+    def by_relation(self, multipliers: Array, shown: Array) -> BySymbol[Numbers]:
+        """Those of a path constraint go to the nearest of the `shown` nodes."""
+        places = np.interp(self._nodes, shown, np.arange(len(shown))).round().astype(int)
+        found = BySymbol[Numbers]()
+        for k, relation in enumerate(self._relations):
+            own = multipliers[self._owners == k]
+            is_terminal = k < self._terminal
+            found[relation] = (
+                own[0] if is_terminal else np.bincount(places, own, len(shown)).astype(float)
+            )
+        return found

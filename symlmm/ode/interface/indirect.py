@@ -11,7 +11,7 @@ from symlmm.errors import InputError, IntegrationError
 from symlmm.ode.engine.derivation import LoweredProblem
 from symlmm.ode.engine.mesh import equal_steps
 from symlmm.ode.interface.inputs import read_inputs
-from symlmm.ode.interface.results import ControlOptimum, ControlRun
+from symlmm.ode.interface.results import ControlOptimum, run_of
 from symlmm.ode.interface.solver import ControlSolver
 from symlmm.ode.statement.problem import StatedProblem
 from symlmm.optimize.outcome import Outcome
@@ -86,7 +86,7 @@ def solve(solver: ControlSolver, guess: Inputs | None) -> ControlOptimum:
         setup, mesh=equal_steps(setup.scheme, setup.mesh.capacity, "nodal"), with_constraints=True
     )
     system = _System(
-        ControlSolver(nodal), dict(direct) | {u: direct.run[u] for u in problem.controls}
+        solver := ControlSolver(nodal), dict(direct) | {u: direct.run[u] for u in problem.controls}
     )
     best, history = system.first_guess(), [system.session.run.cost]
     tolerance = _TOLERANCE * max(abs(best).max(), 1)
@@ -121,7 +121,15 @@ def solve(solver: ControlSolver, guess: Inputs | None) -> ControlOptimum:
         violation=violation,
     )
     costate = BySymbol(zip(problem.states, session.costate("continuous"), strict=False))
-    run = ControlRun(session, session.shown_nodes())
-    return ControlOptimum(
-        outcome, nodal.by_symbol(session.inputs), run=run, costate=costate, fitted=[], curves=[]
+    run = run_of(session, session.shown_nodes())
+    found = ControlOptimum(
+        outcome,
+        nodal.by_symbol(session.inputs),
+        run=run,
+        costate=costate,
+        fitted=[],
+        curves=[],
+        multipliers=direct.multipliers,
     )
+    found.solver = solver
+    return found

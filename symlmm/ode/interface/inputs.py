@@ -4,9 +4,11 @@ import numpy as np
 
 from symlmm import arguments
 from symlmm.errors import InputError
+from symlmm.ode.engine.shooting.guess import Course, Guess, courses
 from symlmm.ode.engine.sweeps import Sweeps
+from symlmm.ode.interface.results import ControlOptimum
 from symlmm.ode.statement.problem import StatedProblem
-from symlmm.types import Array, Inputs
+from symlmm.types import Array, Inputs, Value, Variable
 
 
 def read_parameters(problem: StatedProblem, inputs: Inputs) -> Array:
@@ -37,3 +39,33 @@ def read_inputs(sweeps: Sweeps, inputs: Inputs | None) -> Array:
         else:
             controls.append(arguments.array(value, name, (basis.size,)))
     return np.concatenate([*controls, parameters])
+
+
+def read_guess(sweeps: Sweeps, given: Inputs | None, fills_in: bool) -> Guess:
+    """States among the inputs are guesses. With `fills_in`, a control may be left out too."""
+    problem, basis = sweeps.setup.problem, sweeps.setup.mesh.basis
+    inputs = dict(arguments.keyed({} if given is None else given, "the inputs"))
+    states = {x: inputs.pop(x) for x in problem.states if x in inputs}
+    found: dict[Variable, Course] = {}
+    if isinstance(given, ControlOptimum) and all(x in given.run for x in problem.states):
+        shares = given.run._shares
+        found = courses(problem, shares, np.array([given.run[x] for x in problem.states]))
+        for u in problem.controls if fills_in else ():
+            inputs[u] = np.interp(basis.sites, shares, given.run[u])
+    for u in problem.controls if fills_in else ():
+        low, high = problem.bounds.get(u, (-np.inf, np.inf))
+        inputs.setdefault(u, (low + high) / 2 if np.isfinite(high - low) else np.clip(0, low, high))
+    vector = read_inputs(sweeps, inputs)
+    horizon = sweeps.horizon(vector[sweeps.setup.control_count :])
+    if not 0 < horizon < np.inf:
+        raise InputError(f"The guess makes the horizon {horizon:g}; it must be positive.")
+    for x, value in states.items():
+        found[x] = _course(value, f"The guess of {x}", horizon)
+    return Guess(basis=basis, inputs=vector, states=found)
+
+
+def _course(value: Value, name: str, horizon: float) -> Course:
+    if arguments.is_function(value):
+        return lambda shares: arguments.sample(value, name, shares * horizon)
+    number = arguments.number(value, f"{name}, if it is no function of time,")
+    return lambda shares: np.full(len(shares), number)

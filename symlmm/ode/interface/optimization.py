@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from symlmm.arguments import BySymbol
 from symlmm.errors import IntegrationError
 from symlmm.ode.engine import diagnostics
 from symlmm.ode.engine.default_grid import DefaultGrid
@@ -13,7 +14,7 @@ from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.ode.interface.constraints import ConstraintRows
 from symlmm.ode.interface.inputs import read_inputs
-from symlmm.ode.interface.results import ControlOptimum, ControlRun, costate
+from symlmm.ode.interface.results import ControlOptimum, costate, run_of
 from symlmm.optimize.minimize import minimize
 from symlmm.optimize.options import Options
 from symlmm.optimize.outcome import Outcome
@@ -110,9 +111,12 @@ class Descent:
         return ControlOptimum(
             outcome,
             self._setup.by_symbol(session.inputs),
-            run=ControlRun(session, shown),
+            run=run_of(session, shown),
             costate=costates,
             fitted=np.split(session.samples(), ends)[:-1],
+            multipliers=self._rows.by_relation(outcome.multipliers, shown)
+            if self._rows
+            else BySymbol(),
             curves=[np.interp(shown, traced, trace) for trace in traces],
         )
 

@@ -1,16 +1,26 @@
 """A stated problem, and the ways to solve it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property, partial
 
 from numpy.typing import ArrayLike
 
-from symlmm.ode.engine import weights
+from symlmm.codegen.jumps import warn_of_jumps
+from symlmm.errors import InputError
+from symlmm.native import machine
+from symlmm.ode.engine import derivation, weights
 from symlmm.ode.engine.mesh import ControlChoice
 from symlmm.ode.engine.setup import Setup
-from symlmm.ode.interface import indirect, settings
+from symlmm.ode.engine.shooting.refinement import Plan
+from symlmm.ode.engine.sweeps import Sweeps
+from symlmm.ode.interface import indirect, newton, settings
+from symlmm.ode.interface.inputs import read_guess
 from symlmm.ode.interface.results import ControlOptimum
 from symlmm.ode.interface.solver import ControlSolver
 from symlmm.ode.statement.problem import StatedProblem
+from symlmm.optimize.options import Options
+from symlmm.optimize.outcome import Callback
 from symlmm.schemes.families import as_scheme
 from symlmm.schemes.scheme import Scheme
 from symlmm.types import Inputs, Variable
@@ -26,9 +36,9 @@ class ControlProblem(StatedProblem):
     controls              the symbols of the functions of time that may be chosen
     parameters            {symbol: default value}
     free                  the parameters that `optimize` may change
-    bounds                {control or parameter: (lower, upper)}; None leaves a side open
+    bounds                {control, parameter or state: (lower, upper)}; None leaves a side open
     terminal_constraints  equations, sympy.Eq(x, 0), and inequalities that hold at the horizon
-    path_constraints      inequalities, v <= 2, that hold at every node
+    path_constraints      inequalities, v <= 2, and equations that hold at all times
     measurements          `Measurement`s to fit
     """
 
@@ -78,6 +88,51 @@ class ControlProblem(StatedProblem):
             problem=self, scheme=checked, mesh=mesh, history=before, adjoint_history=after
         )
         return ControlSolver(setup, threads)
+
+    def solve(
+        self,
+        guess: Inputs | None = None,
+        *,
+        tolerance: float = 1e-4,
+        iterations: int = 3000,
+        callback: Callback | None = None,
+        progress: bool | None = None,
+        threads: int | None = None,
+    ) -> ControlOptimum:
+        """Find a local minimum, on a mesh that is refined until the result can be trusted.
+
+        guess      numbers or functions of time for any controls and states, and any parameters
+        tolerance  for the cost's relative error, and for the constraints between the knots
+
+        The controls are piecewise linear. `best.error` estimates the cost's relative error, and
+        `best.solver` has the last mesh. The other arguments are those of `optimize`.
+        """
+        if not (self.controls or self.free):
+            raise InputError("There is nothing to optimize: declare controls, or free parameters.")
+        options = Options(
+            method="newton",
+            iterations=iterations,
+            tolerance=tolerance,
+            callback=callback,
+            progress=progress,
+        )
+        if not 1e-9 <= options.tolerance <= 0.1:
+            raise InputError(f"tolerance must lie between 1e-9 and 0.1, not {tolerance}.")
+        plan, sweeps = self._shooting
+        start = read_guess(sweeps, guess, fills_in=True)
+        warn_of_jumps(derivation.unseen_jumps(self))
+        best, setup = newton.solve(sweeps, plan, start, options, machine.thread_count(threads))
+        plain = replace(setup, has_derivatives=False, is_for_shooting=False)
+        best._solver = partial(ControlSolver, plain, threads)
+        return best
+
+    @cached_property
+    def _shooting(self) -> tuple[Plan, Sweeps]:
+        newton.require_still_switches(self, "solve()")
+        return (plan := newton.first_plan(self)), newton.shooting_sweeps(self, plan)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_shooting"}
 
     def solve_optimality_system(
         self, scheme: Scheme | str = "bdf4", guess: Inputs | None = None, *, steps: int = 400

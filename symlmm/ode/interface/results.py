@@ -1,16 +1,20 @@
 """What an ODE solver returns."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from symlmm.arguments import BySymbol
 from symlmm.ode.engine.session import Session
 from symlmm.ode.interface import figures
+from symlmm.ode.statement.problem import StatedProblem
 from symlmm.optimize.outcome import Optimum, Outcome
 from symlmm.results import Result
 from symlmm.schemes.stability import is_weakly_stable
-from symlmm.types import AdjointName, Array, Numbers
+from symlmm.types import AdjointName, Array, Inputs, Numbers
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,16 +26,27 @@ class ControlRun(Result[Array]):
     `run.cost` is the cost, and `run.steps` the number of steps taken.
     """
 
-    def __init__(self, session: Session, fractions: Array) -> None:
-        problem = session.setup.problem
-        keys = (*problem.states, *problem.controls)
-        super().__init__(BySymbol(zip(keys, session.interpolate(fractions), strict=True)))
-        self.t: Array = fractions * session.run.horizon
-        self.cost, self.steps, self._problem = session.run.cost, session.run.steps, problem
+    def __init__(
+        self,
+        problem: StatedProblem,
+        rows: Iterable[Array],
+        shares: Array,
+        horizon: float,
+        cost: float,
+        steps: int,
+    ) -> None:
+        super().__init__(BySymbol(zip((*problem.states, *problem.controls), rows, strict=True)))
+        self.t: Array = shares * horizon
+        self.cost, self.steps, self._problem, self._shares = cost, steps, problem, shares
 
     def plot(self) -> "Figure":
         """A matplotlib figure of the states and controls."""
         return figures.run(self._problem, self.t, self)
+
+
+def run_of(session: Session, shares: Array) -> ControlRun:
+    run, rows = session.run, session.interpolate(shares)
+    return ControlRun(session.setup.problem, rows, shares, run.horizon, run.cost, run.steps)
 
 
 class ControlGradient(Result[Numbers]):
@@ -50,6 +65,21 @@ class ControlGradient(Result[Numbers]):
         self.costate = costate(session, adjoint)
 
 
+class ControlSensitivities(Result[BySymbol[Array]]):
+    """`found[x][key]` is a state's derivative by a parameter, or by a control's coefficients."""
+
+    def __init__(self, session: Session, shares: Array) -> None:
+        setup, problem = session.setup, session.setup.problem
+        super().__init__(BySymbol())
+        self.t: Array = shares * session.run.horizon
+        for x, rows in zip(problem.states, session.sensitivities(shares), strict=True):
+            *controls, rest = np.split(
+                rows, setup.mesh.basis.size * (1 + np.arange(len(problem.controls))), axis=1
+            )
+            keys = (*problem.controls, *problem.parameters)
+            self._values[x] = BySymbol(zip(keys, (*controls, *rest.T), strict=True))
+
+
 def costate(session: Session, adjoint: AdjointName, seeds: Array | None = None) -> BySymbol[Array]:
     """After an adjoint sweep, in which the samples had these `seeds` as weights."""
     problem, scheme = session.setup.problem, session.setup.scheme
@@ -57,16 +87,37 @@ def costate(session: Session, adjoint: AdjointName, seeds: Array | None = None) 
     # A weakly stable scheme never damps the end layer, so only the continuous adjoint gives λ.
     if adjoint == "discrete" and is_weakly_stable(scheme.alpha[::-1]):
         rows = np.full_like(rows, np.nan)
-        if not problem.measurements and (seeds is None or not problem.path_constraints):
+        if not problem.measurements and (
+            seeds is None or len(problem.constraints) == len(problem.terminal_constraints)
+        ):
             session.backward("continuous", samples=seeds, unwanted=len(problem.parameters))
             rows = session.costate("continuous")
     return BySymbol(zip(problem.states, rows, strict=False))
 
 
-class ControlOptimum(Optimum[ControlRun]):
-    """Also holds `costate[x]` at `run.t`, with the share of the active constraints, and `fitted`.
+class Solver(Protocol):
+    """A `ControlSolver`, which this module must not import."""
 
-    `fitted[k]` is the model's value at each time of measurement k.
+    problem: StatedProblem
+    coefficient_count: int
+
+    def simulate(
+        self, inputs: Inputs | None = None, *, times: ArrayLike | None = None
+    ) -> ControlRun: ...
+    def gradient(
+        self, inputs: Inputs | None = None, *, adjoint: AdjointName = "discrete"
+    ) -> ControlGradient: ...
+    def optimize(self, inputs: Inputs | None = None) -> "ControlOptimum": ...
+
+
+class ControlOptimum(Optimum[ControlRun]):
+    """Also holds:
+
+    costate      by state, at `run.t`, with the share of the active constraints
+    multipliers  by constraint: a number for a terminal one, and else one for each of `run.t`
+    fitted       for each measurement, the model's value at its times
+    error        the cost's estimated relative error, if the mesh was refined for it; or NaN
+    solver       the solver whose inputs these are
     """
 
     def __init__(
@@ -78,9 +129,17 @@ class ControlOptimum(Optimum[ControlRun]):
         costate: BySymbol[Array],
         fitted: list[Array],
         curves: list[Array],
+        multipliers: BySymbol[Numbers],
+        error: float = np.nan,
     ) -> None:
         super().__init__(outcome, values, run)
         self.costate, self.fitted, self._curves = costate, fitted, curves
+        self.multipliers, self.error = multipliers, error
+        self._solver: Callable[[], Solver]  # compiled when it is first asked for
+
+    @cached_property
+    def solver(self) -> "Solver":
+        return self._solver()
 
     def plot(self) -> "Figure":
         """A matplotlib figure of the states, controls and costates, the cost, and any fit."""

@@ -21,10 +21,16 @@ from symlmm.ode.engine.kernel import NAME
 from symlmm.ode.engine.session import Session
 from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.sweeps import Sweeps
-from symlmm.ode.interface import export
-from symlmm.ode.interface.inputs import read_inputs, read_parameters
+from symlmm.ode.interface import export, newton
+from symlmm.ode.interface.inputs import read_guess, read_inputs, read_parameters
 from symlmm.ode.interface.optimization import input_blocks, optimize
-from symlmm.ode.interface.results import ControlGradient, ControlOptimum, ControlRun
+from symlmm.ode.interface.results import (
+    ControlGradient,
+    ControlOptimum,
+    ControlRun,
+    ControlSensitivities,
+    run_of,
+)
 from symlmm.optimize.options import Options
 from symlmm.optimize.outcome import Callback
 from symlmm.optimize.problem import Problem
@@ -63,6 +69,7 @@ class ControlSolver:
         self._sweeps = Sweeps(load(state.code), state.setup, state.step_work)
         self._setup, self._default = self._sweeps.setup, DefaultGrid(self._sweeps)
         self._jumps = derivation.unseen_jumps(self.problem)
+        self._has_hessian = False
         self._free_count = state.setup.free_count
         self._fixed = read_parameters(self.problem, {})[len(self.problem.free) :]
 
@@ -89,11 +96,9 @@ class ControlSolver:
         """Integrate to the horizon. The results stand at the nodes, or else at these `times`."""
         with self._solved(read_inputs(self._sweeps, inputs), with_gradient=False) as session:
             if times is None:
-                return ControlRun(session, session.shown_nodes())
-            horizon = session.run.horizon
-            times = arguments.times(times, "times", horizon)
-            run = ControlRun(session, np.minimum(times / horizon, 1))
-            run.t = times
+                return run_of(session, session.shown_nodes())
+            run = run_of(session, self._shares(times, session))
+            run.t = arguments.vector(times, "times")
             return run
 
     def gradient(
@@ -137,11 +142,7 @@ class ControlSolver:
         on all threads. `parameters` sets those that are not free.
         """
         warn_of_jumps(self._jumps)
-        fixed, count = self._fixed, self._free_count
-        if parameters is not None:
-            free = len(self.problem.free)
-            arguments.keyed(parameters, "the fixed parameters", [*self.problem.parameters][free:])
-            fixed = read_parameters(self.problem, parameters)[free:]
+        fixed, count = self._fixed_from(parameters), self._free_count
         vector = arguments.reals(vector, "The vector")
         if vector.ndim not in (1, 2) or vector.shape[-1] != count:
             raise InputError(
@@ -175,7 +176,9 @@ class ControlSolver:
     ) -> ControlOptimum:
         """Minimize the cost over the controls and the free parameters, starting from `inputs`.
 
-        method     "slsqp", the default with constraints; "lbfgs", the default without; or "bb"
+        method     "slsqp", the default with constraints; "lbfgs", the default without; "bb";
+                   or "newton", multiple shooting with exact Hessians. That is the default with a
+                   path equation, or with a state among the inputs, which is then a guess
         tolerance  it has converged when the cost is estimated to be within this share of a minimum
         callback   is given each `Iterate`, and stops the descent by returning True
         progress   shows a bar; by default only on a terminal
@@ -185,22 +188,78 @@ class ControlSolver:
         """
         if not self._free_count:
             raise InputError("There is nothing to optimize: declare controls, or free parameters.")
-        constrained = self.problem.terminal_constraints or self.problem.path_constraints
-        methods: tuple[Method, ...] = ("slsqp",) if constrained else ("lbfgs", "bb", "slsqp")
-        method = methods[0] if method is None else method
-        arguments.choice(method, "With constraints, method" if constrained else "method", methods)
-        if adjoint == "continuous":
-            self.gradient(inputs, adjoint=adjoint)  # for its warning
-        vector = read_inputs(self._sweeps, inputs)
-        self._check_adjoint(adjoint)
+        problem = self.problem
+        methods: tuple[Method, ...] = (
+            ("slsqp", "newton") if problem.constraints else ("lbfgs", "bb", "slsqp", "newton")
+        )
+        name = "With constraints, method" if problem.constraints else "method"
+        is_guessed = any(x in arguments.keyed(inputs or {}, "the inputs") for x in problem.states)
+        if is_guessed or any(relation.is_Equality for relation in problem.path_constraints):
+            methods, name = ("newton",), "With a path equation or a guess of a state, method"
         options = Options(
-            method=method,
+            method=arguments.choice(methods[0] if method is None else method, name, methods),
             iterations=iterations,
             tolerance=tolerance,
             callback=callback,
             progress=progress,
         )
-        return optimize(self._sweeps, self._default, vector, adjoint, options)
+        self._check_adjoint(adjoint)
+        if options.method == "newton":
+            arguments.choice(adjoint, "For Newton's method, adjoint", ("discrete",))
+            newton.require_still_switches(problem, "Newton's method")
+            guess = read_guess(self._sweeps, inputs, fills_in=False)
+            best = newton.optimize(self._sweeps, guess, options, self._threads)
+        else:
+            if adjoint == "continuous":
+                self.gradient(inputs, adjoint=adjoint)  # for its warning
+            vector = read_inputs(self._sweeps, inputs)
+            best = optimize(self._sweeps, self._default, vector, adjoint, options)
+        best.solver = self
+        return best
+
+    def sensitivities(
+        self, inputs: Inputs | None = None, *, times: ArrayLike | None = None
+    ) -> ControlSensitivities:
+        """`found[x][k]` is dx/dk at the times `found.t`: the nodes, or else these `times`.
+
+        For a control it is [time, coefficient]. These are exact on the grid used, and cost a
+        sweep for every four inputs; for the derivatives of one number, use `gradient`.
+        """
+        warn_of_jumps(self._jumps)
+        vector = read_inputs(self._sweeps, inputs)
+        with self._solved(vector, with_gradient=True) as session:
+            shares = session.shown_nodes() if times is None else self._shares(times, session)
+            sweeps = (
+                self._sweeps
+                if session.setup.mesh is self._setup.mesh
+                else self._default.replacement
+            )
+        with sweeps.with_derivatives.borrow() as session:
+            session.forward(vector, controls_gradient=True)
+            session.tangents(np.arange(len(vector)))
+            return ControlSensitivities(session, shares)
+
+    def hessian(self, vector: ArrayLike, parameters: Inputs | None = None) -> Array:
+        """The exact Hessian of `value_and_grad`'s cost, as scipy.optimize takes it for hess=."""
+        warn_of_jumps(self._jumps)
+        if not self._has_hessian:
+            newton.require_still_switches(self.problem, "A Hessian")
+            self._has_hessian = True
+        point = arguments.array(vector, "The vector", (self._free_count,))
+        with self._sweeps.with_derivatives.borrow() as session:
+            session.forward(np.concatenate([point, self._fixed_from(parameters)]), True)
+            return session.hessian()
+
+    def _fixed_from(self, parameters: Inputs | None) -> Array:
+        if parameters is None:
+            return self._fixed
+        free = len(self.problem.free)
+        arguments.keyed(parameters, "the fixed parameters", [*self.problem.parameters][free:])
+        return read_parameters(self.problem, parameters)[free:]
+
+    def _shares(self, times: ArrayLike, session: Session) -> Array:
+        horizon = session.run.horizon
+        return np.minimum(arguments.times(times, "times", horizon) / horizon, 1)
 
     def check_gradient(
         self, inputs: Inputs | None = None, *, adjoint: AdjointName = "discrete", seed: int = 0

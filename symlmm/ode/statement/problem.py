@@ -1,19 +1,21 @@
 """An optimal control problem, as the user states it."""
 
+import math
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 from sympy.logic.boolalg import BooleanAtom
 
 from symlmm import arguments, formulas
-from symlmm.codegen import expressions
+from symlmm.codegen import expressions, numeric
 from symlmm.data.measurement import Measurement, listed
 from symlmm.data.table import Lookup
 from symlmm.errors import InputError
 from symlmm.ode.statement.derivatives import KnownDerivatives
 from symlmm.schemes.display import Displayed, Row
-from symlmm.types import Bounds, Formula, Relation, Variable
+from symlmm.types import Array, Bounds, Formula, Numbers, Relation, Variable
 
 MAX_STATES = 1000
 
@@ -66,18 +68,18 @@ class StatedProblem(Displayed):
         self.running_cost = self._checked(running_cost, "running_cost")
         self.terminal_cost = self._checked(terminal_cost, "terminal_cost")
         bounds = arguments.keyed({} if bounds is None else bounds, "bounds")
-        if states := [key for key in bounds if key in self.dynamics]:
-            raise InputError(f"{states[0]} is a state; limit it with path_constraints, not bounds.")
-        arguments.keyed(bounds, "bounds", (*self.controls, *self.parameters))
+        arguments.keyed(bounds, "bounds", (*self.controls, *self.parameters, *self.states))
         self.bounds = {
             key: arguments.interval(bounds[key], f"The bounds of {key}") for key in bounds
         }
         self.terminal_constraints = self._relations(terminal_constraints, "terminal_constraints")
         self.path_constraints = self._relations(path_constraints, "path_constraints")
-        if any(relation.is_Equality for relation in self.path_constraints):
-            raise InputError(
-                "path_constraints takes inequalities; use an equation to remove a variable."
-            )
+        self.state_limits: dict[Relation, Variable] = {
+            side(x, limit, evaluate=False): x
+            for x in self.states
+            for side, limit in zip((sp.Ge, sp.Le), self.bounds.get(x, ()), strict=False)
+            if math.isfinite(limit)
+        }
         self.measurements = self._measurements(measurements)
 
     def _checked(self, value: Formula, name: str) -> sp.Expr:
@@ -125,9 +127,9 @@ class StatedProblem(Displayed):
 
     @property
     def constraints(self) -> list[Relation]:
-        """All of them: the terminal equations first, the path constraints last."""
+        """The terminal ones, equations first; then the path constraints and bounds on states."""
         terminal = sorted(self.terminal_constraints, key=lambda relation: not relation.is_Equality)
-        return [*terminal, *self.path_constraints]
+        return [*terminal, *self.path_constraints, *self.state_limits]
 
     @property
     def outputs(self) -> list[sp.Expr]:
@@ -136,6 +138,13 @@ class StatedProblem(Displayed):
         measured = [series.expression for series in self.measurements]
         values = (self.terminal_cost, *measured, *excesses)
         return [self._derivatives.substituted(value, "an output") for value in values]
+
+    def shares(self, times: Array) -> Array:
+        """Of a horizon that is a number."""
+        return np.minimum(times / float(self.horizon), 1)
+
+    def evaluated(self, formula: sp.Expr, values: Mapping[Variable, Numbers]) -> Array:
+        return numeric.evaluated(self._derivatives.substituted(formula, "an output"), values)
 
     def _rows(self) -> list[Row]:
         rows = [

@@ -1,0 +1,211 @@
+"""Newton's method on one mesh, and the judge of where it ends."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from symlmm.errors import IntegrationError
+from symlmm.ode.engine.kernel import Task
+from symlmm.ode.engine.mesh import Mesh
+from symlmm.ode.engine.shooting.guess import Guess, courses
+from symlmm.ode.engine.shooting.pieces import Pieces, Samples
+from symlmm.ode.engine.shooting.program import Program
+from symlmm.ode.engine.shooting.scaled import Scaled
+from symlmm.ode.engine.sweeps import Sweeps
+from symlmm.optimize import uno
+from symlmm.optimize.monitor import ProgressBar
+from symlmm.optimize.options import Options
+from symlmm.optimize.outcome import Iterate
+from symlmm.optimize.problem import FEASIBLE
+from symlmm.types import Array
+
+_COLD, _WARM = 0.1, 1e-5  # first barrier parameters
+_MOST_LEGS, _LONGEST_LEG = 4, 200
+_OUTGROWN = 100  # a variable this many times its scale ends a leg
+_NUDGE = 1e-4  # a guess may well sit on a saddle or a kink, by symmetry
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solution:
+    scaled: Scaled
+    ending: uno.Ending  # in the user's units
+    cost: float
+    fault: str | None  # why it is no minimum
+
+    @property
+    def program(self) -> Program:
+        return self.scaled.program
+
+    @cached_property
+    def inputs(self) -> Array:
+        free = self.program.free
+        return np.concatenate([self.ending.point[:free], self.program.pieces.inputs[free:]])
+
+    @cached_property
+    def trace(self) -> Array:
+        """[state or costate, state, node]"""
+        program, nodes = self.program, self.program.mesh.nodes
+        assert nodes is not None
+        program.reach(self.ending.point, Task.VALUES)
+        program.weigh(1.0, self.ending.multipliers)
+        times = np.concatenate([nodes, program.samples.times])
+        order = np.argsort(times, kind="stable")
+        outputs = np.concatenate([np.zeros(len(nodes), np.intp), program.samples.outputs])
+        pieces = self.copy_on(program.mesh, Samples(outputs=outputs[order], times=times[order]))
+        pieces.end_weights[:] = program.pieces.end_weights
+        pieces.sample_weights[:] = np.concatenate([0 * nodes, program.pieces.sample_weights])[order]
+        for task in Task:
+            pieces.attempt(task, traced=True)
+        return pieces.trace[order < len(nodes)].transpose(1, 2, 0)
+
+    def copy_on(self, mesh: Mesh, samples: Samples) -> Pieces:
+        """Pieces with the same knots, inputs and starts."""
+        pieces = Pieces(self.program.sweeps, mesh, samples, self.program.threads)
+        pieces.inputs[:] = self.inputs
+        pieces.move_to(self.ending.point)
+        return pieces
+
+    def as_guess(self) -> Guess:
+        program, nodes = self.program, self.program.mesh.nodes
+        assert nodes is not None
+        states = courses(program.problem, nodes, self.trace[0])
+        return Guess(basis=program.mesh.basis, inputs=self.inputs, states=states)
+
+
+class Search:
+    """Keeps the history over all meshes. Once it is `stopped`, no further run is to start."""
+
+    def __init__(self, sweeps: Sweeps, options: Options, threads: int, bar: ProgressBar) -> None:
+        self.sweeps, self.options, self._threads, self._bar = sweeps, options, threads, bar
+        self.history: list[float] = []
+        self.evaluations = 0
+        self.stopped: str | None = None
+
+    def on(self, mesh: Mesh, guess: Guess, before: Solution | None = None) -> Solution:
+        """From the guess; a solution `before` tells that it is a good one."""
+        program = Program(self.sweeps, mesh, guess.inputs, self._threads)
+        point = np.clip(guess.point(program.problem, mesh.basis), *program.limits)
+        scaled = _scaled_near(program, point, before.scaled if before else None)
+        if not before:
+            nudges = np.random.default_rng(0).uniform(0, _NUDGE, len(point)) * scaled.variables
+            point = np.clip(point + nudges, *program.limits)
+        self.history = self.history or [program.cost(point)]
+        barrier, multipliers = _WARM if before else _COLD, None
+        for _ in range(_MOST_LEGS):
+            ending = self._leg(scaled, point, barrier, multipliers)
+            point, earlier = ending.point, scaled
+            scaled = _scaled_near(program, point, earlier)
+            fault = self._fault(scaled, ending)
+            is_rescaled = abs(np.log(scaled.sizes / earlier.sizes)).max() > 1
+            is_final = (
+                ending.reason in ("infeasible", "unbounded")
+                and barrier == _COLD
+                and not is_rescaled
+            )
+            if not fault or self.stopped or is_final:
+                break
+            is_near = ending.reason == "stationary"
+            barrier, multipliers = (_WARM, ending.multipliers) if is_near else (_COLD, None)
+        self.evaluations += program.evaluations
+        return Solution(scaled=scaled, ending=ending, cost=program.cost(point), fault=fault)
+
+    def _leg(
+        self, scaled: Scaled, start: Array, barrier: float, multipliers: Array | None
+    ) -> uno.Ending:
+        program, last, first = scaled.program, start / scaled.variables, len(self.history)
+        longest = _LONGEST_LEG if barrier == _COLD else _LONGEST_LEG // 2
+
+        def accept(point: Array) -> bool:
+            nonlocal last
+            last = point
+            self._record(program, point * scaled.variables)
+            return bool(
+                self.stopped or len(self.history) - first >= longest or abs(point).max() > _OUTGROWN
+            )
+
+        if multipliers is not None:
+            multipliers = multipliers * scaled.row_sizes / scaled.unit
+        try:
+            if self._has_iterations_left():
+                tolerance = max(min(self.options.tolerance, 1e-8), 1e-12)
+                ending = uno.solve(scaled, last, accept, tolerance, barrier, multipliers)
+                if ending.reason == "stationary":  # Uno does not tell of its last iterate
+                    self._record(program, ending.point * scaled.variables)
+                return scaled.unscaled(
+                    ending if ending.reason != "stuck" else replace(ending, point=last)
+                )
+        except KeyboardInterrupt:
+            self.stopped = "Interrupted; this is the last iterate, whose pieces may not join."
+        return scaled.unscaled(
+            uno.Ending(
+                point=last,
+                multipliers=0 * scaled.row_sizes,
+                bound_multipliers=0 * last,
+                reason="stopped",
+                failure=None,
+            )
+        )
+
+    def _has_iterations_left(self) -> bool:
+        if len(self.history) > self.options.iterations:
+            limit = self.options.iterations
+            self.stopped = (
+                self.stopped or f"Not converged: the limit of {limit} iterations is reached."
+            )
+        return not self.stopped
+
+    def _record(self, program: Program, point: Array) -> None:
+        self.history.append(cost := program.cost(point))
+        self._bar.set_postfix_str(f"cost {cost:.6g}", refresh=False)
+        self._bar.update()
+        if callback := self.options.callback:
+            gaps = abs(program.rows(point)[: program.gaps]).max()
+            values = program.setup.by_symbol(program.pieces.inputs)
+            violation = float(max(gaps, program.misses().max()))
+            answer = callback(Iterate(values, len(self.history) - 1, cost, violation))
+            if isinstance(answer, bool | np.bool_) and answer:
+                self.stopped = "Stopped by the callback."
+        self._has_iterations_left()
+
+    def _fault(self, scaled: Scaled, ending: uno.Ending) -> str | None:
+        """Judged in scales that are measured at the point itself."""
+        program, is_feasible = scaled.program, scaled.violation(ending.point) <= FEASIBLE
+        shares = (
+            program.misses()
+            / np.append(scaled.constraints, 1)[np.maximum(program.constraint_of, -1)]
+        )
+        if (shares * ~program.is_row).max() > FEASIBLE:
+            return "Not converged: the problem is infeasible whatever the controls do."
+        if (
+            ending.reason != "infeasible"
+            and is_feasible
+            and scaled.gap(ending) <= max(self.options.tolerance, 1e-6)
+            and ending.multipliers.any() | (ending.reason == "stationary")
+        ):
+            return None
+        if self.stopped:
+            return self.stopped
+        if ending.reason == "infeasible":
+            return "Not converged: the problem seems infeasible."
+        if ending.reason == "unbounded" or (
+            is_feasible and abs(ending.point / scaled.variables).max() > _OUTGROWN
+        ):
+            return "Not converged: the cost falls without end. Is it bounded below?"
+        cause = (
+            f"A trial step failed: {ending.failure}"
+            if ending.failure
+            else "Are all formulas smooth, and is the cost bounded below?"
+        )
+        return f"Not converged: Newton's method does not settle. {cause}"
+
+
+def _scaled_near(program: Program, point: Array, before: Scaled | None) -> Scaled:
+    """Right at a guess of 0, or on a bound, a root or a norm has no derivative."""
+    try:
+        return Scaled(program, point, before)
+    except IntegrationError:
+        inward = np.where(point < program.limits[1], 1, -1)
+        return Scaled(
+            program, point + inward * np.where(point == 0, 1e-3, 1e-6 * abs(point)), before
+        )

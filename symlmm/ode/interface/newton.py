@@ -1,0 +1,207 @@
+"""Optimal control by multiple shooting: on a solver's mesh, or on one that is refined."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import sympy as sp
+
+from symlmm.arguments import BySymbol
+from symlmm.data.spline import Spline
+from symlmm.errors import InputError, IntegrationError
+from symlmm.ode.engine import derivation
+from symlmm.ode.engine.setup import Setup
+from symlmm.ode.engine.shooting.guess import Guess
+from symlmm.ode.engine.shooting.refinement import FIRST_INTERVALS, Plan, Refinement, Verdict
+from symlmm.ode.engine.shooting.search import Search, Solution
+from symlmm.ode.engine.sweeps import Sweeps
+from symlmm.ode.interface.results import ControlOptimum, ControlRun
+from symlmm.ode.statement.problem import StatedProblem
+from symlmm.optimize.monitor import progress_bar
+from symlmm.optimize.options import Options
+from symlmm.optimize.outcome import Outcome
+from symlmm.optimize.problem import FEASIBLE
+from symlmm.schemes.families import bdf
+from symlmm.types import Numbers
+
+_DEFAULT_GRID_ERROR = 1e-5
+
+
+def require_still_switches(problem: StatedProblem, what: str) -> None:
+    if (key := derivation.moving_switch(problem)) is not None:
+        raise InputError(
+            f"{what} cannot be combined with a switch or an event in time that the free {key} "
+            "moves. Use compile() and optimize(method='slsqp'), or smooth the switch."
+        )
+
+
+def first_plan(problem: StatedProblem) -> Plan:
+    """Measurements are knots, where they are few."""
+    knots = Spline(FIRST_INTERVALS).shares
+    times = np.unique([s for series in problem.measurements for s in problem.shares(series.times)])
+    if 0 < len(times) <= 5 * FIRST_INTERVALS:
+        times = times[(np.diff(times, prepend=0) > 1e-6) & (times < 1 - 1e-6)]
+        apart = abs(knots[:, None] - times).min(axis=1, initial=1) > 0.3 / FIRST_INTERVALS
+        knots = np.union1d([0, *knots[apart], 1], times)
+    return Plan.linear(knots, 1)
+
+
+def shooting_sweeps(problem: StatedProblem, plan: Plan) -> Sweeps:
+    return Sweeps.compiled(
+        Setup(
+            problem=problem,
+            scheme=bdf(5),
+            mesh=plan.mesh,
+            has_derivatives=True,
+            is_for_shooting=True,
+        )
+    )
+
+
+def solve(
+    sweeps: Sweeps, plan: Plan, guess: Guess, options: Options, threads: int
+) -> tuple[ControlOptimum, Setup]:
+    """And the setup of the last mesh."""
+    tight = replace(options, tolerance=options.tolerance * 1e-2)
+    return _searched(
+        sweeps,
+        tight,
+        threads,
+        lambda search: Refinement(search, options.tolerance, True)(plan, guess),
+    )
+
+
+def optimize(sweeps: Sweeps, guess: Guess, options: Options, threads: int) -> ControlOptimum:
+    """Steps that the user left to us are refined. The spline stays."""
+    setup, mesh = sweeps.setup, sweeps.setup.mesh
+    if mesh.nodes is None or (
+        mesh.is_default and setup.scheme.has_bdf_form and setup.history is None
+    ):
+        plan = Plan(
+            basis=mesh.basis,
+            steps=np.full(len(mesh.basis.first), max(80 // len(mesh.basis.first), 2)),
+        )
+        plan_sweeps = (
+            sweeps.with_derivatives
+            if mesh.nodes is None
+            else sweeps.changed(replace(setup, mesh=replace(mesh, variable=True))).with_derivatives
+        )
+        tolerance = 10 * mesh.tolerances.rtol or _DEFAULT_GRID_ERROR
+        return _searched(
+            plan_sweeps,
+            options,
+            threads,
+            lambda search: Refinement(search, max(tolerance, 1e-9), False)(plan, guess),
+        )[0]
+
+    def on_mesh(search: Search) -> Verdict:
+        try:
+            found = search.on(mesh, guess)
+        except IntegrationError:
+            if not (simulated := guess.simulated(search.sweeps, mesh)):
+                raise
+            found = search.on(mesh, simulated)
+        return Verdict(solution=found, fault=found.fault, error=np.nan)
+
+    return _searched(sweeps.with_derivatives, options, threads, on_mesh)[0]
+
+
+def _searched(
+    sweeps: Sweeps, options: Options, threads: int, strategy: Callable[[Search], Verdict]
+) -> tuple[ControlOptimum, Setup]:
+    with progress_bar(options, total=None) as bar:
+        verdict = strategy(search := Search(sweeps, options, threads, bar))
+    solution, program = verdict.solution, verdict.solution.program
+    problem, nodes, setup = program.problem, program.mesh.nodes, program.setup
+    assert nodes is not None
+    values, (states, costates) = setup.by_symbol(solution.inputs), solution.trace
+    controls = [program.mesh.basis.values(np.asarray(values[u]), nodes) for u in problem.controls]
+    horizon = sweeps.horizon(solution.inputs[setup.control_count :])
+    run = ControlRun(problem, [*states, *controls], nodes, horizon, solution.cost, len(nodes) - 1)
+    violation, remark = _worst(solution)
+    outcome = Outcome(
+        point=solution.inputs,
+        cost=solution.cost,
+        history=np.array(search.history),
+        success=not verdict.fault,
+        message=verdict.fault + remark if verdict.fault else _converged(verdict),
+        evaluations=search.evaluations,
+        violation=max(violation, verdict.violation),
+    )
+    known = np.isfinite(costates).all(axis=0)
+    known |= not known.any()
+    measured = program.pieces.samples[np.argsort(program.order)][1:]
+    fitted = np.split(measured, np.cumsum([len(m.times) for m in problem.measurements], dtype=int))[
+        :-1
+    ]
+    best = ControlOptimum(
+        outcome,
+        values,
+        run=run,
+        costate=BySymbol(
+            (x, np.interp(nodes, nodes[known], row[known]))
+            for x, row in zip(problem.states, costates, strict=True)
+        ),
+        fitted=fitted,
+        curves=[
+            problem.evaluated(m.expression, {**values, **run, problem.time: run.t}) + 0 * nodes
+            for m in problem.measurements
+        ],
+        multipliers=_multipliers(solution),
+        error=verdict.error,
+    )
+    return best, setup
+
+
+def _converged(verdict: Verdict) -> str:
+    if np.isnan(verdict.error):
+        return "Converged: the first-order conditions for a minimum hold on this mesh."
+    return (
+        f"Converged on {verdict.solution.program.count:,} intervals: the cost's relative error is "
+        f"about {verdict.error:.0e}."
+    )
+
+
+def _worst(solution: Solution) -> tuple[float, str]:
+    """The violation, and a sentence that names the constraint if it matters."""
+    program, scaled, ending = solution.program, solution.scaled, solution.ending
+    rows, constraints = program.rows(ending.point), program.problem.constraints
+    misses, gaps = program.misses(), abs(rows[: program.gaps])
+    shares = misses / np.append(scaled.constraints, 1)[np.maximum(program.constraint_of, -1)]
+    if shares[k := shares.argmax()] > FEASIBLE:
+        where = f"at {program.samples.times[k]:.0%} of the horizon"
+        return (
+            misses[k],
+            f" The constraint {constraints[program.constraint_of[k]]} {where} is violated by "
+            f"{misses[k]:.2g}; can it be met?",
+        )
+    if (shares := gaps / scaled.row_sizes[: program.gaps])[k := shares.argmax()] <= FEASIBLE:
+        return float(misses.max()), ""
+    remark = (
+        f" {program.problem.states[k % program.states]} jumps by {gaps[k]:.2g} between two pieces"
+    )
+    found = _multipliers(solution)
+    pulls = [abs(np.sum(found[relation])) for relation in constraints] * scaled.constraints
+    if pulls.any():
+        names = " and ".join(str(constraints[j]) for j in np.flatnonzero(pulls > 0.1 * pulls.max()))
+        remark += f" in order to meet {names}; can that be met"
+        return gaps[k], remark + "?"
+    return gaps[k], remark + "."
+
+
+def _multipliers(solution: Solution) -> BySymbol[Numbers]:
+    """A number for a terminal constraint, and one a node for any other."""
+    program, ending, found = solution.program, solution.ending, BySymbol[Numbers]()
+    problem, nodes = program.problem, program.mesh.nodes
+    assert nodes is not None
+    owners, values = program.constraint_of[program.is_row], ending.multipliers[program.gaps :]
+    places = np.searchsorted(nodes, program.samples.times[program.is_row])
+    on_states = ending.bound_multipliers[program.free :].reshape(program.count, -1)
+    for k, relation in enumerate(problem.constraints):
+        row = np.bincount(places[owners == k], values[owners == k], len(nodes)).astype(float)
+        if relation in problem.state_limits:
+            pushes = on_states[:, problem.states.index(problem.state_limits[relation])]
+            knots = np.searchsorted(nodes, program.mesh.basis.knots[1:])
+            row[knots] += np.maximum(pushes if isinstance(relation, sp.Le) else -pushes, 0)
+        found[relation] = float(row[-1]) if k < len(problem.terminal_constraints) else row
+    return found

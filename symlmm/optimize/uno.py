@@ -1,0 +1,163 @@
+"""A sparse program with exact second derivatives, solved by Uno's interior-point method."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, ParamSpec, Protocol, TypeVar
+
+import numpy as np
+
+from symlmm.errors import IntegrationError
+from symlmm.native.calls import interrupts_passed_to
+from symlmm.types import Array, Indices
+
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
+
+
+class SparseProgram(Protocol):
+    """Its Lagrangian is cost + multipliers · rows. Any call may raise an IntegrationError."""
+
+    limits: Array  # the lower and the upper one of each variable, as two rows
+    row_limits: Array
+    jacobian_pattern: tuple[Indices, Indices]
+    hessian_pattern: tuple[Indices, Indices]  # of the lower triangle
+
+    def cost(self, point: Array) -> float: ...
+    def rows(self, point: Array) -> Array: ...
+    def gradient(self, point: Array) -> Array: ...
+    def jacobian(self, point: Array) -> Array: ...
+    def hessian(self, point: Array, weight: float, multipliers: Array) -> Array: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ending:
+    point: Array
+    multipliers: Array
+    bound_multipliers: Array  # positive at an upper bound
+    reason: Literal["stationary", "infeasible", "unbounded", "stopped", "stuck"]
+    failure: IntegrationError | None  # of the last trial point that had one
+
+
+class _Calls:
+    """Uno takes any exception for a point that cannot be evaluated, and tries a shorter step."""
+
+    def __init__(self) -> None:
+        self.failure: IntegrationError | None = None
+        self.error: BaseException | None = None
+
+    def keep(self, error: BaseException) -> None:
+        self.error = self.error or error
+
+    def guarded(self, function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+        def call(*given: Arguments.args, **named: Arguments.kwargs) -> Value:
+            try:
+                return function(*given, **named)
+            except IntegrationError as error:
+                self.failure = error
+            except BaseException as error:
+                self.keep(error)
+            raise ArithmeticError
+
+        return call
+
+
+def solve(
+    program: SparseProgram,
+    start: Array,
+    accept: Callable[[Array], bool],
+    tolerance: float,
+    barrier: float,
+    multipliers: Array | None = None,
+) -> Ending:
+    """`accept` is told of each iterate, and stops the run by returning True.
+
+    `barrier` is the first barrier parameter: a small one keeps a warm start near its point.
+    """
+    import unopy
+
+    calls, size, (lower, upper) = _Calls(), len(start), program.limits
+
+    def inside(point: Array) -> Array:
+        """Uno relaxes the bounds a little, and appends its slacks."""
+        return np.minimum(np.maximum(point[:size], lower), upper)
+
+    def filling(function: Callable[[Array], Array]) -> Callable[[Array, Array], None]:
+        return calls.guarded(lambda point, out: np.copyto(out, function(inside(point))))
+
+    def fill_hessian(point: Array, weight: float, duals: Array, out: Array) -> None:
+        out[:] = program.hessian(inside(point), weight, duals)
+
+    def is_over(point: Array, *rest: Array | float) -> bool:
+        try:
+            return accept(inside(point)) or calls.error is not None
+        except BaseException as error:
+            calls.keep(error)
+        return True
+
+    model = unopy.Model(
+        unopy.PROBLEM_NONLINEAR, size, *program.limits.tolist(), unopy.ZERO_BASED_INDEXING
+    )
+    cost = calls.guarded(lambda point: program.cost(inside(point)))
+    model.set_objective(unopy.MINIMIZE, cost, filling(program.gradient))
+    rows, columns = (part.tolist() for part in program.jacobian_pattern)
+    low, high = program.row_limits.tolist()
+    model.set_constraints(
+        len(low),
+        filling(program.rows),
+        low,
+        high,
+        len(rows),
+        rows,
+        columns,
+        filling(program.jacobian),
+    )
+    rows, columns = (part.tolist() for part in program.hessian_pattern)
+    model.set_lagrangian_hessian(
+        len(rows), unopy.LOWER_TRIANGLE, rows, columns, calls.guarded(fill_hessian)
+    )
+    model.set_lagrangian_sign_convention(unopy.MULTIPLIER_POSITIVE)
+    model.set_initial_primal_iterate(start.tolist())
+    if multipliers is not None:
+        model.set_initial_dual_iterate(multipliers.tolist())
+    solver = unopy.UnoSolver()
+    solver.set_preset("ipopt")
+    push = min(barrier * 10, 1e-2)
+    options = {
+        "logger": "SILENT",
+        "max_iterations": 10**9,
+        "primal_tolerance": tolerance,
+        "dual_tolerance": tolerance,
+        "use_function_scaling": False,
+        "bound_relaxation_factor": tolerance / 10,
+        "barrier_initial_parameter": barrier,
+        "barrier_default_multiplier": min(barrier * 100, 1.0),
+        "barrier_push_variable_to_interior_k1": push,
+        "barrier_push_variable_to_interior_k2": push,
+    }
+    for name, value in (options | OVERRIDES).items():
+        solver.set_option(name, value)
+    solver.set_termination_callback(is_over)
+    with interrupts_passed_to(calls.keep):
+        result = solver.optimize(model)
+    if calls.error:
+        raise calls.error
+    status, solution = result.optimization_status.name, result.solution_status.name
+    bounds = np.add(result.lower_bound_dual_solution, result.upper_bound_dual_solution)
+    return Ending(
+        point=inside(np.array(result.primal_solution)),
+        multipliers=np.array(result.constraint_dual_solution)[: len(low)],
+        bound_multipliers=bounds[:size],
+        reason="stationary"
+        if solution == "FEASIBLE_KKT_POINT"
+        else "stopped"
+        if status.startswith("USER")
+        else "infeasible"
+        if solution.startswith("INFEASIBLE")
+        else "unbounded"
+        if solution in ("UNBOUNDED_OBJECTIVE", "DIVERGING_ITERATE")
+        else "stuck",
+        failure=calls.failure,
+    )
+
+
+OVERRIDES = {}
