@@ -402,6 +402,18 @@ static long input_count(const Problem *problem)
 
 static int restarts(const Problem *problem) { return SWITCHES > 0 || problem->restarts; }
 
+/* 1, unless the problem is one piece of a longer one. */
+static inline double last_time(const Problem *problem) { return problem->knots[problem->pieces]; }
+
+/* Two more segments guard the histories, and a switch may leave a short one on each side. */
+static long most_cuts(const Problem *problem) { return SWITCHES > 0 ? problem->max_switches + 2 : 0;
+    }
+
+static long most_steps(const Problem *problem)
+{
+    return most(problem->capacity, problem->steps + 2 * (ORDER + 1) * most_cuts(problem));
+}
+
 static void *take(Work *work, double *memory, size_t bytes, long before)
 {
     const size_t start = work->size;
@@ -411,11 +423,8 @@ static void *take(Work *work, double *memory, size_t bytes, long before)
 
 static Work divide_workspace(const Problem *problem, double *memory)
 {
-    /* Two more segments guard the histories, and a switch may leave a short one on each side. */
-    const size_t cuts = SWITCHES > 0 ? problem->max_switches + 2 : 0,
-        segments = problem->pieces + cuts;
-    const size_t nodes =
-        most(problem->capacity, problem->steps + 2 * (ORDER + 1) * cuts) + 1 + 2 * STEPS;
+    const size_t segments = problem->pieces + most_cuts(problem),
+        nodes = most_steps(problem) + 1 + 2 * STEPS;
     Work work = {0};
     work.problem = problem;
     work.p = take(&work, memory, (PARAMETERS + 1) * sizeof(double), 0);
@@ -849,7 +858,7 @@ static inline int multistep(const Work *work, long n, int iterations, double *er
 static inline int ends_segment(const Work *work, long n)
 {
     const double s = work->nodes[n];
-    return s >= 1
+    return s >= last_time(work->problem)
         || (restarts(work->problem) && s >= work->segments[work->places[n].segment + 1].start);
 }
 
@@ -921,15 +930,14 @@ static void rewind_run(const Work *work, Run *run)
     accept_node(work, run, 0);
 }
 
-/* The running and the terminal cost, and the misfit of the samples. */
-static double total_cost(const Work *work, long steps)
+/* Takes the samples, and returns their misfit. */
+static double take_samples(const Work *work, long steps)
 {
     const Problem *problem = work->problem;
-    Window window;
-    Row y;
-    const Point end = locate(work, steps, 1, &window, y);
-    double cost = y[COST] + output_at(work, 0, &end, y);
+    double cost = 0;
     for (long k = 0; k < problem->samples; k++) {
+        Window window;
+        Row y;
         const Point point = locate(work, steps, problem->sample_time[k], &window, y);
         work->samples[k] = output_at(work, problem->sample_output[k], &point, y);
         const double misfit = work->samples[k] - problem->sample_value[k];
@@ -938,13 +946,21 @@ static double total_cost(const Work *work, long steps)
     return cost;
 }
 
+static double total_cost(const Work *work, long steps)
+{
+    Window window;
+    Row y;
+    const Point end = locate(work, steps, 1, &window, y);
+    return y[COST] + output_at(work, 0, &end, y) + take_samples(work, steps);
+}
+
 /* ---- The discrete adjoint: the forward sweep's Lagrangian, differentiated step by step ---- */
 
 /* The derivatives of the terminal cost and the samples, which set both adjoints going. */
 static void add_seeds(const Work *work, long steps, const Seed *seed, double *by_p)
 {
     const Problem *problem = work->problem;
-    for (long k = -1; k < problem->samples; k++) {
+    for (long k = problem->is_piece ? 0 : -1; k < problem->samples; k++) {
         const double weight = k < 0 ? seed->cost
             : seed->cost * problem->sample_weight[k] * (work->samples[k] - problem->sample_value[k])
                 + (seed->samples ? seed->samples[k] : 0);
@@ -1185,26 +1201,35 @@ size_t riccati_workspace_size(const Problem *problem)
     return divide_workspace(problem, NULL).size + 16;
 }
 
+/* From the initial state, or from `start` if that is not NULL. */
+static int sweep_forward(Work *work, const double *inputs, const double *start, Run *run)
+{
+    const Problem *problem = work->problem;
+    for (int k = 0; k < PARAMETERS; k++) work->p[k] = inputs[CONTROLS * problem->coefficients + k];
+    work->p[HORIZON] = riccati_horizon(work->p);
+    *run = (Run){.horizon = work->p[HORIZON], .cost = NAN, .segment_starts = work->segment_starts,
+        .nodes = work->nodes, .states = (double *)work->y, .samples = work->samples,
+            .multipliers = (double *)work->multipliers};
+    work->nodes[0] = problem->knots[0];
+    initial_state(work->p, work->y[0]);
+    if (start) memcpy(work->y[0], start, STATES * sizeof(double));
+    if (!is_finite(inputs, input_count(problem)) || !is_finite(work->y[0], STATES))
+        return RICCATI_NOT_FINITE;
+    if (!(run->horizon > 0 && run->horizon <= DBL_MAX)) return RICCATI_BAD_HORIZON;
+    convert_controls(problem, work->pieces, 1, inputs, NULL);
+    rewind_run(work, run);
+    int status = cut_segments(work, run);
+    if (status) return status;
+    status = follow_nodes(work, run, 0);
+    if (!status) work->segment_starts[run->segments] = run->steps;
+    return status;
+}
+
 int riccati_forward(const Problem *problem, const double *inputs, Run *run, double *memory)
 {
     Work work = divide_workspace(problem, memory);
-    for (int k = 0; k < PARAMETERS; k++) work.p[k] = inputs[CONTROLS * problem->coefficients + k];
-    work.p[HORIZON] = riccati_horizon(work.p);
-    *run = (Run){.horizon = work.p[HORIZON], .cost = NAN, .segment_starts = work.segment_starts,
-        .nodes = work.nodes, .states = (double *)work.y, .samples = work.samples,
-            .multipliers = (double *)work.multipliers};
-    work.nodes[0] = 0;
-    initial_state(work.p, work.y[0]);
-    if (!is_finite(inputs, input_count(problem)) || !is_finite(work.y[0], STATES))
-        return RICCATI_NOT_FINITE;
-    if (!(run->horizon > 0 && run->horizon <= DBL_MAX)) return RICCATI_BAD_HORIZON;
-    convert_controls(problem, work.pieces, 1, inputs, NULL);
-    rewind_run(&work, run);
-    int status = cut_segments(&work, run);
+    const int status = sweep_forward(&work, inputs, NULL, run);
     if (status) return status;
-    status = follow_nodes(&work, run, 0);
-    if (status) return status;
-    work.segment_starts[run->segments] = run->steps;
     run->cost = total_cost(&work, run->steps);
     return isfinite(run->cost) ? RICCATI_OK : RICCATI_NOT_FINITE;
 }

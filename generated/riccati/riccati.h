@@ -80,6 +80,7 @@ typedef struct {
     const double *history, *adjoint_history;
 
     long unwanted; /* the derivatives by this many last parameters may be NaN */
+    int is_piece;  /* of a longer problem, and so without the terminal cost */
 } riccati_problem;
 
 /* A view into the workspace. Arrays by node have 2 columns: the states, then the running cost. */

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, ParamSpec, Protocol, TypeVar
+from typing import Literal, ParamSpec, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,15 @@ from symlmm.types import Array, Indices
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
+Reason: TypeAlias = Literal["stationary", "infeasible", "unbounded", "stopped", "stuck"]
+
+_REASONS: dict[str, Reason] = {
+    "FEASIBLE_KKT_POINT": "stationary",
+    "FEASIBLE_SMALL_STEP": "stationary",  # the caller judges the point anyway
+    "INFEASIBLE_STATIONARY_POINT": "infeasible",
+    "UNBOUNDED_OBJECTIVE": "unbounded",
+    "DIVERGING_ITERATE": "unbounded",
+}
 
 
 class SparseProgram(Protocol):
@@ -34,7 +43,7 @@ class Ending:
     point: Array
     multipliers: Array
     bound_multipliers: Array  # positive at an upper bound
-    reason: Literal["stationary", "infeasible", "unbounded", "stopped", "stuck"]
+    reason: Reason
     failure: IntegrationError | None  # of the last trial point that had one
 
 
@@ -134,7 +143,7 @@ def solve(
         "barrier_push_variable_to_interior_k1": push,
         "barrier_push_variable_to_interior_k2": push,
     }
-    for name, value in (options | OVERRIDES).items():
+    for name, value in options.items():
         solver.set_option(name, value)
     solver.set_termination_callback(is_over)
     with interrupts_passed_to(calls.keep):
@@ -147,17 +156,6 @@ def solve(
         point=inside(np.array(result.primal_solution)),
         multipliers=np.array(result.constraint_dual_solution)[: len(low)],
         bound_multipliers=bounds[:size],
-        reason="stationary"
-        if solution == "FEASIBLE_KKT_POINT"
-        else "stopped"
-        if status.startswith("USER")
-        else "infeasible"
-        if solution.startswith("INFEASIBLE")
-        else "unbounded"
-        if solution in ("UNBOUNDED_OBJECTIVE", "DIVERGING_ITERATE")
-        else "stuck",
+        reason=_REASONS.get(solution, "stopped" if status.startswith("USER") else "stuck"),
         failure=calls.failure,
     )
-
-
-OVERRIDES = {}

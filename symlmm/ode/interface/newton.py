@@ -164,29 +164,21 @@ def _converged(verdict: Verdict) -> str:
 
 def _worst(solution: Solution) -> tuple[float, str]:
     """The violation, and a sentence that names the constraint if it matters."""
-    program, scaled, ending = solution.program, solution.scaled, solution.ending
-    rows, constraints = program.rows(ending.point), program.problem.constraints
-    misses, gaps = program.misses(), abs(rows[: program.gaps])
-    shares = misses / np.append(scaled.constraints, 1)[np.maximum(program.constraint_of, -1)]
-    if shares[k := shares.argmax()] > FEASIBLE:
-        where = f"at {program.samples.times[k]:.0%} of the horizon"
-        return (
-            misses[k],
-            f" The constraint {constraints[program.constraint_of[k]]} {where} is violated by "
-            f"{misses[k]:.2g}; can it be met?",
-        )
-    if (shares := gaps / scaled.row_sizes[: program.gaps])[k := shares.argmax()] <= FEASIBLE:
+    program, scaled = solution.program, solution.scaled
+    constraints, states = program.problem.constraints, program.problem.states
+    gaps = abs(program.rows(solution.ending.point)[: program.gaps]).reshape(program.count, -1)
+    jumps, misses, shares = gaps.sum(axis=0), program.misses(), scaled.misses()
+    k, j = shares.argmax(), (jump_shares := jumps / scaled.sizes[: len(states)]).argmax()
+    if max(shares[k], jump_shares[j] / program.count) <= FEASIBLE:
         return float(misses.max()), ""
-    remark = (
-        f" {program.problem.states[k % program.states]} jumps by {gaps[k]:.2g} between two pieces"
-    )
+    if shares[k] > jump_shares[j]:
+        name = f"{constraints[program.constraint_of[k]]} at {program.samples.times[k]:.0%}"
+        return misses[k], f" The constraint {name} of the horizon is violated by {misses[k]:.2g}."
     found = _multipliers(solution)
     pulls = [abs(np.sum(found[relation])) for relation in constraints] * scaled.constraints
-    if pulls.any():
-        names = " and ".join(str(constraints[j]) for j in np.flatnonzero(pulls > 0.1 * pulls.max()))
-        remark += f" in order to meet {names}; can that be met"
-        return gaps[k], remark + "?"
-    return gaps[k], remark + "."
+    names = [str(constraints[i]) for i in np.flatnonzero(pulls > 0.1 * pulls.max(initial=0))]
+    cause = f", in order to meet {' and '.join(names)}" * bool(names)
+    return jumps[j], f" {states[j]} jumps by {jumps[j]:.2g} in all between the pieces{cause}."
 
 
 def _multipliers(solution: Solution) -> BySymbol[Numbers]:

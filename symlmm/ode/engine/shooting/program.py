@@ -38,6 +38,7 @@ class Program:
         self.constraint_of = self.samples.outputs - 1 - len(problem.measurements)
         self.is_row = (self.constraint_of >= 0) & depends.any(axis=1)
         self._is_terminal, self._is_measured = self.samples.outputs == 0, self._weights > 0
+        self._terminal = int(self._is_terminal.argmax())
         self.is_equation = np.array([False, *(r.is_Equality for r in problem.constraints)])[
             np.maximum(self.constraint_of + 1, 0)
         ]
@@ -141,9 +142,11 @@ class Program:
     def cost(self, point: Array) -> float:
         self.reach(point, Task.VALUES)
         samples = self.pieces.samples
-        with np.errstate(over="ignore"):
-            misfit = (self._weights * (samples - self._wanted)) @ (samples - self._wanted) / 2
-            return float(self.pieces.ends[:, -1].sum() + samples @ self._is_terminal + misfit)
+        total = float(self.pieces.ends[:, -1].sum() + samples[self._terminal])
+        if self.problem.measurements:
+            with np.errstate(over="ignore"):
+                total += float(self._weights @ (samples - self._wanted) ** 2) / 2
+        return total
 
     def rows(self, point: Array) -> Array:
         self.reach(point, Task.VALUES)
@@ -153,10 +156,12 @@ class Program:
 
     def gradient(self, point: Array) -> Array:
         self.reach(point, Task.JACOBIANS)
-        pieces, counted = self.pieces, self._is_terminal | self._is_measured
+        pieces, counted = self.pieces, self._is_measured
         by_piece = pieces.end_jacobians[:, -1].copy()
-        shares = self.sample_weights()[counted, None] * pieces.sample_jacobians[counted]
-        np.add.at(by_piece, pieces.owners[counted], shares)
+        by_piece[-1] += pieces.sample_jacobians[self._terminal]
+        if self.problem.measurements:
+            shares = self.sample_weights()[counted, None] * pieces.sample_jacobians[counted]
+            np.add.at(by_piece, pieces.owners[counted], shares)
         return _summed(self.columns.ravel() + 1, by_piece.ravel())[1:]
 
     def jacobian(self, point: Array) -> Array:

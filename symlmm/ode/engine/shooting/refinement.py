@@ -129,9 +129,9 @@ class Refinement:
     def _first(self, plan: Plan, guess: Guess) -> tuple[Plan, Solution]:
         """The first start that leads to a minimum, or else the one that came nearest."""
         found, failures = [], []
-        for mesh, start in self._starts(plan, guess):
+        for mesh, start, is_wary in self._starts(plan, guess):
             try:
-                found.append(self._solved(mesh, start, None))
+                found.append(self._solved(mesh, start, None, is_wary))
             except IntegrationError as failure:
                 failures.append(failure)
                 continue
@@ -144,20 +144,23 @@ class Refinement:
             )
         return min(found, key=lambda pair: pair[1].scaled.violation(pair[1].ending.point))
 
-    def _starts(self, plan: Plan, guess: Guess) -> Iterator[tuple[Plan, Guess]]:
-        yield plan, guess
+    def _starts(self, plan: Plan, guess: Guess) -> Iterator[tuple[Plan, Guess, bool]]:
+        yield plan, guess, False
+        yield plan, guess, True
         finer = replace(plan, steps=4 * plan.steps)
         if simulated := guess.simulated(self._search.sweeps, finer.mesh):
-            yield finer, simulated
-        yield plan.split(np.full(len(plan.steps), 4)) if self._moves_knots else finer, guess
+            yield finer, simulated, False
+        yield plan.split(np.full(len(plan.steps), 4)) if self._moves_knots else finer, guess, True
 
-    def _solved(self, plan: Plan, guess: Guess, before: Solution | None) -> tuple[Plan, Solution]:
+    def _solved(
+        self, plan: Plan, guess: Guess, before: Solution | None, is_wary: bool = False
+    ) -> tuple[Plan, Solution]:
         """With more steps, if those of the plan cannot even be taken."""
         try:
-            return plan, self._search.on(plan.mesh, guess, before)
+            return plan, self._search.on(plan.mesh, guess, before, is_wary)
         except IntegrationError:
             plan = replace(plan, steps=np.maximum(4 * plan.steps, 32))
-            return plan, self._search.on(plan.mesh, guess, before)
+            return plan, self._search.on(plan.mesh, guess, before, is_wary)
 
     def _against_errors(
         self, plan: Plan, solution: Solution, found: replay.Replay, allowed: float

@@ -7,6 +7,7 @@ from symlmm.ode.engine.shooting.program import Program
 from symlmm.optimize.uno import Ending
 from symlmm.types import Array
 
+_COST_WEIGHT = 100  # beside the barrier, which has a term for each bound at each knot
 _NEGLIGIBLE = 1e-6  # of the last scale: a quantity that is only the solver's noise
 
 
@@ -39,7 +40,7 @@ class Scaled:
         bending = abs(program.hessian(point, 1.0, 0 * self.row_sizes) * squares).sum() / 2
         slope = abs(program.gradient(point)) @ self.variables
         self.cost_size = float(slope + bending * (1e-4 if before else 1)) or 1.0
-        self.unit = self.cost_size / WEIGHT[0]
+        self.unit = self.cost_size / _COST_WEIGHT
         self.limits, self.row_limits = program.limits / self.variables, program.row_limits
         self._of_jacobian = (
             self.variables[self.jacobian_pattern[1]] / self.row_sizes[self.jacobian_pattern[0]]
@@ -99,6 +100,11 @@ class Scaled:
             failure=ending.failure,
         )
 
+    def misses(self) -> Array:
+        """Of each sample of a constraint, at the program's last point."""
+        sizes = np.append(self.constraints, 1)[np.maximum(self.program.constraint_of, -1)]
+        return self.program.misses() / sizes
+
     def violation(self, point: Array) -> float:
         """Of the worst row, at a point in the user's units."""
         rows = self.program.rows(point) / self.row_sizes
@@ -118,6 +124,3 @@ class Scaled:
             + abs(ending.multipliers * program.rows(point)).sum()
         )
         return float(residual + slack) / self.cost_size
-
-
-WEIGHT = [10.0]

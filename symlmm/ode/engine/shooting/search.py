@@ -23,6 +23,7 @@ from symlmm.types import Array
 _COLD, _WARM = 0.1, 1e-5  # first barrier parameters
 _MOST_LEGS, _LONGEST_LEG = 4, 200
 _OUTGROWN = 100  # a variable this many times its scale ends a leg
+_DIVERGED, _WARY_REACH = 1e7, 5  # likewise as multiples of a scale
 _NUDGE = 1e-4  # a guess may well sit on a saddle or a kink, by symmetry
 
 
@@ -82,28 +83,34 @@ class Search:
         self.evaluations = 0
         self.stopped: str | None = None
 
-    def on(self, mesh: Mesh, guess: Guess, before: Solution | None = None) -> Solution:
-        """From the guess; a solution `before` tells that it is a good one."""
+    def on(
+        self, mesh: Mesh, guess: Guess, before: Solution | None = None, is_wary: bool = False
+    ) -> Solution:
+        """From the guess; a solution `before` tells that it is a good one.
+
+        A wary search first stays near the guess. Further off, and away from the constraints, the
+        cost may have no lower bound.
+        """
         program = Program(self.sweeps, mesh, guess.inputs, self._threads)
         point = np.clip(guess.point(program.problem, mesh.basis), *program.limits)
-        scaled = _scaled_near(program, point, before.scaled if before else None)
+        scaled = first = _scaled_near(program, point, before.scaled if before else None)
         if not before:
             nudges = np.random.default_rng(0).uniform(0, _NUDGE, len(point)) * scaled.variables
             point = np.clip(point + nudges, *program.limits)
         self.history = self.history or [program.cost(point)]
         barrier, multipliers = _WARM if before else _COLD, None
+        if is_wary:
+            scaled.limits = np.clip(scaled.limits, -_WARY_REACH, _WARY_REACH)
         for _ in range(_MOST_LEGS):
             ending = self._leg(scaled, point, barrier, multipliers)
             point, earlier = ending.point, scaled
             scaled = _scaled_near(program, point, earlier)
+            if ending.reason == "stopped" and (scaled.sizes / first.sizes).max() > _DIVERGED:
+                ending = replace(ending, reason="unbounded")
             fault = self._fault(scaled, ending)
-            is_rescaled = abs(np.log(scaled.sizes / earlier.sizes)).max() > 1
-            is_final = (
-                ending.reason in ("infeasible", "unbounded")
-                and barrier == _COLD
-                and not is_rescaled
-            )
-            if not fault or self.stopped or is_final:
+            is_same = abs(np.log(scaled.sizes / earlier.sizes)).max() < 1
+            is_hopeless = ending.reason == "infeasible" and barrier == _COLD and is_same
+            if not fault or self.stopped or is_hopeless or ending.reason == "unbounded":
                 break
             is_near = ending.reason == "stationary"
             barrier, multipliers = (_WARM, ending.multipliers) if is_near else (_COLD, None)
@@ -170,32 +177,23 @@ class Search:
 
     def _fault(self, scaled: Scaled, ending: uno.Ending) -> str | None:
         """Judged in scales that are measured at the point itself."""
-        program, is_feasible = scaled.program, scaled.violation(ending.point) <= FEASIBLE
-        shares = (
-            program.misses()
-            / np.append(scaled.constraints, 1)[np.maximum(program.constraint_of, -1)]
-        )
-        if (shares * ~program.is_row).max() > FEASIBLE:
+        scaled.program.reach(ending.point, Task.VALUES)
+        if (scaled.misses() * ~scaled.program.is_row).max() > FEASIBLE:
             return "Not converged: the problem is infeasible whatever the controls do."
-        if (
-            ending.reason != "infeasible"
-            and is_feasible
-            and scaled.gap(ending) <= max(self.options.tolerance, 1e-6)
-            and ending.multipliers.any() | (ending.reason == "stationary")
-        ):
+        allowed = max(self.options.tolerance, 1e-6)
+        is_feasible = scaled.violation(ending.point) <= FEASIBLE
+        if ending.reason == "stationary" and is_feasible and scaled.gap(ending) <= allowed:
             return None
         if self.stopped:
             return self.stopped
         if ending.reason == "infeasible":
             return "Not converged: the problem seems infeasible."
-        if ending.reason == "unbounded" or (
-            is_feasible and abs(ending.point / scaled.variables).max() > _OUTGROWN
-        ):
-            return "Not converged: the cost falls without end. Is it bounded below?"
+        if ending.reason == "unbounded":
+            return "Not converged: the iterates grow without end. Is the cost bounded below?"
         cause = (
             f"A trial step failed: {ending.failure}"
             if ending.failure
-            else "Are all formulas smooth, and is the cost bounded below?"
+            else "Are all formulas smooth?"
         )
         return f"Not converged: Newton's method does not settle. {cause}"
 
