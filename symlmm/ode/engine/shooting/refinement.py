@@ -70,19 +70,13 @@ class Refinement:
         last = Verdict(solution=solution, fault=solution.fault, error=np.inf)
         for _ in range(_MOST_ROUNDS):
             if solution.fault:
-                return (
-                    last
-                    if last.solution is solution
-                    else replace(
-                        last, fault=f"{solution.fault} This is the solution on a coarser mesh."
-                    )
-                )
+                return Verdict(solution=solution, fault=solution.fault, error=np.inf)
             size, noise = (
                 self._size_of(solution),
                 solution.scaled.gap(solution.ending) * solution.scaled.cost_size,
             )
             allowed = max(self._tolerance * size, 10 * noise, 1e-13 * solution.scaled.cost_size)
-            found = replay.by_pieces(solution, self._rtol)
+            found = replay.by_pieces(solution, self._rtol, with_equations=self._moves_knots)
             change = (
                 abs(solution.cost - coarse[1].cost)
                 if coarse
@@ -170,7 +164,7 @@ class Refinement:
         shares = np.minimum(
             np.maximum(4 * found.cost_errors / allowed, found.state_errors / (10 * tolerance)), 1e12
         )
-        misses = np.minimum(found.violations / tolerance, 1e12) * self._moves_knots
+        misses = np.minimum(found.violations / max(tolerance, 1e-5 * (not self._moves_knots)), 1e12)
         if shares.sum() <= 1 and misses.max() <= 1:
             strays = replay.drift(solution, self._rtol) / max(10 * tolerance, 1e4 * self._rtol)
             if strays <= 1 or found.state_errors.max() < 100 * self._rtol:
@@ -183,6 +177,8 @@ class Refinement:
             int
         )
         parts = np.where(misses > 1, np.clip(np.ceil(1.3 * np.sqrt(misses)), 2, 4), 1).astype(int)
+        if not self._moves_knots:  # constraints hold at the nodes
+            steps = np.maximum(steps, plan.steps * parts)
         outgrown = (plan.steps <= _STARTING_STEPS) & (steps > _STARTING_STEPS)
         if self._moves_knots and count < _FEW_INTERVALS:
             parts = np.maximum(parts, np.where(outgrown, steps // plan.steps, 1))

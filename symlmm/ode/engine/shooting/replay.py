@@ -27,7 +27,7 @@ class Replay:
     worst: float  # the largest of those in the user's units
 
 
-def by_pieces(solution: Solution, rtol: float) -> Replay:
+def by_pieces(solution: Solution, rtol: float, with_equations: bool) -> Replay:
     program, scaled = solution.program, solution.scaled
     problem, knots, count = program.problem, program.mesh.basis.knots, program.count
     along = np.arange(len(problem.terminal_constraints), len(problem.constraints))
@@ -45,7 +45,7 @@ def by_pieces(solution: Solution, rtol: float) -> Replay:
     moved = np.bincount(ours.owners, (same - ours.samples) * ours.sample_weights, count + 1)
     errors = exact.ends - ours.ends
     is_equation = np.array([relation.is_Equality for relation in problem.constraints], bool)
-    misses = np.maximum(np.where(is_equation[numbers], abs(checked), checked), 0)
+    misses = np.maximum(np.where(is_equation[numbers], abs(checked) * with_equations, checked), 0)
     failed = np.where(exact.statuses[:-1] > 0, np.inf, 0)
 
     def or_failed(values: Array) -> Array:
