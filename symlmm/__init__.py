@@ -18,6 +18,9 @@ from symlmm.ode.interface.results import (
     ControlSensitivities,
 )
 from symlmm.ode.interface.solver import ControlSolver
+from symlmm.ode.interface.starts import Start
+from symlmm.ode.statement.events import Event, Experiment
+from symlmm.optimize.fitting.profile import Profile
 from symlmm.optimize.outcome import Iterate
 from symlmm.optimize.taylor import GradientCheck
 from symlmm.plot import plot_stability
@@ -52,6 +55,8 @@ __all__ = [
     "ControlSensitivities",
     "ControlSolver",
     "ConvergenceStudy",
+    "Event",
+    "Experiment",
     "GradientCheck",
     "Grid",
     "Inflow",
@@ -59,6 +64,7 @@ __all__ = [
     "IntegrationError",
     "Iterate",
     "Measurement",
+    "Profile",
     "RelaxationGradient",
     "RelaxationModel",
     "RelaxationOptimum",
@@ -67,6 +73,7 @@ __all__ = [
     "Scheme",
     "Spline",
     "Stability",
+    "Start",
     "SymlmmError",
     "SymlmmWarning",
     "Table",

@@ -113,11 +113,13 @@ def vector(value: ArrayLike, name: str) -> Array:
     return finite(result, name)
 
 
-def times(value: ArrayLike, name: str, horizon: float) -> Array:
-    """A vector of times within the horizon, up to round-off."""
-    result = vector(value, name)
-    if result.min() < 0 or result.max() > horizon * (1 + 1e-12):
-        raise InputError(f"{name} must lie between 0 and the horizon, {horizon:g}.")
+def times(value: ArrayLike, name: str, horizon: float, start: float = 0.0) -> Array:
+    """A vector of times within a horizon of this length, up to round-off."""
+    result, slack = vector(value, name), 4e-16 * abs(start)
+    if result.min() < start - slack or result.max() - start > horizon * (1 + 1e-12) + slack:
+        raise InputError(
+            f"{name} must lie between {start:.15g} and the horizon, {start + horizon:.15g}."
+        )
     return result
 
 

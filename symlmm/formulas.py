@@ -10,7 +10,7 @@ from symlmm.errors import InputError
 from symlmm.types import Formula, Variable
 
 
-def is_variable(node: sp.Basic) -> bool:
+def is_variable(node: sp.Basic | float) -> bool:
     inner = node.expr if isinstance(node, sp.Derivative) else None
     return isinstance(node, sp.Symbol | sp.Indexed | AppliedUndef) or isinstance(
         inner, AppliedUndef

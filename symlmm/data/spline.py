@@ -85,11 +85,13 @@ class Basis:
         padded = np.pad(self.knots, self.degree, mode="edge")
         return make_interp_spline(self.sites, samples, self.degree, padded).c
 
-    def fitted(self, function: Function, name: str, horizon: float) -> Array:
+    def fitted(self, function: Function, name: str, horizon: float, start: float = 0.0) -> Array:
         """The coefficients for a user's function of time, where the knots are shares of this."""
-        coefficients = self.interpolate(arguments.sample(function, name, self.sites * horizon))
+        coefficients = self.interpolate(
+            arguments.sample(function, name, start + self.sites * horizon)
+        )
         spline = self.values(coefficients, times := self.probes())
-        wanted = arguments.sample(function, name, times * horizon)
+        wanted = arguments.sample(function, name, start + times * horizon)
         if abs(spline - wanted).sum() > _WORST_FIT * abs(wanted).sum():
             warn(
                 f"{name} changes too fast for its {len(self.first)} spline intervals, which miss "

@@ -53,6 +53,7 @@ class Bridge:
         if isinstance(solver, ControlSolver):
             if gauges is not None or gauge_times is not None:
                 raise InputError("Gauges are for balance laws; an ODE takes measurements.")
+            solver._refuse_experiments("JAX or PyTorch")
             problem, shape = solver.problem, (solver.coefficient_count,)
             self.outputs, self._defaults = problem.states, problem.parameters
             fields = problem.controls

@@ -55,6 +55,13 @@ class DefaultGrid:
             replace(self._setup, mesh=replace(mesh, nodes=nodes, capacity=count))
         )
 
+    def complaint_at(self, inputs: Array) -> str | None:
+        if not self._is_checked:
+            return None
+        with self._sweeps.borrow() as session:
+            session.forward(inputs)
+            return self.complaint(session)
+
     def complaint(self, session: Session, with_gradient: bool = False) -> str | None:
         """After a forward sweep on the default steps."""
         if not self._is_checked or session.setup.mesh.variable:

@@ -11,7 +11,9 @@ from symlmm.codegen import expressions
 from symlmm.codegen.expressions import gradient, lower, symbols
 from symlmm.codegen.jumps import hidden_jumps, moving_jumps
 from symlmm.codegen.render import Code, Preset, render_module
+from symlmm.data.table import Lookup
 from symlmm.formulas import used
+from symlmm.ode.engine.marks import follows, is_marked, marks_of
 from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.switches import TIME, Switches
 from symlmm.ode.statement.problem import StatedProblem
@@ -33,8 +35,9 @@ def unseen_jumps(problem: StatedProblem) -> list[sp.Basic]:
         return bool(found & moving) and not (problem.time in found and found <= timed)
 
     others = [*problem.initial.values(), problem.horizon, *problem.outputs]
-    rates = [*problem.dynamics.values(), problem.running_cost]
-    return moving_jumps(rates, moves_unseen) + hidden_jumps(others, moving)
+    held = (node for node in sp.Tuple(*problem.rates).atoms(Lookup) if not follows(problem, node))
+    unseen = moving_jumps(problem.rates, moves_unseen)
+    return unseen + hidden_jumps([*others, *held, *problem.settings], moving)
 
 
 class LoweredProblem:
@@ -48,12 +51,12 @@ class LoweredProblem:
         self.u = symbols("u[{}]", len(problem.controls))
         *self.p, self.horizon = symbols("p[{}]", len(problem.parameters) + 1)
         theirs = (*problem.states, *problem.controls, *problem.parameters, problem.time)
-        ours = (*self.y, *self.u, *self.p, self.horizon * TIME)
-        self.names = dict(zip(theirs, ours, strict=True))
+        ours = (*self.y, *self.u, *self.p, sp.Rational(problem.start) + self.horizon * TIME)
+        self.names = dict(zip(theirs, ours, strict=True)) | problem.tables
         self.varying = self.p if problem.horizon.is_number else [*self.p, self.horizon]
         self.free = self.p[: len(problem.free)]
         self.free += [self.horizon] * bool(used(problem.horizon) & set(problem.free))
-        self.switches = Switches([*self.p, self.horizon])
+        self.switches = Switches([*self.p, self.horizon], bool(problem.tables))
         rates = (
             lower(rate, self.names) for rate in (*problem.dynamics.values(), problem.running_cost)
         )
@@ -110,7 +113,9 @@ def _band_order(count: int, entries: Sequence[tuple[int, int]]) -> tuple[list[in
 class StepFormulas:
     """One multistep step, solved for its new value, and its Lagrangian's derivatives."""
 
-    coefficients: list[sp.Expr]  # a and b, where they depend on the steps' lengths
+    coefficients: list[
+        list[sp.Expr]
+    ]  # a and b of each order, where they depend on the steps' lengths
     implicit: sp.Expr  # the weight of the new slope
     known: list[sp.Expr]  # the terms in earlier nodes, oldest first
     by_values: list[sp.Expr]
@@ -118,14 +123,14 @@ class StepFormulas:
     uses_slopes: bool  # at earlier nodes
     predicted: sp.Expr
     cost_history: list[list[sp.Expr]]
-    growth: float | None
+    growth: list[float]
 
 
-def _step(scheme: Scheme, variable: bool) -> StepFormulas:
+def _step(scheme: Scheme, variable: bool, chooses_order: bool) -> StepFormulas:
     s, (h, multiplier) = scheme.steps, sp.symbols("dt multiplier")
-    a, b, formulas = list(scheme.a), list(scheme.b), []
+    a, b = list(scheme.a), list(scheme.b)
+    orders = range(1 if chooses_order else s, s + 1) if variable else ()
     if variable:
-        formulas = [c for row in variable_bdf([1, *symbols("lag{}", s)[1:]]) for c in row][: s + 1]
         a, b = symbols("w->a[{}]", s), [sp.Symbol("w->b"), *b[1:]]
     values, slopes = (
         [sp.Symbol(f"{name}[{lag} * back][k]") for lag in range(s + 1)] for name in "yf"
@@ -135,7 +140,9 @@ def _step(scheme: Scheme, variable: bool) -> StepFormulas:
     oldest_first = [x for pair in zip(values[:0:-1], slopes[:0:-1], strict=True) for x in pair]
     past = [-lag for lag in range(s)]
     return StepFormulas(
-        coefficients=formulas,
+        coefficients=[
+            sp.flatten(variable_bdf([1, *symbols("lag{}", k)[1:]]))[: k + 1] for k in orders
+        ],
         implicit=-residual.diff(slopes[0]),
         known=[-residual.diff(x) * x for x in oldest_first if residual.has(x)],
         by_values=[term.diff(value) for value in values[1:]],
@@ -143,7 +150,7 @@ def _step(scheme: Scheme, variable: bool) -> StepFormulas:
         uses_slopes=any(c != 0 for c in scheme.b[1:]),
         predicted=sp.Add(*map(sp.Mul, lagrange_weights(past, 1), values[1:])),
         cost_history=[integration_weights(past, node) for node in past],
-        growth=growth_limit(s) if variable else None,
+        growth=list(map(growth_limit, orders)),
     )
 
 
@@ -171,6 +178,39 @@ def _switches(model: LoweredProblem) -> list[SwitchFormulas]:
             )
         )
     return found
+
+
+@dataclass(frozen=True, kw_only=True)
+class MarkFormulas:
+    times: list[sp.Expr]
+    pullbacks: list[list[tuple[str, sp.Expr]]]
+    events: list[tuple[int, int, int]]  # for each setting: its event, its state and its output
+    drifts: list[sp.Expr]  # and its derivative by the time
+
+
+def _marks(
+    problem: StatedProblem, model: LoweredProblem, outputs: Sequence[sp.Expr]
+) -> MarkFormulas | None:
+    if not is_marked(problem):
+        return None
+    weight, first = sp.Symbol("weight"), len(problem.outputs)
+    times = [lower(time, model.names) for time in marks_of(problem).formulas]
+    pairs = [
+        (k, problem.states.index(x)) for k, event in enumerate(problem.events) for x in event.set
+    ]
+    return MarkFormulas(
+        times=times,
+        pullbacks=[model.additions(weight * time, by_p=model.p) for time in times],
+        events=[(*pair, output) for output, pair in enumerate(pairs, start=first)],
+        drifts=[weight * expressions.derivative(value, TIME) for value in outputs[first:]],
+    )
+
+
+def _misfit() -> list[sp.Expr]:
+    """A sample's square with its derivative, and what an estimated sigma adds with its own."""
+    miss, weight, sigma = sp.symbols("miss weight sigma")
+    square = weight * (miss / sigma) ** 2 / 2
+    return [square, square.diff(miss), sp.log(sigma), (square + sp.log(sigma)).diff(sigma)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -220,7 +260,8 @@ def moving_switch(problem: StatedProblem) -> Variable | None:
     """A free parameter that moves a switch in time, if there is one."""
     model = LoweredProblem(problem)
     moving = sp.Tuple(*(switch.level for switch in model.switches.modes)).free_symbols
-    stretching = used(problem.horizon) if model.horizon in moving else set()
+    stretching = used(problem.horizon) if model.horizon in moving or is_marked(problem) else set()
+    stretching |= used(sp.Tuple(*marks_of(problem).formulas))
     return next((k for k in problem.free if model.names[k] in moving or k in stretching), None)
 
 
@@ -230,7 +271,7 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
     model, weight = LoweredProblem(problem), sp.Symbol("weight")
     jacobian = model.jacobian()
     order, band = _band_order(len(model.y), list(jacobian))
-    sampled = [lower(value, model.names) for value in problem.outputs]
+    sampled = [lower(value, model.names) for value in (*problem.outputs, *problem.settings)]
     starts = [lower(value, model.names) for value in (*problem.initial.values(), problem.horizon)]
     by_start = [*symbols("by_y[{}]", len(model.y)), sp.Symbol("by_horizon")]
     stages = starter_stages(scheme.order)
@@ -240,11 +281,11 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
         model.rates if (is_controlled or mesh.is_default) and not setup.is_for_shooting else ()
     ):
         model.switches.mark_pulses(rate)
-    switches = _switches(model)
+    switches, marks = _switches(model), _marks(problem, model, sampled)
     sweeps_tangents = setup.has_derivatives or bool(problem.measurements)
     if (is_controlled and setup.input_count) or sweeps_tangents:
         tangents = TangentFormulas(
-            forcing=[model.change(rate, with_time=bool(switches)) for rate in model.rates],
+            forcing=[model.change(rate, with_time=bool(switches or marks)) for rate in model.rates],
             starts=[model.change(value) for value in starts],
         )
     weighted = [model.hamiltonian, _weighted(by_start, starts), *(weight * v for v in sampled)]
@@ -254,8 +295,11 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
         expressions.may_fuse([*formulas, *starts]),
         restricted=any(map(expressions.is_restricted, formulas)),
         switches=switches,
+        marks=marks,
+        chooses_order=mesh.chooses_order,
+        misfit=_misfit(),
         time=TIME,
-        drift=expressions.derivative(model.hamiltonian, TIME) if switches else None,
+        drift=expressions.derivative(model.hamiltonian, TIME) if switches or marks else None,
         lanes=tangents,
         tangents=is_controlled and setup.input_count > 0 and not setup.is_for_shooting,
         sweeps_tangents=sweeps_tangents,
@@ -266,7 +310,7 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
         preset=preset,
         variable=mesh.variable,
         width=mesh.basis.polynomials.shape[1],
-        step=_step(scheme, mesh.variable),
+        step=_step(scheme, mesh.variable, mesh.chooses_order),
         radau=radau(stages),
         radau_prediction=[lagrange_weights([0, *nodes], 1 + node) for node in nodes],
         gauss=gauss(stages),

@@ -18,20 +18,20 @@ from symlmm.types import Array, Mask
 
 _GENERAL = {
     Status.NOT_FINITE: (
-        "A value became NaN or infinite at t = {time:.6g}. The solution may blow up there, or a "
+        "A value became NaN or infinite at t = {time}. The solution may blow up there, or a "
         "formula leave its domain; if the problem is stiff, use BDF or more steps."
     ),
     Status.NEWTON_FAILED: (
-        "Newton's method found no solution for the step from t = {time:.6g}. The solution may blow "
+        "Newton's method found no solution for the step from t = {time}. The solution may blow "
         "up there, or a formula leave its domain; if not, use more steps, or BDF with rtol=."
     ),
     Status.BAD_HORIZON: "The parameters make the horizon {horizon:.6g}; it must be positive.",
     Status.STEP_COLLAPSED: (
-        "The step size collapsed at t = {time:.9g}. The solution may blow up or jump there, or a "
+        "The step size collapsed at t = {exact:.10g}. The solution may blow up or jump there, or a "
         "formula leave its domain; if not, loosen rtol or atol."
     ),
     Status.TOO_MANY_STEPS: (
-        "After {steps:,} steps the run has only reached t = {time:.6g} of {horizon:.6g}. Raise "
+        "After {steps:,} steps the run has only reached t = {time} of {horizon:.6g}. Raise "
         "max_steps, or loosen rtol or atol. Smooth solutions take fewest steps by BDF5, and stiff "
         "ones with lightly damped oscillations by BDF2."
     ),
@@ -65,6 +65,11 @@ class Trajectory:
         numbers = (*self.states, *self.controls, *self.parameters, self.horizon, self.nodes)
         return evaluate(lowered, dict(zip(symbols, numbers, strict=True))) + 0 * self.nodes
 
+    def time(self, node: int) -> str:
+        """With six digits of its distance from the start."""
+        elapsed, start = self.nodes[node] * self.horizon, self.problem.start
+        return f"{start + float(f'{elapsed:.6g}'):.15g}" if start else f"{elapsed:.6g}"
+
     def of(self, formula: sp.Expr) -> Array:
         return self.value(lower(formula, self.lowered.names))
 
@@ -87,8 +92,13 @@ class Trajectory:
 
 
 def of_run(status: Status, run: Trajectory) -> str:
-    time, steps = run.nodes[-1] * run.horizon, len(run.nodes) - 1
-    general = _GENERAL[status].format(time=time, horizon=run.horizon, steps=steps)
+    time, steps = run.time(-1), len(run.nodes) - 1
+    general = _GENERAL[status].format(
+        time=time,
+        horizon=run.problem.start + run.horizon,
+        steps=steps,
+        exact=run.problem.start + run.nodes[-1] * run.horizon,
+    )
     if status in (Status.BAD_HORIZON, Status.SWITCH_NEAR_HISTORY):
         return general
     with np.errstate(all="ignore"):
@@ -155,7 +165,7 @@ def _culprit(
         if not (inner := [piece for piece in part.args if is_bad(there, piece).any()]):
             break
         part = inner[0]
-    return f"At t = {there.nodes[0] * run.horizon:.6g}, in {name}, {part}"
+    return f"At t = {there.time(0)}, in {name}, {part}"
 
 
 def _chatter(run: Trajectory, ahead: Trajectory) -> str | None:
@@ -178,7 +188,7 @@ def _chatter(run: Trajectory, ahead: Trajectory) -> str | None:
             )
             if levels.min() <= 0 <= levels.max() and below >= 0 >= above and below > above:
                 return (
-                    f"From t = {run.nodes[-1] * run.horizon:.6g} the run chatters on the jump in "
+                    f"From t = {run.time(-1)} the run chatters on the jump in "
                     f"{jump}: each side drives it back to the other, so no step is short enough. "
                     "Smooth the jump, as with tanh(x/δ) for sign(x) and a small δ, or state what "
                     "happens while the solution sticks there."

@@ -47,6 +47,7 @@ class RunStruct(Protocol):
     doubtful: int
     segments: int
     segment_starts: Pointer
+    orders: Pointer
     nodes: Pointer
     states: Pointer
     samples: Pointer
@@ -94,6 +95,9 @@ class Functions(Protocol):
         /,
         *arrays: Pointer,
     ) -> None: ...
+    def ode_experiments(
+        self, problem: ProblemStruct, batch: Pointer, threads: int, work: Pointer, /
+    ) -> int: ...
     def ode_hessian_size(self, count: int, /) -> int: ...
     def ode_hessian(self, problem: ProblemStruct, run: RunStruct, /, *arrays: Pointer) -> int: ...
     def ode_piece_size(self, problem: ProblemStruct, shooting: ShootingStruct, /) -> int: ...

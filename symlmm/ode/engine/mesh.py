@@ -31,6 +31,8 @@ class Mesh:
     tolerances: Tolerances = field(default_factory=Tolerances)
     required_nodes: Array | None = None  # times that error control must not step over
     frozen_starts: Indices | None = None  # of each segment, if error control chose the nodes
+    chooses_order: bool = False  # up to the scheme's
+    orders: Indices | None = None  # as it chose them for the nodes
     shown: Array | None = None  # where results stand, if not at the nodes
     is_default: bool = False  # whether the user left the grid to us
 
@@ -82,7 +84,7 @@ def error_controlled(
         variable=True,
         capacity=capacity,
         tolerances=tolerances,
-        required_nodes=_merged(basis.knots, required),
+        required_nodes=merged(basis.knots, required),
     )
 
 
@@ -110,7 +112,7 @@ def _on_nodes(
     )
 
 
-def _merged(knots: Array, others: Array) -> Array:
+def merged(knots: Array, others: Array) -> Array:
     """All the knots, and those of the other times that are not next to one, or to each other."""
     times = np.union1d(knots, others)
     gaps = np.diff(times, prepend=-1, append=2) > _SAME_TIME * np.append(times, 1)

@@ -132,9 +132,12 @@ class Session:
             for k in np.flatnonzero(~np.isfinite(self.samples()))[:1].tolist():
                 what = self.setup.problem.outputs[self._problem.sample_output[k]]
                 time *= self._problem.sample_time[k]
+            if self.setup.problem.has_estimated_sigma and np.isfinite(self.samples()).all():
+                return IntegrationError("An estimated sigma is not positive; bound it above 0.")
             what = what or "The cost"
             return IntegrationError(
-                f"{what} is NaN or infinite at t = {time:.6g}, though the states are finite."
+                f"{what} is NaN or infinite at t = {self.setup.problem.start + time:.10g}, though "
+                "the states are finite."
             )
         return self._explained(partial(failures.of_run, status))
 
@@ -240,8 +243,15 @@ class Session:
         return np.concatenate([[0], nodes[1:-1][is_apart[:-1] & (nodes[1:-1] < 1 - 4e-15)], [1]])
 
     def segment_starts(self) -> Indices:
-        size = np.dtype("long").itemsize * (self.run.segments + 1)
-        return np.frombuffer(self._ffi.buffer(self.run.segment_starts, size), "long").copy()
+        return self._longs(self.run.segment_starts, self.run.segments + 1)
+
+    def orders(self) -> Indices:
+        return self._longs(self.run.orders, self.run.steps + 1)
+
+    def _longs(self, pointer: Pointer, count: int) -> Indices:
+        return np.frombuffer(
+            self._ffi.buffer(pointer, np.dtype("long").itemsize * count), "long"
+        ).copy()
 
     def samples(self) -> Array:
         return self._copy(self.run.samples, self._problem.samples)

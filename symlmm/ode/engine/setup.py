@@ -1,13 +1,17 @@
 """A problem on a mesh: all that the kernel's struct and its vector of inputs are filled from."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from symlmm.arguments import BySymbol
-from symlmm.ode.engine.mesh import Mesh
+from symlmm.data.measurement import Measurement
+from symlmm.data.table import packed
+from symlmm.ode.engine.marks import marks_of
+from symlmm.ode.engine.mesh import Mesh, merged
 from symlmm.ode.statement.problem import StatedProblem
 from symlmm.schemes.scheme import Scheme
 from symlmm.types import Array, Indices, Numbers
@@ -26,6 +30,7 @@ class Setup:
     adjoint_history: Array | None = None
     with_constraints: bool = False  # whether they are sampled too, after the measurements
     traced: bool = False  # whether all of those are sampled at the nodes instead
+    experiment: int | None = None  # whose measurements count, if the problem has experiments
     max_switches: int = 0
     has_derivatives: bool = False  # whether the kernel has tangents, Hessians and shooting
     is_for_shooting: bool = False  # and whether it will serve nothing else
@@ -67,7 +72,12 @@ class Setup:
 
     def fields(self) -> dict[str, Field]:
         mesh, basis = self.mesh, self.mesh.basis
-        output, time, value, weight = self.samples()
+        (output, time, value, weight, sigma), marks = self.samples(), marks_of(self.problem)
+        required = mesh.required_nodes
+        if required is not None and len(marks.landmarks):
+            span = self.problem.horizon.xreplace(self.problem.parameters)
+            shares = marks.landmarks / float(span)
+            required = merged(required, shares[(shares > 0) & (shares < 1)])
         return {
             "steps": 0 if mesh.nodes is None else len(mesh.nodes) - 1,
             "capacity": mesh.capacity,
@@ -78,8 +88,14 @@ class Setup:
             "nodes": mesh.nodes,
             "rtol": mesh.tolerances.rtol,
             "atol": mesh.tolerances.atol,
-            "required_count": 0 if mesh.required_nodes is None else len(mesh.required_nodes),
-            "required_nodes": mesh.required_nodes,
+            "required_count": 0 if required is None else len(required),
+            "required_nodes": required,
+            "orders": mesh.orders,
+            "marks": len(marks.times),
+            "mark_time": marks.times,
+            "mark_formula": marks.formula,
+            "mark_event": marks.event,
+            "tables": self._tables,
             "pieces": len(basis.first),
             "coefficients": basis.size,
             "knots": basis.knots,
@@ -88,6 +104,7 @@ class Setup:
             "restarts": int(mesh.restarts),
             "samples": len(time),
             "sample_output": output.astype(int),
+            "sample_sigma": sigma.astype(int),
             "sample_time": time,
             "sample_value": value,
             "sample_weight": weight,
@@ -95,21 +112,38 @@ class Setup:
             "adjoint_history": self.adjoint_history,
         }
 
+    @cached_property
+    def _tables(self) -> Array | None:
+        return packed(list(self.problem.tables)) if self.problem.tables else None
+
+    @property
+    def measurements(self) -> tuple[Measurement, ...]:
+        if self.experiment is None:
+            return () if self.problem.experiments else self.problem.measurements
+        return self.problem.experiments[self.experiment].measurements
+
     def samples(self) -> Array:
-        """Rows of their outputs, times, values and weights."""
-        problem = self.problem
-        nodes = np.empty(0) if self.mesh.nodes is None else self.mesh.nodes
-        series: list[tuple[ArrayLike, ArrayLike, ArrayLike]] = [
-            (nodes, 0, 0) if self.traced else (problem.shares(m.times), m.values, m.weights)
-            for m in problem.measurements
-        ]
-        if self.with_constraints:
-            terminal = len(problem.terminal_constraints)
-            series += [
-                ([1.0] if k < terminal and not self.traced else nodes, 0, 0)
-                for k in range(len(problem.constraints))
-            ]
-        columns = [
-            np.broadcast_arrays(number, *part) for number, part in enumerate(series, start=1)
-        ]
-        return np.hstack([np.empty((4, 0)), *columns])
+        """Rows of their outputs, times, values, weights, and the samples that hold their sigmas.
+
+        The measurements come first, then those sigmas, and then any constraints.
+        """
+        problem, nodes = self.problem, np.empty(0) if self.mesh.nodes is None else self.mesh.nodes
+        series: list[tuple[ArrayLike, ...]] = []
+        if self.traced:
+            series = [(number, nodes, 0, 0, -1) for number in range(1, len(problem.outputs))]
+        else:
+            count = sum(len(m.times) for m in self.measurements)
+            sigmas: list[tuple[ArrayLike, ...]] = []
+            for m in self.measurements:
+                shares, partners = problem.shares(m.times), np.full(len(m.times), -1)
+                if (sigma := m._estimated_sigma) is not None:
+                    partners, count = count + np.arange(len(shares)), count + len(shares)
+                    sigmas.append((problem.measured[sigma], shares, 0, 0, -1))
+                series.append(
+                    (problem.measured[m.expression], shares, m.values, m.weights, partners)
+                )
+            series += sigmas
+            for k in range(len(problem.constraints) * self.with_constraints):
+                times = np.ones(1) if k < len(problem.terminal_constraints) else nodes
+                series.append((1 + len(problem.measured) + k, times, 0, 0, -1))
+        return np.hstack([np.empty((5, 0)), *(np.broadcast_arrays(*part) for part in series)])

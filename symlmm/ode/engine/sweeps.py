@@ -50,6 +50,7 @@ class Sweeps:
             with self.borrow() as session:
                 session.forward(inputs, controls_gradient=True)
                 mesh = replace(mesh, nodes=session.nodes(), frozen_starts=session.segment_starts())
+                mesh = replace(mesh, orders=session.orders() if mesh.chooses_order else None)
         return self.changed(replace(self.setup, mesh=mesh, with_constraints=with_constraints))
 
     def borrow(self) -> Session:

@@ -8,6 +8,7 @@ import sympy as sp
 
 from symlmm.codegen import functions
 from symlmm.codegen.expressions import derivative
+from symlmm.data.table import Lookup
 
 TIME = sp.Symbol("s")  # as a fraction of the horizon
 
@@ -23,9 +24,9 @@ class Switch:
 class Switches:
     """Collects those of lowered formulas. Modes follow the `parameters` in the kernel's p."""
 
-    def __init__(self, parameters: Collection[sp.Symbol]) -> None:
+    def __init__(self, parameters: Collection[sp.Symbol], has_tables: bool) -> None:
         self.modes: dict[Switch, sp.Symbol] = {}
-        self._first_mode, self._known = len(parameters), {TIME, *parameters}
+        self._first_mode, self._known = len(parameters) + has_tables, {TIME, *parameters}
 
     def replaced(self, node: sp.Basic) -> sp.Basic:
         """The formula in modes, which is smooth in time."""
@@ -65,7 +66,7 @@ class Switches:
                     self._sign(level)
 
     def _is_timed(self, level: sp.Expr) -> bool:
-        return bool(level.has(TIME) and level.free_symbols <= self._known)
+        return bool(level.has(TIME) and level.free_symbols <= self._known and not level.has(Lookup))
 
     def _mode(self, level: sp.Expr, counts: bool) -> sp.Symbol:
         unused = sp.Symbol(f"p[{self._first_mode + len(self.modes)}]")

@@ -1,6 +1,7 @@
 """A problem's constraints as rows: one for each at the horizon, or one for each at every node."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,7 +21,7 @@ class ConstraintRows:
         problem = setup.problem
         assert setup.mesh.nodes is not None
         self._solve, self._trace, self._relations = solve, trace, problem.constraints
-        self._measured = sum(len(series.times) for series in problem.measurements)
+        self._measured = replace(setup, with_constraints=False).samples().shape[1]
         self._nodes, self._terminal = setup.mesh.nodes, len(problem.terminal_constraints)
         counts = [1] * self._terminal + [len(self._nodes)] * (len(self._relations) - self._terminal)
         self._owners = np.repeat(np.arange(len(counts)), counts)

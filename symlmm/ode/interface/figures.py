@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from symlmm import drawing
+from symlmm.data.measurement import Measurement
 from symlmm.ode.statement.problem import StatedProblem
 from symlmm.types import Array, Variable
 
@@ -26,7 +27,7 @@ def _time_axis(axes: Axes, t: Array, title: str, shown: Iterable[float] = ()) ->
     """Logarithmic where most of the nodes crowd at the start, as on a stiff problem."""
     axes.set(title=title, xlabel="t")
     axes.locator_params(axis="x", nbins=6)
-    if len(t) > 3 and np.median(t) < 0.01 * t[-1]:
+    if len(t) > 3 and t[0] >= 0 and np.median(t) < 0.01 * t[-1]:
         first = min([np.quantile(t[1:], 0.05), *(time / 1.5 for time in shown if time > 0)])
         axes.set(xscale="log", xlim=(first, 1.5 * t[-1]))
 
@@ -73,18 +74,26 @@ def optimum(
     t: Array,
     result: Curves,
     costate: Curves,
-    curves: Sequence[Array],
+    fits: Sequence[tuple[Measurement, Array, Array]],
     history: Array,
 ) -> Figure:
+    """Each of the `fits` is a measurement, and the model's curve over some times."""
+    curves = list(dict.fromkeys(series.expression for series, _, _ in fits))
     with_costates = bool(problem.controls) or not curves  # in a plain fit they only show its noise
     groups = _groups(problem, result)
     figure, panels = _panels(len(curves) + len(groups) + with_costates + 1)
-    for series, curve in zip(problem.measurements, curves, strict=True):
-        axes = next(panels)
-        axes.plot(t, curve, label="fit")
-        axes.plot(series.times, series.values, "k.", label="measured")
-        axes.legend()
-        _time_axis(axes, t, drawing.label(series.expression), series.times)
+    for expression in curves:
+        axes, own = next(panels), [fit for fit in fits if fit[0].expression == expression]
+        for series, times, curve in own:
+            (line,) = axes.plot(times, curve, label="fit")
+            colour, errors = "k" if len(own) == 1 else line.get_color(), series.sigma
+            axes.plot(series.times, series.values, ".", color=colour, label="measured")
+            if isinstance(errors, np.ndarray):
+                axes.errorbar(
+                    series.times, series.values, errors, fmt="none", ecolor=colour, alpha=0.4
+                )
+        axes.legend(handles=axes.get_lines()[:2])
+        _time_axis(axes, t, drawing.label(expression), own[0][0].times)
     for title, keys in groups.items():
         _curves(next(panels), t, result, keys, title)
     if with_costates:

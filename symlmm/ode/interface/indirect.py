@@ -22,6 +22,8 @@ _TOLERANCE = 1e-11
 
 
 def require_solvable(problem: StatedProblem) -> None:
+    if problem.events:
+        raise InputError("The optimality system cannot be combined with events; use optimize().")
     inequalities = any(not relation.is_Equality for relation in problem.terminal_constraints)
     if not problem.controls or problem.path_constraints or problem.measurements or inequalities:
         raise InputError(
@@ -128,7 +130,6 @@ def solve(solver: ControlSolver, guess: Inputs | None) -> ControlOptimum:
         run=run,
         costate=costate,
         fitted=[],
-        curves=[],
         multipliers=direct.multipliers,
     )
     found.solver = solver

@@ -4,6 +4,7 @@ import numpy as np
 
 from symlmm import arguments
 from symlmm.errors import InputError
+from symlmm.ode.engine.experiments import conditions
 from symlmm.ode.engine.shooting.guess import Course, Guess, courses
 from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.ode.interface.results import ControlOptimum
@@ -16,7 +17,7 @@ def read_parameters(problem: StatedProblem, inputs: Inputs) -> Array:
     return np.array([arguments.number(inputs.get(k, v), f"The parameter {k}") for k, v in pairs])
 
 
-def read_inputs(sweeps: Sweeps, inputs: Inputs | None) -> Array:
+def read_inputs(sweeps: Sweeps, inputs: Inputs | None, experiment: int | None = None) -> Array:
     """Finite numbers, in the order that `Setup` describes."""
     problem, basis = sweeps.setup.problem, sweeps.setup.mesh.basis
     inputs = arguments.keyed({} if inputs is None else inputs, "the inputs")
@@ -27,6 +28,12 @@ def read_inputs(sweeps: Sweeps, inputs: Inputs | None) -> Array:
         )
     arguments.keyed(inputs, "the inputs", dict.fromkeys(problem.controls) | problem.parameters)
     parameters, controls = read_parameters(problem, inputs), []
+    if experiment is not None:
+        if not problem.experiments:
+            raise InputError("This problem has no experiments.")
+        k = arguments.integer(experiment, "experiment", 0, len(problem.experiments) - 1)
+        sources, numbers = (part[k] for part in conditions(problem))
+        parameters = np.where(sources >= 0, parameters[sources], numbers)
     for key in problem.controls:
         if key not in inputs:
             raise InputError(
@@ -35,7 +42,7 @@ def read_inputs(sweeps: Sweeps, inputs: Inputs | None) -> Array:
             )
         value, name = inputs[key], f"The control {key}"
         if arguments.is_function(value):
-            controls.append(basis.fitted(value, name, sweeps.horizon(parameters)))
+            controls.append(basis.fitted(value, name, sweeps.horizon(parameters), problem.start))
         else:
             controls.append(arguments.array(value, name, (basis.size,)))
     return np.concatenate([*controls, parameters])
@@ -60,12 +67,12 @@ def read_guess(sweeps: Sweeps, given: Inputs | None, fills_in: bool) -> Guess:
     if not 0 < horizon < np.inf:
         raise InputError(f"The guess makes the horizon {horizon:g}; it must be positive.")
     for x, value in states.items():
-        found[x] = _course(value, f"The guess of {x}", horizon)
+        found[x] = _course(value, f"The guess of {x}", horizon, problem.start)
     return Guess(basis=basis, inputs=vector, states=found)
 
 
-def _course(value: Value, name: str, horizon: float) -> Course:
+def _course(value: Value, name: str, horizon: float, start: float) -> Course:
     if arguments.is_function(value):
-        return lambda shares: arguments.sample(value, name, shares * horizon)
+        return lambda shares: arguments.sample(value, name, start + shares * horizon)
     number = arguments.number(value, f"{name}, if it is no function of time,")
     return lambda shares: np.full(len(shares), number)

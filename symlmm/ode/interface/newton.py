@@ -27,7 +27,12 @@ from symlmm.types import Numbers
 _DEFAULT_GRID_ERROR = 1e-5
 
 
-def require_still_switches(problem: StatedProblem, what: str) -> None:
+def require_second_derivatives(problem: StatedProblem, what: str) -> None:
+    if problem.experiments or problem.has_estimated_sigma:
+        raise InputError(
+            f"{what} cannot be combined with experiments or an estimated sigma. Use compile() and "
+            "optimize(), whose result has a covariance."
+        )
     if (key := derivation.moving_switch(problem)) is not None:
         raise InputError(
             f"{what} cannot be combined with a switch or an event in time that the free {key} "
@@ -143,10 +148,6 @@ def _searched(
             for x, row in zip(problem.states, costates, strict=True)
         ),
         fitted=fitted,
-        curves=[
-            problem.evaluated(m.expression, {**values, **run, problem.time: run.t}) + 0 * nodes
-            for m in problem.measurements
-        ],
         multipliers=_multipliers(solution),
         error=verdict.error,
     )

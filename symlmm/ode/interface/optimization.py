@@ -97,17 +97,13 @@ class Descent:
 
     def optimum(self, outcome: Outcome) -> ControlOptimum:
         stated, point = self._setup.problem, outcome.point
-        traces = (
-            list(self._traces(point)[: len(stated.measurements)]) if stated.measurements else []
-        )
         session = self._solve(point)
         diagnostics.warn_of_states(session)
         seeds = self._rows.seeds(outcome.multipliers) if self._rows else None
         session.backward(samples=seeds, unwanted=len(self._fixed))
         costates = costate(session, "discrete", seeds)
         ends = np.cumsum([len(series.times) for series in stated.measurements], dtype=int)
-        shown, traced = session.shown_nodes(), self._frozen.setup.mesh.nodes
-        assert traced is not None
+        shown = session.shown_nodes()
         return ControlOptimum(
             outcome,
             self._setup.by_symbol(session.inputs),
@@ -117,7 +113,6 @@ class Descent:
             multipliers=self._rows.by_relation(outcome.multipliers, shown)
             if self._rows
             else BySymbol(),
-            curves=[np.interp(shown, traced, trace) for trace in traces],
         )
 
 
@@ -126,14 +121,9 @@ def optimize(
 ) -> ControlOptimum:
     """On the default steps only if they resolve both the guess and the result."""
 
-    def complaint(at: Array) -> str | None:
-        with sweeps.borrow() as session:
-            session.forward(at)
-            return default.complaint(session)
-
     def is_replaced(at: Array) -> bool:
         with suppress(IntegrationError):
-            if not default.is_replaceable or not complaint(at):
+            if not default.is_replaceable or not default.complaint_at(at):
                 return False
         with suppress(IntegrationError):
             return bool(default.replacement.frozen(at))
@@ -149,6 +139,6 @@ def optimize(
     if best.success and sweeps.setup.mesh.is_default:
         if is_replaced(found := read_inputs(sweeps, best)):
             return descend(default.replacement)
-        if fault := complaint(found):
+        if fault := default.complaint_at(found):
             best.success, best.message = False, f"Not converged. {fault}"
     return best

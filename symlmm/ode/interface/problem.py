@@ -30,8 +30,8 @@ class ControlProblem(StatedProblem):
     """Minimize ∫ running_cost dt + terminal_cost + the misfit to measurements.
 
     dynamics              {state: its derivative}, in the states, controls, parameters and time
-    initial               {state: its value at time 0}, a number or an expression in parameters
-    horizon               a number or an expression in parameters
+    initial               {state: its value at the start}, a number or an expression in parameters
+    horizon               a number or an expression in parameters; or a pair (start, end)
     time                  the symbol for time, if anything depends on it
     controls              the symbols of the functions of time that may be chosen
     parameters            {symbol: default value}
@@ -40,6 +40,8 @@ class ControlProblem(StatedProblem):
     terminal_constraints  equations, sympy.Eq(x, 0), and inequalities that hold at the horizon
     path_constraints      inequalities, v <= 2, and equations that hold at all times
     measurements          `Measurement`s to fit
+    events                `Event`s, at which states jump
+    experiments           `Experiment`s: several runs with other parameters, fitted together
     """
 
     def compile(
@@ -58,6 +60,7 @@ class ControlProblem(StatedProblem):
     ) -> ControlSolver:
         """Generate and compile the forward and adjoint sweeps, on one of three kinds of grid.
 
+        scheme           "bdf" without a number chooses its order as it goes, with rtol=1e-8
         steps            this many equal steps, 400 if no grid is given; for any zero-stable scheme
         times            these nodes, from 0 to the horizon; for BDF
         rtol, atol       nodes chosen in each run, at most `max_steps`, to keep each step's error
@@ -69,7 +72,12 @@ class ControlProblem(StatedProblem):
                          terminal condition
         threads          for batched calls; by default all cores
         """
-        checked = as_scheme(scheme)
+        chooses_order = isinstance(scheme, str) and scheme.lower() == "bdf"
+        if chooses_order and steps is not None:
+            raise InputError("'bdf' chooses its own steps. With steps=, name an order, as 'bdf4'.")
+        if chooses_order and rtol is None:
+            rtol = 1e-8
+        checked = as_scheme("bdf6" if chooses_order else scheme)
         checked.require_convergent()
         mesh = settings.read_mesh(
             self,
@@ -81,6 +89,7 @@ class ControlProblem(StatedProblem):
             max_steps=max_steps,
             controls=controls,
         )
+        mesh = replace(mesh, chooses_order=chooses_order)
         before, after = settings.read_histories(self, checked, mesh, history, adjoint_history)
         weights.warn_of_unstable_nodes(checked, mesh)
         weights.warn_of_nodal_weights(checked, mesh, history is not None)
@@ -128,7 +137,7 @@ class ControlProblem(StatedProblem):
 
     @cached_property
     def _shooting(self) -> tuple[Plan, Sweeps]:
-        newton.require_still_switches(self, "solve()")
+        newton.require_second_derivatives(self, "solve()")
         return (plan := newton.first_plan(self)), newton.shooting_sweeps(self, plan)
 
     def __getstate__(self) -> dict[str, object]:

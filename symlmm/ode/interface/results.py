@@ -1,6 +1,6 @@
 """What an ODE solver returns."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Protocol
 
@@ -8,13 +8,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from symlmm.arguments import BySymbol
+from symlmm.errors import InputError
+from symlmm.ode.engine.experiments import conditions
 from symlmm.ode.engine.session import Session
 from symlmm.ode.interface import figures
+from symlmm.ode.interface.estimates import Estimates
+from symlmm.ode.interface.starts import Start
 from symlmm.ode.statement.problem import StatedProblem
+from symlmm.optimize.fitting.profile import Profile
 from symlmm.optimize.outcome import Optimum, Outcome
 from symlmm.results import Result
 from symlmm.schemes.stability import is_weakly_stable
-from symlmm.types import AdjointName, Array, Inputs, Numbers
+from symlmm.types import AdjointName, Array, Inputs, Numbers, Variable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,7 +41,7 @@ class ControlRun(Result[Array]):
         steps: int,
     ) -> None:
         super().__init__(BySymbol(zip((*problem.states, *problem.controls), rows, strict=True)))
-        self.t: Array = shares * horizon
+        self.t: Array = problem.start + shares * horizon
         self.cost, self.steps, self._problem, self._shares = cost, steps, problem, shares
 
     def plot(self) -> "Figure":
@@ -60,7 +65,10 @@ class ControlGradient(Result[Numbers]):
     def __init__(self, values: BySymbol[Numbers], session: Session, adjoint: AdjointName) -> None:
         super().__init__(values)
         problem = session.setup.problem
-        self.cost, self.t = session.run.cost, session.shown_nodes() * session.run.horizon
+        self.cost, self.t = (
+            session.run.cost,
+            problem.start + session.shown_nodes() * session.run.horizon,
+        )
         self.multipliers = BySymbol(zip(problem.states, session.multipliers(), strict=True))
         self.costate = costate(session, adjoint)
 
@@ -71,7 +79,7 @@ class ControlSensitivities(Result[BySymbol[Array]]):
     def __init__(self, session: Session, shares: Array) -> None:
         setup, problem = session.setup, session.setup.problem
         super().__init__(BySymbol())
-        self.t: Array = shares * session.run.horizon
+        self.t: Array = problem.start + shares * session.run.horizon
         for x, rows in zip(problem.states, session.sensitivities(shares), strict=True):
             *controls, rest = np.split(
                 rows, setup.mesh.basis.size * (1 + np.arange(len(problem.controls))), axis=1
@@ -87,8 +95,10 @@ def costate(session: Session, adjoint: AdjointName, seeds: Array | None = None) 
     # A weakly stable scheme never damps the end layer, so only the continuous adjoint gives λ.
     if adjoint == "discrete" and is_weakly_stable(scheme.alpha[::-1]):
         rows = np.full_like(rows, np.nan)
-        if not problem.measurements and (
-            seeds is None or len(problem.constraints) == len(problem.terminal_constraints)
+        if (
+            not problem.measurements
+            and not problem.events
+            and (seeds is None or len(problem.constraints) == len(problem.terminal_constraints))
         ):
             session.backward("continuous", samples=seeds, unwanted=len(problem.parameters))
             rows = session.costate("continuous")
@@ -118,6 +128,8 @@ class ControlOptimum(Optimum[ControlRun]):
     fitted       for each measurement, the model's value at its times
     error        the cost's estimated relative error, if the mesh was refined for it; or NaN
     solver       the solver whose inputs these are
+    runs         one for each experiment, of which `run` is the first
+    starts       the outcome of each start, in their order
     """
 
     def __init__(
@@ -128,12 +140,14 @@ class ControlOptimum(Optimum[ControlRun]):
         run: ControlRun,
         costate: BySymbol[Array],
         fitted: list[Array],
-        curves: list[Array],
         multipliers: BySymbol[Numbers],
         error: float = np.nan,
     ) -> None:
         super().__init__(outcome, values, run)
-        self.costate, self.fitted, self._curves = costate, fitted, curves
+        self.costate, self.fitted, self._outcome = costate, fitted, outcome
+        self.starts: list[Start] = []
+        self._runs: Callable[[], Sequence[ControlRun]] | None = None
+        self._estimator: Callable[[], Estimates] | None = None
         self.multipliers, self.error = multipliers, error
         self._solver: Callable[[], Solver]  # compiled when it is first asked for
 
@@ -141,8 +155,54 @@ class ControlOptimum(Optimum[ControlRun]):
     def solver(self) -> "Solver":
         return self._solver()
 
+    @cached_property
+    def runs(self) -> Sequence[ControlRun]:
+        return self._runs() if self._runs and self.run._problem.experiments else [self.run]
+
+    @cached_property
+    def _estimates(self) -> Estimates:
+        if self._estimator is None:
+            raise InputError(
+                "Error bars need a plain fit by optimize(): measurements and free parameters, with "
+                "no controls, constraints, other costs or history. Bounds are allowed."
+            )
+        return self._estimator()
+
+    @property
+    def stderr(self) -> BySymbol[float]:
+        """By free parameter: infinite if the data cannot identify it, and NaN on a bound."""
+        return self._estimates.stderr
+
+    @property
+    def covariance(self) -> Array:
+        """In the order of `free`. Without any `sigma`, it is scaled by the residuals."""
+        return self._estimates.uncertainty.covariance.copy()
+
+    def profile(self, parameter: Variable, level: float = 0.95) -> Profile:
+        """Fit the others for many values of this parameter. Its interval needs no linear model."""
+        return self._estimates.profile(parameter, level)
+
+    def summary(self) -> str:
+        """A table of the estimates with their errors."""
+        return f"{self._estimates.table()}\nCost {self.cost:.7g}. {self.message}"
+
+    def __getstate__(self) -> dict[str, object]:
+        """The kernels stay behind, so what needs them is worked out first."""
+        kept = {"runs": self.runs, "_runs": None, "_estimator": None}
+        return vars(self) | kept | ({"_estimates": self._estimates} if self._estimator else {})
+
     def plot(self) -> "Figure":
         """A matplotlib figure of the states, controls and costates, the cost, and any fit."""
-        return figures.optimum(
-            self.run._problem, self.run.t, self.run, self.costate, self._curves, self.history
-        )
+        problem = self.run._problem
+        groups = [each.measurements for each in problem.experiments] or [problem.measurements]
+        defaults = np.array([self[key] for key in problem.parameters])
+        fits = []
+        for group, run, sources, numbers in zip(
+            groups, self.runs, *conditions(problem), strict=True
+        ):
+            own = zip(
+                problem.parameters, np.where(sources >= 0, defaults[sources], numbers), strict=True
+            )
+            values = {**dict(own), **run, problem.time: run.t}
+            fits += [(m, run.t, problem.evaluated(m.expression, values) + 0 * run.t) for m in group]
+        return figures.optimum(problem, self.run.t, self.run, self.costate, fits, self.history)

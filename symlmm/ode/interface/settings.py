@@ -68,19 +68,25 @@ def read_mesh(
 def _required_nodes(problem: StatedProblem, given: ArrayLike | None) -> Array:
     if given is None:
         return np.empty(0)
-    times = arguments.vector(given, "times")
+    times = arguments.vector(given, "times") - problem.start
     if not problem.horizon.is_number or times.min() < 0 or times.max() > float(problem.horizon):
-        raise InputError("With rtol, times must lie between 0 and a horizon that is a number.")
+        raise InputError(
+            f"With rtol, times must lie between {problem.start:.15g} and a horizon that is a "
+            "number."
+        )
     return times / float(problem.horizon)
 
 
 def _fractions(problem: StatedProblem, given: ArrayLike) -> Array:
-    times = arguments.vector(given, "times")
+    times = arguments.vector(given, "times") - problem.start
     if len(times) < 2 or times[0] != 0 or (np.diff(times) <= 0).any():
-        raise InputError("times must start at 0 and increase strictly up to the horizon.")
+        raise InputError(
+            f"times must start at {problem.start:.15g} and increase strictly up to the horizon."
+        )
     if problem.horizon.is_number and abs(times[-1] / float(problem.horizon) - 1) > 1e-12:
         raise InputError(
-            f"times must end at the horizon, {float(problem.horizon):g}, not {times[-1]:g}."
+            f"times must end at the horizon, {problem.start + float(problem.horizon):.15g}, not "
+            f"{problem.start + times[-1]:.15g}."
         )
     return np.unique(times / times[-1])
 
@@ -126,8 +132,8 @@ def read_histories(
     before = -horizon * mesh.nodes[1] * counts[:-1]
     after = horizon * (1 + (1 - mesh.nodes[-2]) * counts)
     return (
-        _sampled(problem, history, "history", before),
-        _sampled(problem, adjoint_history, "adjoint_history", after),
+        _sampled(problem, history, "history", problem.start + before),
+        _sampled(problem, adjoint_history, "adjoint_history", problem.start + after),
     )
 
 

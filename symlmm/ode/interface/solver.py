@@ -17,13 +17,14 @@ from symlmm.native import machine
 from symlmm.native.library import load
 from symlmm.ode.engine import derivation, diagnostics
 from symlmm.ode.engine.default_grid import DefaultGrid
+from symlmm.ode.engine.experiments import Experiments
 from symlmm.ode.engine.kernel import NAME
 from symlmm.ode.engine.session import Session
 from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.sweeps import Sweeps
-from symlmm.ode.interface import export, newton
-from symlmm.ode.interface.inputs import read_guess, read_inputs, read_parameters
-from symlmm.ode.interface.optimization import input_blocks, optimize
+from symlmm.ode.interface import export, methods, newton
+from symlmm.ode.interface.inputs import read_inputs, read_parameters
+from symlmm.ode.interface.optimization import input_blocks
 from symlmm.ode.interface.results import (
     ControlGradient,
     ControlOptimum,
@@ -88,13 +89,23 @@ class ControlSolver:
 
         All public names start with `name`, which by default is unique to this solver.
         """
+        self._refuse_experiments("export")
         return export.write(self._setup, folder, name)
 
     def simulate(
-        self, inputs: Inputs | None = None, *, times: ArrayLike | None = None
+        self,
+        inputs: Inputs | None = None,
+        *,
+        times: ArrayLike | None = None,
+        experiment: int | None = None,
     ) -> ControlRun:
-        """Integrate to the horizon. The results stand at the nodes, or else at these `times`."""
-        with self._solved(read_inputs(self._sweeps, inputs), with_gradient=False) as session:
+        """Integrate to the horizon. The results stand at the nodes, or else at these `times`.
+
+        With the number of an `experiment`, its values of parameters hold.
+        """
+        with self._solved(
+            read_inputs(self._sweeps, inputs, experiment), with_gradient=False
+        ) as session:
             if times is None:
                 return run_of(session, session.shown_nodes())
             run = run_of(session, self._shares(times, session))
@@ -110,14 +121,24 @@ class ControlSolver:
         differs from that by the scheme's error.
         """
         self._check_adjoint(adjoint)
-        with self._solved(read_inputs(self._sweeps, inputs), with_gradient=True) as session:
+        vector = read_inputs(self._sweeps, inputs, 0 if self.problem.experiments else None)
+        with self._solved(vector, with_gradient=True) as session:
             if adjoint == "continuous" and (rtol := session.setup.mesh.tolerances.rtol):
                 diagnostics.warn_of_continuous_adjoint(session, rtol)
             values = self._setup.by_symbol(session.backward(adjoint))
             for key in self.problem.controls:
                 if inputs is not None and arguments.is_single_number(inputs[key]):
                     values[key] = float(np.sum(values[key]))
-            return ControlGradient(values, session, adjoint)
+            found = ControlGradient(values, session, adjoint)
+        if self.problem.experiments:
+            found.cost, slopes = self._over_experiments(read_inputs(self._sweeps, inputs))
+            values.update(self._setup.by_symbol(slopes))
+        return found
+
+    def _over_experiments(self, vector: Array, wanted: int | None = None) -> tuple[float, Array]:
+        sweeps = self._default.replacement if self._default.is_replaceable else self._sweeps
+        misfit = Experiments(sweeps, wanted or len(vector), self._threads)(vector)
+        return misfit.cost, misfit.gradient
 
     def pack(self, inputs: Inputs | None = None) -> Array:
         """The controls' coefficients and then the free parameters, as one vector."""
@@ -149,6 +170,11 @@ class ControlSolver:
                 f"The vector has shape {vector.shape}; give {count} numbers, as from pack(), or a "
                 f"matrix with {count} columns."
             )
+        if self.problem.experiments:
+            points = np.atleast_2d(arguments.finite(vector, "The vector"))
+            pairs = [self._over_experiments(np.append(point, fixed), count) for point in points]
+            costs, gradients = map(np.array, zip(*pairs, strict=True))
+            return (costs, gradients) if vector.ndim == 2 else pairs[0]
         if vector.ndim == 2:
             rows = np.empty((len(vector), count + len(fixed)))
             rows[:, :count], rows[:, count:] = arguments.finite(vector, "The batch"), fixed
@@ -173,12 +199,16 @@ class ControlSolver:
         adjoint: AdjointName = "discrete",
         callback: Callback | None = None,
         progress: bool | None = None,
+        starts: int = 1,
+        seed: int = 0,
     ) -> ControlOptimum:
         """Minimize the cost over the controls and the free parameters, starting from `inputs`.
 
         method     "slsqp", the default with constraints; "lbfgs", the default without; "bb";
                    or "newton", multiple shooting with exact Hessians. That is the default with a
-                   path equation, or with a state among the inputs, which is then a guess
+                   path equation, or with a state among the inputs, which is then a guess.
+                   For a plain fit the default is "least_squares"
+        starts     descents: from the inputs, and from points within the bounds that `seed` draws
         tolerance  it has converged when the cost is estimated to be within this share of a minimum
         callback   is given each `Iterate`, and stops the descent by returning True
         progress   shows a bar; by default only on a terminal
@@ -188,32 +218,23 @@ class ControlSolver:
         """
         if not self._free_count:
             raise InputError("There is nothing to optimize: declare controls, or free parameters.")
-        problem = self.problem
-        methods: tuple[Method, ...] = (
-            ("slsqp", "newton") if problem.constraints else ("lbfgs", "bb", "slsqp", "newton")
-        )
-        name = "With constraints, method" if problem.constraints else "method"
-        is_guessed = any(x in arguments.keyed(inputs or {}, "the inputs") for x in problem.states)
-        if is_guessed or any(relation.is_Equality for relation in problem.path_constraints):
-            methods, name = ("newton",), "With a path equation or a guess of a state, method"
         options = Options(
-            method=arguments.choice(methods[0] if method is None else method, name, methods),
+            method=methods.choose(self._setup, method, inputs, adjoint),
             iterations=iterations,
             tolerance=tolerance,
             callback=callback,
             progress=progress,
         )
         self._check_adjoint(adjoint)
-        if options.method == "newton":
-            arguments.choice(adjoint, "For Newton's method, adjoint", ("discrete",))
-            newton.require_still_switches(problem, "Newton's method")
-            guess = read_guess(self._sweeps, inputs, fills_in=False)
-            best = newton.optimize(self._sweeps, guess, options, self._threads)
-        else:
-            if adjoint == "continuous":
-                self.gradient(inputs, adjoint=adjoint)  # for its warning
-            vector = read_inputs(self._sweeps, inputs)
-            best = optimize(self._sweeps, self._default, vector, adjoint, options)
+        count, seed = (
+            arguments.integer(starts, "starts", 1, 10**6),
+            arguments.integer(seed, "seed", 0, 2**63),
+        )
+        if adjoint == "continuous":
+            self.gradient(inputs, adjoint=adjoint)  # for its warning
+        best = methods.optimize(
+            self._sweeps, self._default, inputs, adjoint, options, (count, seed), self._threads
+        )
         best.solver = self
         return best
 
@@ -243,7 +264,7 @@ class ControlSolver:
         """The exact Hessian of `value_and_grad`'s cost, as scipy.optimize takes it for hess=."""
         warn_of_jumps(self._jumps)
         if not self._has_hessian:
-            newton.require_still_switches(self.problem, "A Hessian")
+            newton.require_second_derivatives(self.problem, "A Hessian")
             self._has_hessian = True
         point = arguments.array(vector, "The vector", (self._free_count,))
         with self._sweeps.with_derivatives.borrow() as session:
@@ -258,8 +279,8 @@ class ControlSolver:
         return read_parameters(self.problem, parameters)[free:]
 
     def _shares(self, times: ArrayLike, session: Session) -> Array:
-        horizon = session.run.horizon
-        return np.minimum(arguments.times(times, "times", horizon) / horizon, 1)
+        horizon, start = session.run.horizon, self.problem.start
+        return np.clip((arguments.times(times, "times", horizon, start) - start) / horizon, 0, 1)
 
     def check_gradient(
         self, inputs: Inputs | None = None, *, adjoint: AdjointName = "discrete", seed: int = 0
@@ -269,6 +290,7 @@ class ControlSolver:
         self._check_adjoint(adjoint)
         if not len(vector):
             raise InputError("There is no gradient to check: declare controls or parameters.")
+        self._refuse_experiments("check_gradient")
         session = self._sweeps.frozen(vector).borrow()
 
         def evaluate(point: Array) -> tuple[float, Array]:
@@ -302,9 +324,20 @@ class ControlSolver:
         with self._solved(read_inputs(self._sweeps, inputs), with_gradient=True) as session:
             return self._setup.by_symbol(session.backward(cost=cost, final=final))
 
+    def _refuse_experiments(self, what: str) -> None:
+        if self.problem.experiments:
+            raise InputError(
+                f"{what} cannot be combined with experiments. State one as a problem of its own."
+            )
+
     def _check_adjoint(self, adjoint: AdjointName) -> None:
         warn_of_jumps(self._jumps)
         arguments.choice(adjoint, "adjoint", ADJOINTS)
+        if adjoint == "continuous" and (self.problem.events or self._setup.mesh.chooses_order):
+            raise InputError(
+                "The continuous adjoint cannot be combined with events, or with 'bdf' of varying "
+                "order. Use adjoint='discrete'."
+            )
         if adjoint == "continuous" and self.problem.measurements:
             raise InputError(
                 "The costate jumps at each measurement, so there is no smooth equation for the "

@@ -11,9 +11,10 @@ from sympy.logic.boolalg import BooleanAtom
 from symlmm import arguments, formulas
 from symlmm.codegen import expressions, numeric
 from symlmm.data.measurement import Measurement, listed
-from symlmm.data.table import Lookup
+from symlmm.data.table import Lookup, numbered
 from symlmm.errors import InputError
 from symlmm.ode.statement.derivatives import KnownDerivatives
+from symlmm.ode.statement.events import Event, Experiment
 from symlmm.schemes.display import Displayed, Row
 from symlmm.types import Array, Bounds, Formula, Numbers, Relation, Variable
 
@@ -27,7 +28,7 @@ class StatedProblem(Displayed):
         self,
         dynamics: Mapping[Variable, Formula],
         initial: Mapping[Variable, Formula],
-        horizon: Formula,
+        horizon: Formula | tuple[float, Formula],
         *,
         time: sp.Symbol | None = None,
         controls: Sequence[Variable] = (),
@@ -39,6 +40,8 @@ class StatedProblem(Displayed):
         terminal_constraints: Sequence[Relation] = (),
         path_constraints: Sequence[Relation] = (),
         measurements: Sequence[Measurement] | Measurement = (),
+        events: Sequence[Event] | Event = (),
+        experiments: Sequence[Experiment] = (),
     ) -> None:
         self.states = formulas.variables(arguments.keyed(dynamics, "dynamics").keys(), "The states")
         arguments.integer(len(self.states), "The number of states", 1, MAX_STATES)
@@ -62,9 +65,7 @@ class StatedProblem(Displayed):
         self.initial = {
             x: self._constant(initial[x], f"the initial value of {x}") for x in self.states
         }
-        self.horizon = self._constant(horizon, "the horizon")
-        if self.horizon.is_number:
-            arguments.positive(self.horizon, "horizon")
+        self.start, self.horizon = self._span(horizon)
         self.running_cost = self._checked(running_cost, "running_cost")
         self.terminal_cost = self._checked(terminal_cost, "terminal_cost")
         bounds = arguments.keyed({} if bounds is None else bounds, "bounds")
@@ -80,13 +81,94 @@ class StatedProblem(Displayed):
             for side, limit in zip((sp.Ge, sp.Le), self.bounds.get(x, ()), strict=False)
             if math.isfinite(limit)
         }
-        self.measurements = self._measurements(measurements)
+        self.events = self._events(events)
+        own = listed(measurements)
+        self.experiments = self._experiments(experiments, own)
+        self.measurements = (*own, *(m for each in self.experiments for m in each.measurements))
+        self.measured = self._measured()
+        self.tables = numbered([*self.rates, *self.initial.values(), *self.outputs, *self.settings])
+
+    def _span(self, horizon: Formula | tuple[float, Formula]) -> tuple[float, sp.Expr]:
+        """Its start, and its length."""
+        pair = (
+            tuple(horizon)
+            if isinstance(horizon, tuple | list | np.ndarray) and np.ndim(horizon)
+            else (0, horizon)
+        )
+        if len(pair) != 2:
+            raise InputError(
+                f"horizon must be an end, or a pair (start, end), not {horizon!r:.60}."
+            )
+        start, end = (
+            arguments.number(pair[0], "The horizon's start"),
+            self._constant(pair[1], "the horizon"),
+        )
+        if end.has(Lookup):
+            raise InputError("The horizon cannot hold a Table.")
+        if end.is_number and start and not float(end) > start:
+            raise InputError(f"The horizon must end after its start, {start:.15g}, not at {end}.")
+        if end.is_number and not start:
+            arguments.positive(end, "horizon")
+        return start, end - sp.Rational(start)
+
+    def _events(self, given: Sequence[Event] | Event) -> tuple[Event, ...]:
+        events = arguments.sequence([given] if isinstance(given, Event) else given, "events")
+        for event in events:
+            if not isinstance(event, Event):
+                raise InputError(f"events must be symlmm.Event objects, not {event!r:.60}.")
+            for x, value in arguments.keyed(event.set, "an event's set", self.dynamics).items():
+                self._checked(value, f"the event's value of {x}")
+            for time in {time.as_coeff_Add()[1] for time in event.times}:
+                advice = "An event's time may hold only parameters."
+                expressions.checked(time, "an event's time", self.parameters, advice)
+        return events
+
+    def _experiments(
+        self, given: Sequence[Experiment], own: Sequence[Measurement]
+    ) -> tuple[Experiment, ...]:
+        experiments = arguments.sequence(given, "experiments")
+        for each in experiments:
+            if not isinstance(each, Experiment):
+                raise InputError(
+                    f"experiments must be symlmm.Experiment objects, not {each!r:.60}."
+                )
+            named = [v for v in each.parameters.values() if not isinstance(v, float)]
+            arguments.keyed(
+                dict.fromkeys([*each.parameters, *named]), "an experiment", self.parameters
+            )
+            if free := [key for key in each.parameters if key in self.free]:
+                raise InputError(f"{free[0]} is free, so an experiment cannot set it.")
+        if experiments and (own or not self.is_fit):
+            raise InputError(
+                "experiments cannot be combined with controls, constraints, a running or terminal "
+                "cost, or measurements outside them. Put such measurements in Experiment({}, …)."
+            )
+        return experiments
+
+    @property
+    def is_fit(self) -> bool:
+        """Whether the cost is only a misfit, and only parameters with bounds may change."""
+        return (
+            not (self.controls or self.constraints) and self.running_cost == self.terminal_cost == 0
+        )
+
+    @property
+    def has_estimated_sigma(self) -> bool:
+        return any(series._estimated_sigma is not None for series in self.measurements)
+
+    @property
+    def rates(self) -> list[sp.Expr]:
+        return [*self.dynamics.values(), self.running_cost]
+
+    @property
+    def settings(self) -> list[sp.Expr]:
+        """The new values of all events, one event after another."""
+        values = (value for event in self.events for value in event.set.values())
+        return [self._derivatives.substituted(value, "an event") for value in values]
 
     def _checked(self, value: Formula, name: str) -> sp.Expr:
         advice = "Declare it in parameters= or controls=, or as time=."
         plain = self._derivatives.substituted(formulas.expression(value, name), name)
-        if plain.has(Lookup):
-            raise InputError(f"{name} holds a Table, which only balance laws take.")
         return expressions.checked(plain, name, self._known, advice)
 
     def _constant(self, value: Formula, name: str) -> sp.Expr:
@@ -109,21 +191,22 @@ class StatedProblem(Displayed):
             self._checked(relation.lhs - relation.rhs, name)
         return relations
 
-    def _measurements(self, given: Sequence[Measurement] | Measurement) -> tuple[Measurement, ...]:
-        measurements = listed(given)
-        for series in measurements:
+    def _measured(self) -> dict[sp.Expr, int]:
+        """The number among the outputs of each measured expression, and of each estimated sigma."""
+        found = []
+        for series in self.measurements:
             if series.at is not None:
                 raise InputError("at= places a gauge in a balance law; an ODE has no places.")
-            if series._estimated_sigma is not None:
-                raise InputError("For an ODE, sigma must be numbers.")
-            self._checked(series.expression, "a measured expression")
             if not self.horizon.is_number:
                 raise InputError(
                     "Measurements need a horizon that is a number, since their times are."
                 )
             name = f"The times of the measurements of {series.expression}"
-            arguments.times(series.times, name, float(self.horizon))
-        return measurements
+            arguments.times(series.times, name, float(self.horizon), self.start)
+            found += [v for v in (series.expression, series._estimated_sigma) if v is not None]
+        for value in (distinct := dict.fromkeys(found)):
+            self._checked(value, "a measured expression")
+        return {value: number for number, value in enumerate(distinct, start=1)}
 
     @property
     def constraints(self) -> list[Relation]:
@@ -135,13 +218,12 @@ class StatedProblem(Displayed):
     def outputs(self) -> list[sp.Expr]:
         """What a run can sample: the terminal cost, measured expressions, then constraints ≤ 0."""
         excesses = [r.lhs - r.rhs if r.is_Equality else r.lts - r.gts for r in self.constraints]
-        measured = [series.expression for series in self.measurements]
-        values = (self.terminal_cost, *measured, *excesses)
+        values = (self.terminal_cost, *self.measured, *excesses)
         return [self._derivatives.substituted(value, "an output") for value in values]
 
     def shares(self, times: Array) -> Array:
         """Of a horizon that is a number."""
-        return np.minimum(times / float(self.horizon), 1)
+        return np.clip((times - self.start) / float(self.horizon), 0, 1)
 
     def evaluated(self, formula: sp.Expr, values: Mapping[Variable, Numbers]) -> Array:
         return numeric.evaluated(self._derivatives.substituted(formula, "an output"), values)
@@ -152,7 +234,9 @@ class StatedProblem(Displayed):
             for x, f in self.dynamics.items()
         ]
         rows += [("initial", sp.Eq(x, value, evaluate=False)) for x, value in self.initial.items()]
-        rows.append(("horizon", self.horizon))
+        rows.append(
+            ("horizon", (self.start, self.start + self.horizon) if self.start else self.horizon)
+        )
         optional = {
             "controls": self.controls,
             "parameters": self.parameters,
@@ -162,12 +246,14 @@ class StatedProblem(Displayed):
             "terminal cost": self.terminal_cost,
             "at the horizon": self.terminal_constraints,
             "at all times": self.path_constraints,
-            "measured": tuple(series.expression for series in self.measurements),
+            "measured": tuple(self.measured),
+            "events": tuple(event.set for event in self.events),
         }
         return rows + [(label, value) for label, value in optional.items() if value]
 
     def __repr__(self) -> str:
-        return f"<ControlProblem in {arguments.listing(self.states)} up to t = {self.horizon}>"
+        end = sp.Rational(self.start) + self.horizon
+        return f"<ControlProblem in {arguments.listing(self.states)} up to t = {end}>"
 
 
 def _time(given: sp.Symbol | None, variables: Sequence[Variable]) -> sp.Expr:

@@ -35,7 +35,7 @@ class Program:
 
         self.columns = self._columns()
         depends = self._dependence() & (self.columns[pieces.owners] >= 0)
-        self.constraint_of = self.samples.outputs - 1 - len(problem.measurements)
+        self.constraint_of = self.samples.outputs - 1 - len(problem.measured)
         self.is_row = (self.constraint_of >= 0) & depends.any(axis=1)
         self._is_terminal, self._is_measured = self.samples.outputs == 0, self._weights > 0
         self._terminal = int(self._is_terminal.argmax())
@@ -85,7 +85,11 @@ class Program:
         at_knots = np.vstack([basis.polynomials[:, :, 0], basis.polynomials[-1].sum(axis=1)])
         controls = slice(self.states, self.states + width * len(problem.controls))
         found[:, controls] &= np.tile(abs(at_knots[owners]) > 1e-12, len(problem.controls))
-        return found | (self.samples.times > basis.knots[owners])[:, None]
+        return (
+            found
+            | (self.samples.times > basis.knots[owners])[:, None]
+            | (bool(problem.events) & (owners == 0))[:, None]
+        )
 
     def _lay_out(self, entries: Mask) -> None:
         pieces, columns = self.pieces, self.columns
@@ -204,8 +208,13 @@ def _series(
     assert mesh.nodes is not None
     end, knots = np.ones(1), mesh.basis.knots
     yield 0, end, 0, 0
-    for k, series in enumerate(problem.measurements, start=1):
-        yield k, problem.shares(series.times), series.values, series.weights
+    for series in problem.measurements:
+        yield (
+            problem.measured[series.expression],
+            problem.shares(series.times),
+            series.values,
+            series.weights,
+        )
     for k, relation in enumerate(problem.constraints):
         times = mesh.nodes
         if k < len(problem.terminal_constraints):
@@ -214,7 +223,7 @@ def _series(
             times = knots if mesh.basis.polynomials.shape[1] > 1 else knots[:-1]
         elif relation in problem.state_limits:  # at later knots it bounds the variables
             times = np.setdiff1d(mesh.nodes, knots[1:])
-        yield 1 + len(problem.measurements) + k, times, 0, 0
+        yield 1 + len(problem.measured) + k, times, 0, 0
 
 
 def _summed(places: Indices, values: Array) -> Array:

@@ -33,7 +33,7 @@ def by_pieces(solution: Solution, rtol: float, with_equations: bool) -> Replay:
     along = np.arange(len(problem.terminal_constraints), len(problem.constraints))
     between = (knots[:-1, None] + np.diff(knots)[:, None] * _CHECKS).ravel()
     numbers, times = np.tile(along, len(between)), np.repeat(between, len(along))
-    outputs = np.concatenate([program.samples.outputs, numbers + 1 + len(problem.measurements)])
+    outputs = np.concatenate([program.samples.outputs, numbers + 1 + len(problem.measured)])
     order = np.argsort(times := np.concatenate([program.samples.times, times]), kind="stable")
     samples = Samples(outputs=outputs[order], times=times[order])
     exact = solution.copy_on(_controlled(solution, rtol, _STEPS_A_PIECE), samples)

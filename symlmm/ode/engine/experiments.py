@@ -1,0 +1,152 @@
+"""All of a fit's runs in one call: the model at each measurement, and its derivatives."""
+
+from dataclasses import replace
+from functools import partial
+from typing import cast
+
+import numpy as np
+
+from symlmm.errors import IntegrationError, LateMessage
+from symlmm.native import machine
+from symlmm.native.calls import allocate, call_interruptibly
+from symlmm.ode.engine.kernel import ProblemStruct, Status
+from symlmm.ode.engine.session import new_struct, room_for_switches
+from symlmm.ode.engine.setup import Field
+from symlmm.ode.engine.sweeps import Sweeps
+from symlmm.ode.statement.problem import StatedProblem
+from symlmm.optimize.fitting.problem import Misfit
+from symlmm.types import Array, Indices
+
+_SERIAL_WORK = 2e6  # operations below which starting threads costs more than it gains
+
+
+def conditions(problem: StatedProblem) -> tuple[Indices, Array]:
+    """[experiment, parameter]: the parameter whose value it takes; or −1, and then a number."""
+    keys, settings = list(problem.parameters), [e.parameters for e in problem.experiments] or [{}]
+    values = [[own.get(key, key) for key in keys] for own in settings]
+    sources = [[-1 if isinstance(v, float) else keys.index(v) for v in row] for row in values]
+    numbers = [[v if isinstance(v, float) else 0.0 for v in row] for row in values]
+    return np.array(sources, dtype=np.intp), np.array(numbers, dtype=float)
+
+
+class Experiments:
+    """The derivatives are by the first `wanted` parameters. One thread at a time may call it."""
+
+    def __init__(self, sweeps: Sweeps, wanted: int, threads: int) -> None:
+        self._sweeps, self._library, problem = sweeps, sweeps.library, sweeps.setup.problem
+        numbers = range(len(problem.experiments)) if problem.experiments else [None]
+        self._setups = [replace(sweeps.setup, experiment=k) for k in numbers]
+        tables = [setup.samples() for setup in self._setups]
+        counts = [table.shape[1] for table in tables]
+        self._first = np.cumsum([0, *counts])
+        outputs, times, values, weights, partners = np.hstack(tables)
+        owners = np.repeat(np.arange(len(tables)), counts)
+        sigmas = (partners + self._first[owners]).astype(np.intp)[partners >= 0]
+        self._measured = np.setdiff1d(np.arange(len(times)), sigmas)
+        self._values, self._roots = values[self._measured], np.sqrt(weights[self._measured])
+        self._estimated, self._sigmas = np.flatnonzero(partners[self._measured] >= 0), sigmas
+        self._sources, self._numbers = conditions(problem)
+        is_wanted = (self._sources >= 0) & (self._sources < wanted)
+        self._directions = np.flatnonzero(is_wanted.any(axis=0))
+        columns = np.where(is_wanted, self._sources, wanted)[:, self._directions][owners]
+        self._places, self._width = (
+            (np.arange(len(times))[:, None] * (wanted + 1) + columns).ravel(),
+            wanted + 1,
+        )
+        fields = sweeps.setup.fields() | {"samples": max(counts), "sample_time": times}
+        struct, self._fields = new_struct(
+            self._library, "problem", fields | {"sample_output": outputs.astype(int)}
+        )
+        self._problem = cast(ProblemStruct, struct)
+        self._inputs, self.samples = np.zeros(self._sources.shape), np.zeros(len(times))
+        self._slopes = np.zeros((len(times), len(self._directions)))
+        self._needs, self._statuses = np.zeros(len(tables), "long"), np.zeros(len(tables), np.intc)
+        self._threads, self._work_done = min(threads, len(tables)), np.inf
+        self._allocate(2**16)
+
+    def _allocate(self, room: int) -> None:
+        size = self._threads * (self._library.lib.ode_workspace_size(self._problem) + room)
+        machine.require_memory(8 * size, "This fit needs", "Lower max_steps or threads.")
+        self._room, self._work = room, self._library.ffi.from_buffer("double[]", allocate(size))
+        fields: dict[str, Field] = {
+            "count": len(self._inputs),
+            "room": room,
+            "first_sample": self._first,
+        }
+        fields |= {"direction_count": len(self._directions), "directions": self._directions}
+        fields |= {"inputs": self._inputs, "samples": self.samples, "slopes": self._slopes}
+        fields |= {"needs": self._needs, "statuses": self._statuses}
+        self._batch, self._arrays = new_struct(self._library, "batch", fields)
+
+    def inputs_of(self, parameters: Array) -> Array:
+        """[experiment, parameter]"""
+        return np.where(self._sources >= 0, parameters[self._sources], self._numbers)
+
+    @property
+    def fitted(self) -> Array:
+        return self.samples[self._measured]
+
+    def __call__(self, parameters: Array, is_careful: bool = True) -> Misfit:
+        """If it is careful, error control holds for the derivatives too."""
+        self._inputs[:], self._problem.controls_gradient = self.inputs_of(parameters), is_careful
+        self._run()
+        slopes = np.bincount(self._places, self._slopes.ravel(), len(self.samples) * self._width)
+        slopes = slopes.reshape(len(self.samples), -1)[:, :-1].astype(np.float64, copy=False)
+        sigmas, weights = self.samples[self._sigmas], self._roots.copy()
+        if not (
+            np.isfinite(slopes).all() and np.isfinite(self.samples).all() and (sigmas > 0).all()
+        ):
+            bad = ~np.isfinite(slopes.sum(axis=1) + self.samples)
+            bad[self._sigmas] |= sigmas <= 0
+            raise self._failure(int(np.searchsorted(self._first, bad.argmax(), side="right")) - 1)
+        weights[self._estimated] /= sigmas
+        return Misfit(
+            misses=weights * (self.fitted - self._values),
+            slopes=weights[:, None] * slopes[self._measured],
+            size=float(np.linalg.norm(weights * self._values)),
+            estimated=self._estimated,
+            logs=np.log(sigmas),
+            log_slopes=slopes[self._sigmas] / sigmas[:, None],
+        )
+
+    def _run(self) -> None:
+        for _ in range(3):
+            threads = self._threads if self._work_done > _SERIAL_WORK else 1
+            call = partial(
+                self._library.lib.ode_experiments, self._problem, self._batch, threads, self._work
+            )
+            if (
+                call_interruptibly(call, self._problem)
+                if self._work_done > _SERIAL_WORK
+                else call()
+            ):
+                if (self._statuses != Status.TOO_MANY_SWITCHES).all():
+                    break
+                self._problem.max_switches = max(
+                    room_for_switches(self._library.lib, row) for row in self._inputs
+                )
+            elif self._needs.max() <= self._room:
+                self._work_done = (
+                    self._needs.sum()
+                    / (4 + 4 * len(self._sweeps.setup.problem.states))
+                    * self._sweeps.step_work
+                )
+                return
+            self._allocate(max(2 * int(self._needs.max()), self._room))
+        raise self._failure(int(self._statuses.nonzero()[0][0]))
+
+    def _failure(self, k: int) -> IntegrationError:
+        inputs, is_careful = self._inputs[k].copy(), bool(self._problem.controls_gradient)
+
+        def explained() -> str:
+            """A run on its own can tell why."""
+            where = f"In experiment {k}: " * bool(self._sweeps.setup.problem.experiments)
+            try:
+                with self._sweeps.changed(self._setups[k]).borrow() as session:
+                    session.forward(inputs, is_careful)
+                    session.tangents(self._directions)
+            except IntegrationError as error:
+                return f"{where}{error}"
+            return f"{where}A derivative is NaN or infinite."
+
+        return IntegrationError(LateMessage(explained))

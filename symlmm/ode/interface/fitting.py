@@ -1,0 +1,81 @@
+"""A problem that is only a fit: least squares over its experiments, and error bars."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from symlmm.arguments import BySymbol
+from symlmm.ode.engine.experiments import Experiments
+from symlmm.ode.engine.sweeps import Sweeps
+from symlmm.ode.interface.estimates import Estimates
+from symlmm.ode.interface.results import ControlOptimum, ControlRun, costate, run_of
+from symlmm.optimize.fitting.least_squares import least_squares
+from symlmm.optimize.fitting.problem import Fit, Misfit
+from symlmm.optimize.options import Options
+from symlmm.optimize.outcome import Outcome
+from symlmm.types import Array
+
+_GLOBAL_ERROR = 30  # of a run, in tolerances
+
+
+class Fitter:
+    """`vector` holds all parameters, of which the fixed ones count."""
+
+    def __init__(self, sweeps: Sweeps, vector: Array, threads: int) -> None:
+        self._sweeps, self._problem, setup = sweeps, sweeps.setup.problem, sweeps.setup
+        self._fixed, self._threads = vector[setup.free_count :], threads
+        self._experiments = Experiments(sweeps, setup.free_count, threads)
+        lower, upper = setup.limits()
+        self.fit = Fit(
+            evaluate=self._evaluate,
+            lower=lower,
+            upper=upper,
+            accuracy=_GLOBAL_ERROR * setup.mesh.tolerances.rtol + 1e-13,
+            knows_sigma=any(series.sigma is not None for series in self._problem.measurements),
+            describe=lambda point: setup.by_symbol(np.concatenate([point, self._fixed])),
+        )
+
+    def _evaluate(self, point: Array, is_careful: bool) -> Misfit:
+        return self._experiments(np.concatenate([point, self._fixed]), is_careful)
+
+    def descend(self, start: Array, options: Options) -> Outcome:
+        return least_squares(self.fit, start, options)
+
+    def estimates(self, point: Array) -> Estimates:
+        return Estimates(self.fit, point, self._problem.free)
+
+    def optimum(self, outcome: Outcome) -> ControlOptimum:
+        problem, vector = self._problem, np.concatenate([outcome.point, self._fixed])
+        self._evaluate(outcome.point, False)
+        ends = np.cumsum([len(series.times) for series in problem.measurements])[:-1]
+        inputs = self._experiments.inputs_of(vector)
+        with self._of_experiment(0).borrow() as session:
+            session.forward(inputs[0], controls_gradient=True)
+            run = run_of(session, session.shown_nodes())
+            session.backward(unwanted=len(vector))
+            costates = costate(session, "discrete")
+        best = ControlOptimum(
+            outcome,
+            self.fit.describe(outcome.point),
+            run=run,
+            costate=costates,
+            fitted=np.split(self._experiments.fitted, ends),
+            multipliers=BySymbol(),
+        )
+        best._runs = partial(self._runs, inputs)
+        return best
+
+    def _of_experiment(self, k: int) -> Sweeps:
+        if not self._problem.experiments:
+            return self._sweeps
+        return self._sweeps.changed(replace(self._sweeps.setup, experiment=k))
+
+    def _runs(self, inputs: Array) -> Sequence[ControlRun]:
+        runs = []
+        for k, own in enumerate(inputs):
+            with self._of_experiment(k).borrow() as session:
+                session.forward(own, controls_gradient=True)
+                runs.append(run_of(session, session.shown_nodes()))
+        return runs

@@ -1,0 +1,88 @@
+"""Several descents, from points that are spread within the bounds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from symlmm.arguments import BySymbol
+from symlmm.errors import IntegrationError
+from symlmm.ode.engine.setup import Setup
+from symlmm.optimize.outcome import Outcome
+from symlmm.types import Array, Numbers
+
+Found = TypeVar("Found")
+
+_SPREAD = 100  # without a bound, a start lies within this factor of the guess
+
+
+@dataclass(frozen=True, kw_only=True)
+class Start:
+    """One of several descents. One that blew up has an infinite `cost`."""
+
+    guess: BySymbol[Numbers]
+    values: BySymbol[Numbers]
+    cost: float
+    success: bool
+    message: str
+
+
+def spread(setup: Setup, vector: Array, count: int, seed: int) -> Array:
+    """The guess, and then a Latin hypercube. Each control is constant in it."""
+    random, problem = np.random.default_rng(seed), setup.problem
+    sizes = [setup.mesh.basis.size] * len(problem.controls) + [1] * len(problem.free)
+    strata = [random.permutation(count - 1) + random.random(count - 1) for _ in sizes]
+    shares = np.repeat(np.transpose(strata), sizes, axis=1) / max(count - 1, 1)
+    (lower, upper), guess = setup.limits(), vector[: setup.free_count]
+    near = np.where(guess == 0, [[-1], [1]], np.sort([guess / _SPREAD, guess * _SPREAD], axis=0))
+    low = np.where(
+        np.isfinite(lower), lower, np.minimum(near[0], upper - abs(upper) * (upper <= near[0]))
+    )
+    high = np.where(
+        np.isfinite(upper), upper, np.maximum(near[1], low + (abs(low) + 1) * (low >= near[1]))
+    )
+    low = np.where((low == 0) & (guess > 0) & np.isinf(upper), near[0], low)
+    with np.errstate(all="ignore"):
+        points = np.where(low * high > 0, low * (high / low) ** shares, low + (high - low) * shares)
+    rest = np.tile(vector[setup.free_count :], (count - 1, 1))
+    return np.vstack([vector, np.hstack([points, rest])])
+
+
+def best_of(
+    setup: Setup, guesses: Array, descend: Callable[[Array], tuple[Found, Outcome]]
+) -> tuple[Found, list[Start]]:
+    """The lowest cost that meets the constraints, where a proven minimum wins a near tie."""
+    results, starts, failures = [], [], []
+    for guess in guesses:
+        given = setup.by_symbol(guess)
+        try:
+            found, outcome = descend(guess)
+        except IntegrationError as error:
+            failures.append(error)
+            starts.append(
+                Start(guess=given, values=given, cost=np.inf, success=False, message=str(error))
+            )
+            continue
+        values = given | setup.by_symbol(outcome.point)
+        starts.append(
+            Start(
+                guess=given,
+                values=BySymbol(values),
+                cost=outcome.cost,
+                success=outcome.success,
+                message=outcome.message,
+            )
+        )
+        results.append((found, outcome))
+        if outcome.message.startswith(("Interrupted", "Stopped")):
+            break
+    if not results:
+        raise failures[0]
+
+    def rank(result: tuple[Found, Outcome]) -> tuple[float, float]:
+        outcome = result[1]
+        doubt = not outcome.success
+        return outcome.violation * doubt, outcome.cost + 1e-6 * abs(outcome.cost) * doubt
+
+    return min(results, key=rank)[0], starts

@@ -1,0 +1,64 @@
+"""What happens to a system from outside: jumps of its state, and other conditions."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from symlmm import arguments, formulas
+from symlmm.data.measurement import Measurement, listed
+from symlmm.errors import InputError
+from symlmm.types import Formula, Variable
+
+
+class Event:
+    """At each of the `times`, the states in `set` jump to formulas in the state just before.
+
+    The times are numbers, or formulas in the parameters. Those outside the horizon never come. At
+    an event's time, results and measurements see the state after it. Events at the same time take
+    place in the order of their list.
+    """
+
+    def __init__(
+        self, times: Sequence[Formula] | ArrayLike, set: Mapping[Variable, Formula]
+    ) -> None:
+        given = np.ravel(np.asarray(times, dtype=object)).tolist()
+        self.times = tuple(formulas.expression(time, "An event's time") for time in given)
+        for time in self.times:
+            if time.is_number:
+                arguments.number(time, "An event's time")
+        self.set = {
+            x: formulas.expression(value, f"The event's value of {x}")
+            for x, value in arguments.keyed(set, "An event's set").items()
+        }
+        if not self.set:
+            raise InputError("An event must set a state, as in set={gut: gut + dose}.")
+
+    def __repr__(self) -> str:
+        return f"<Event {self.set} at {len(self.times)} times>"
+
+
+class Experiment:
+    """One more run of the model, with these values of fixed parameters, and its measurements.
+
+    A value may also be the symbol of another parameter. If that is free, it is fitted to the
+    experiments that name it, such as a subject's own volume.
+    """
+
+    def __init__(
+        self,
+        parameters: Mapping[Variable, Formula],
+        measurements: Sequence[Measurement] | Measurement,
+    ) -> None:
+        self.parameters: dict[Variable, Variable | float] = {
+            key: value
+            if formulas.is_variable(value)
+            else arguments.number(value, f"The experiment's {key}")
+            for key, value in arguments.keyed(parameters, "An experiment's parameters").items()
+        }
+        self.measurements = listed(measurements)
+        if not self.measurements:
+            raise InputError("An experiment needs at least one measurement.")
+
+    def __repr__(self) -> str:
+        return f"<Experiment with {self.parameters} and {len(self.measurements)} measurements>"

@@ -1,0 +1,279 @@
+"""SciPy's trust-region least squares, in legs, and the judge of where they end."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from symlmm.errors import IntegrationError
+from symlmm.optimize.fitting.problem import Fit, Misfit
+from symlmm.optimize.fitting.uncertainty import unidentified
+from symlmm.optimize.monitor import ProgressBar, Stop, progress_bar
+from symlmm.optimize.options import Options
+from symlmm.optimize.outcome import Iterate, Outcome
+from symlmm.types import Array
+
+_MOST_IDLE_LEGS, _LONGEST_LEG = 3, 100
+_STALLED_GAP = 1e-5
+_FAR = 16  # a logarithm that has moved by this much ends its leg: the sign may have to change
+_DECADES = (1, 2, 3, 4, 6, 9, 12)
+
+
+class _LegEnds(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class Trial:
+    point: Array
+    misfit: Misfit
+
+
+def least_squares(fit: Fit, start: Array, options: Options) -> Outcome:
+    """Ctrl-C ends it too, with the best point so far."""
+    with progress_bar(options, options.iterations) as bar:
+        descent = _Descent(fit, np.clip(start, fit.lower, fit.upper), options, bar)
+        try:
+            stop = descent.run()
+        except Stop as early:
+            stop = early
+        except KeyboardInterrupt:
+            stop = Stop(False, "Interrupted; this is the best point so far.")
+    return Outcome(
+        point=descent.best.point,
+        cost=descent.best.misfit.cost,
+        history=np.array(descent.history),
+        success=stop.success,
+        message=stop.message,
+        evaluations=descent.evaluations,
+    )
+
+
+class _Descent:
+    def __init__(self, fit: Fit, start: Array, options: Options, bar: ProgressBar) -> None:
+        self._fit, self._options, self._bar = fit, options, bar
+        self._moves, self._is_careful, self.evaluations = fit.lower < fit.upper, False, 1
+        self.best = Trial(start, fit.evaluate(start, False))
+        self.history = [self.best.misfit.cost]
+        self._failure: IntegrationError | None = None
+        if not np.isfinite(self.history[0]):
+            raise IntegrationError("The misfit overflows at the guess; try another.")
+
+    def run(self) -> Stop:
+        """By logarithms first. If that fails, a sign may have been wrong, so once more without."""
+        if self._is_level():
+            self._finds_way_out(max(self._allowed()))
+        start, stop = self.best, self._descend(by_logs=True)
+        if not stop.success:
+            first, self.best = self.best, start
+            other = self._descend(by_logs=False)
+            if self.best.misfit.cost < first.misfit.cost:
+                return other
+            self.best = first
+        return stop
+
+    def _is_level(self) -> bool:
+        misfit, point = self.best.misfit, self.best.point
+        effects = np.linalg.norm(misfit.jacobian, axis=0) * (abs(point) + (point == 0))
+        return bool(self._moves.any() and effects.max() < 1e-9 * np.linalg.norm(misfit.misses))
+
+    def _descend(self, by_logs: bool) -> Stop:
+        idle = 0
+        while idle < _MOST_IDLE_LEGS:
+            before = self.best.misfit.cost
+            self._leg(by_logs)
+            if not self._is_careful and (careful := self._attempt(self.best.point, True)):
+                self.best, self._is_careful = careful, True
+            gap, step = self._gap()
+            if (
+                polished := self._attempt(self.best.point + step)
+            ) and polished.misfit.cost <= self.best.misfit.cost:
+                self._record(polished)
+                gap, step = self._gap()
+            allowed, noise = self._allowed()
+            is_idle = before - self.best.misfit.cost <= max(allowed, noise)
+            is_settled = (abs(step) <= 10 * self._options.tolerance * abs(self.best.point)).all()
+            if gap <= allowed or is_settled or (is_idle and gap <= noise):
+                if not self._finds_way_out(max(allowed, noise)):
+                    return self._success(gap)
+                is_idle, by_logs = False, False
+            idle, by_logs = idle + 1 if is_idle else 0, not by_logs
+        cause = (
+            f"A trial step failed: {self._failure}"
+            if self._failure
+            else "Is the model smooth in its parameters?"
+        )
+        return Stop(
+            False,
+            "Not converged: no step lowers the cost, though the gradient promises a gain of "
+            f"{gap:.1g}. {cause}",
+        )
+
+    def _allowed(self) -> tuple[float, float]:
+        """The gain that the tolerance allows, and one that the model's own error can hide."""
+        misfit = self.best.misfit
+        squares, error = float(misfit.misses @ misfit.misses) / 2, self._fit.accuracy * misfit.size
+        noise = min(error * np.sqrt(2 * squares), _STALLED_GAP * 100 * squares) + error**2
+        return self._options.tolerance * squares, max(noise, _STALLED_GAP * squares)
+
+    def _attempt(self, point: Array, is_careful: bool = False) -> Trial | None:
+        self.evaluations += 1
+        point = np.clip(point, self._fit.lower, self._fit.upper)
+        try:
+            misfit = self._fit.evaluate(point, is_careful or self._is_careful)
+        except IntegrationError as error:
+            self._failure = error
+            return None
+        return (
+            Trial(point, misfit)
+            if misfit.cost < 1e200 and abs(misfit.jacobian).max() < 1e140
+            else None
+        )
+
+    def _record(self, trial: Trial) -> None:
+        self._require_iterations()
+        self.best = trial
+        self.history.append(cost := trial.misfit.cost)
+        self._bar.set_postfix_str(f"cost {cost:.6g}", refresh=False)
+        self._bar.update()
+        if callback := self._options.callback:
+            answer = callback(
+                Iterate(self._fit.describe(trial.point), len(self.history) - 1, cost, 0.0)
+            )
+            if isinstance(answer, bool | np.bool_) and answer:
+                raise Stop(False, "Stopped by the callback.")
+
+    def _require_iterations(self) -> None:
+        if len(self.history) > (limit := self._options.iterations):
+            raise Stop(False, f"Not converged: the limit of {limit} iterations is reached.")
+
+    def _sizes(self) -> Array:
+        """A change of each parameter that matters: itself, or one that undoes the misses."""
+        misfit, sizes = self.best.misfit, abs(self.best.point)
+        with np.errstate(all="ignore"):
+            reach = np.linalg.norm(misfit.misses) / np.linalg.norm(misfit.jacobian, axis=0)
+        return np.where(
+            np.isfinite(reach) & (reach > 0), np.maximum(sizes, reach), sizes + (sizes == 0)
+        )
+
+    def _leg(self, by_logs: bool) -> None:
+        """By the logarithm of each parameter that is not 0, or by the parameters themselves."""
+        from scipy.optimize import least_squares
+
+        first, moves, last = self.best, self._moves, [self.best]
+        origin, centres, began = first.point[moves], first.misfit.logs, len(self.history)
+        is_log = (origin != 0) & by_logs
+        units = np.where(is_log, origin, self._sizes()[moves])
+        if not moves.any():
+            return
+
+        def outward(z: Array) -> Array:
+            point = first.point.copy()
+            point[moves] = np.where(
+                is_log, origin * np.exp(np.minimum(z - 1, 200)), origin + units * (z - 1)
+            )
+            return point
+
+        def residuals(z: Array) -> Array:
+            if not np.array_equal(point := outward(z), first.point):
+                if not (trial := self._attempt(point)):
+                    return np.full(len(first.misfit.jacobian), np.inf)
+                last[0] = trial
+            return last[0].misfit.residuals(centres) / unit
+
+        def jacobian(z: Array) -> Array:
+            """SciPy asks for it once at each point that it accepts."""
+            if (trial := last[0]).misfit.cost < self.best.misfit.cost:
+                self._record(trial)
+            is_stale = (
+                len(centres)
+                and len(self.history) - began > 2
+                and abs(trial.misfit.logs - centres).max() > 0
+            )
+            if is_stale or abs(z[is_log]).max(initial=0) > _FAR:
+                raise _LegEnds
+            return (
+                trial.misfit.jacobian[:, moves] * np.where(is_log, trial.point[moves], units) / unit
+            )
+
+        with np.errstate(all="ignore"):
+            limits = np.array([self._fit.lower, self._fit.upper])[:, moves]
+            logs = np.log(np.maximum(limits / origin, 0))
+            limits = 1 + np.where(is_log, np.sort(logs, axis=0), (limits - origin) / units)
+            unit = np.linalg.norm(first.misfit.residuals(centres)) or 1
+            tolerance = max(self._options.tolerance, 1e-15)
+            with suppress(
+                _LegEnds, ValueError, np.linalg.LinAlgError
+            ):  # the judge comes next anyway
+                least_squares(
+                    residuals,
+                    np.ones(len(origin)),
+                    jacobian,
+                    limits,
+                    ftol=tolerance,
+                    xtol=tolerance,
+                    gtol=None,
+                    max_nfev=_LONGEST_LEG,
+                )
+
+    def _gap(self) -> tuple[float, Array]:
+        """What Gauss and Newton's step gains within the bounds and the parameters' sizes."""
+        from scipy.optimize import lsq_linear
+
+        misfit, point, moves, sizes = self.best.misfit, self.best.point, self._moves, self._sizes()
+        residuals, step = misfit.residuals(misfit.logs), np.zeros(len(point))
+        if not (unit := np.linalg.norm(residuals)) or not moves.any():
+            return 0.0, step
+        reach = np.where(
+            point == 0,
+            sizes,
+            np.minimum(sizes, 10 * abs(point) + sizes * (abs(point) < 1e-3 * sizes)),
+        )
+        matrix = (misfit.jacobian * reach / unit)[:, moves]
+        limits = np.clip((np.array([self._fit.lower, self._fit.upper]) - point) / reach, -1, 1)[
+            :, moves
+        ]
+        found = np.linalg.lstsq(matrix, -residuals / unit, rcond=1e-10)[0]
+        if not ((limits[0] <= found) & (found <= limits[1])).all():
+            found = lsq_linear(matrix, -residuals / unit, limits, method="bvls", tol=1e-14).x
+        step[moves], change = found * reach[moves], matrix @ found
+        return float(max(-change @ (residuals / unit + change / 2), 0) * unit**2), step
+
+    def _finds_way_out(self, margin: float) -> bool:
+        """On a plateau or a saddle, a parameter may matter only some powers of ten away."""
+        point, misfit = self.best.point, self.best.misfit
+        effects = np.linalg.norm(misfit.jacobian, axis=0) * abs(point)
+        is_flat = unidentified(misfit, point) | (effects < 1e-2 * np.linalg.norm(misfit.misses))
+        for k in np.flatnonzero(is_flat & self._moves):
+            factors = 10.0 ** np.array([side * power for power in _DECADES for side in (1, -1)])
+            values = (
+                point[k] * factors if point[k] else np.concatenate([factors, [1, -1], -factors])
+            )
+            tried = []
+            for value in np.unique(np.clip(values, self._fit.lower[k], self._fit.upper[k])):
+                tried.append(self._attempt(np.where(np.arange(len(point)) == k, value, point)))
+            best = min(filter(None, tried), key=lambda trial: trial.misfit.cost, default=self.best)
+            if best.misfit.cost < misfit.cost - margin:
+                self._record(best)
+                return True
+        return False
+
+    def _success(self, gap: float) -> Stop:
+        misfit, point = self.best.misfit, self.best.point
+        flat = unidentified(misfit, point) & self._moves
+        if self._is_level():
+            return Stop(
+                False,
+                "Not converged: here the cost does not change with any of the variables. Start "
+                "from a guess at which they matter.",
+            )
+        names = ", ".join(
+            str(key)
+            for key, is_flat in zip(self._fit.describe(point), flat, strict=False)
+            if is_flat
+        )
+        remark = (
+            f" The data do not identify {names} here: some combination hardly changes it."
+            * bool(names)
+        )
+        return Stop(True, f"Converged: the cost is within {gap:.1g} of a local minimum.{remark}")

@@ -1,0 +1,53 @@
+"""A fit as its driver sees it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from symlmm.arguments import BySymbol
+from symlmm.types import Array, Indices, Numbers
+
+
+@dataclass(frozen=True, kw_only=True)
+class Misfit:
+    """The cost is ½ Σ misses² + Σ logs. `slopes` hold the sigmas fixed."""
+
+    misses: Array  # (model − value)/σ
+    slopes: Array  # [miss, parameter]
+    size: float  # the norm of value/σ
+    estimated: Indices  # the misses whose σ is a formula
+    logs: Array  # of those
+    log_slopes: Array
+
+    @cached_property
+    def cost(self) -> float:
+        with np.errstate(over="ignore"):
+            return float(self.misses @ self.misses / 2 + self.logs.sum())
+
+    def residuals(self, centres: Array) -> Array:
+        """Their squares bound the cost from above, and touch it where the logs are `centres`."""
+        return np.concatenate([self.misses, self.logs - centres + 1])
+
+    @cached_property
+    def jacobian(self) -> Array:
+        rows = np.vstack([self.slopes, self.log_slopes])
+        rows[self.estimated] -= self.misses[self.estimated, None] * self.log_slopes
+        return rows
+
+    @property
+    def gradient(self) -> Array:
+        return self.residuals(self.logs) @ self.jacobian
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fit:
+    """`evaluate` is told whether it has to be careful, and may raise an IntegrationError."""
+
+    evaluate: Callable[[Array, bool], Misfit]
+    lower: Array
+    upper: Array
+    accuracy: float  # of the model's values, as a share of their size
+    knows_sigma: bool  # or else the residuals tell the noise
+    describe: Callable[[Array], BySymbol[Numbers]]

@@ -1,0 +1,118 @@
+"""The profile likelihood: the least cost for each value of one parameter."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from symlmm import drawing
+from symlmm.errors import IntegrationError, warn
+from symlmm.optimize.fitting.least_squares import least_squares
+from symlmm.optimize.fitting.problem import Fit
+from symlmm.optimize.fitting.uncertainty import Uncertainty
+from symlmm.optimize.options import Options
+from symlmm.types import Array, Variable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_POINTS = 30  # on each side
+_STRIDE = 0.2  # the aim for each step, in the root of the cost's rise over the threshold's
+
+
+@dataclass(frozen=True, kw_only=True)
+class Profile:
+    """`costs` is the least cost at each of the parameter's `values`.
+
+    `interval` is where that stays below the `threshold`. It ends on a bound, or at infinity, if
+    the data set no limit on that side.
+    """
+
+    parameter: Variable
+    values: Array
+    costs: Array
+    threshold: float
+    interval: tuple[float, float]
+
+    def plot(self) -> Figure:
+        """A matplotlib figure of the profile, with the threshold and the interval."""
+        figure, ((axes,),) = drawing.panels(1, 1)
+        axes.plot(self.values, self.costs, ".-")
+        axes.axhline(self.threshold, color="black", linestyle="--", linewidth=1)
+        axes.axvspan(*np.clip(self.interval, self.values[0], self.values[-1]), alpha=0.15)
+        is_wide = self.values[-1] > 30 * self.values[0] > 0
+        title = "from {:.4g} to {:.4g}".format(*self.interval)
+        axes.set(xlabel=drawing.label(self.parameter), ylabel="least cost", title=title)
+        axes.set_xscale("log" if is_wide else "linear")
+        if not is_wide:
+            axes.locator_params(axis="x", nbins=5)
+        return figure
+
+
+def profile(fit: Fit, best: Array, k: int, known: Uncertainty, level: float) -> Profile:
+    from scipy.special import chdtri, fdtri
+
+    quantile = chdtri(1, 1 - level) if fit.knows_sigma else fdtri(1, max(known.freedom, 1), level)
+    least, rise = fit.evaluate(best, True).cost, known.variance * quantile / 2
+    first = _STRIDE * np.sqrt(known.covariance[k, k] * quantile)
+    first = min(first if np.isfinite(first) else np.inf, abs(best[k]) / 4 or np.inf)
+    points, ends = [(best[k], least)], []
+    for side, limit in ((-1, fit.lower[k]), (1, fit.upper[k])):
+        found = [
+            (best[k], least),
+            *_walk(fit, best, k, side * (first if first < np.inf else 1e-3), least, rise),
+        ]
+        values, costs = np.transpose(found)
+        roots = np.sqrt(np.maximum(costs - least, 0) / rise)
+        beyond = int((roots >= 1).argmax())
+        pair = slice(beyond - 1, beyond + 1)
+        ends.append(float(np.interp(1, roots[pair], values[pair]) if beyond else limit))
+        points += found[1:]
+    values, costs = np.transpose(sorted(points))
+    key = list(fit.describe(best))[k]
+    if costs.min() < least - 0.01 * rise:
+        warn(
+            f"The profile finds a lower cost at {key} = {values[costs.argmin()]:.6g}. Fit again "
+            "from there."
+        )
+    return Profile(
+        parameter=key,
+        values=values,
+        costs=costs,
+        threshold=least + rise,
+        interval=(ends[0], ends[1]),
+    )
+
+
+def _walk(
+    fit: Fit, point: Array, k: int, step: float, least: float, rise: float
+) -> Iterator[tuple[float, float]]:
+    """Each fit starts from the last, and the steps aim at even strides."""
+    options = Options(
+        method="least_squares", iterations=200, tolerance=1e-6, callback=None, progress=False
+    )
+    is_own, height = np.arange(len(point)) == k, 0.0
+    for _ in range(_MOST_POINTS):
+        value = float(np.clip(point[k] + step, fit.lower[k], fit.upper[k]))
+        if value == point[k] or height > 1.2:
+            return
+        held = replace(
+            fit, lower=np.where(is_own, value, fit.lower), upper=np.where(is_own, value, fit.upper)
+        )
+        try:
+            outcome = least_squares(held, point, options)
+        except IntegrationError:
+            step /= 4
+            continue
+        if outcome.message.startswith("Interrupted"):
+            raise KeyboardInterrupt
+        reached = np.sqrt(max(outcome.cost - least, 0) / rise)
+        if reached - height > 3 * _STRIDE:
+            step /= 3
+            continue
+        step *= np.clip(_STRIDE / max(reached - height, 1e-9), 0.5, 2.5)
+        point, height = outcome.point, reached
+        yield value, outcome.cost
