@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import beds, control, odes, processes, relaxation, shocks
+from benchmarks import beds, control, fits, odes, processes, relaxation, shocks
 
 PARTS = {
     part.__name__: part
@@ -16,7 +16,7 @@ PARTS = {
         *(shocks.equal_accuracy, beds.beds),
         *(processes.memory, processes.ranks, processes.scaling, processes.start_up),
         *(odes.van_der_pol, odes.hires, odes.sparse),
-        *(control.control, control.intervals),
+        *(control.control, control.intervals, fits.fits, fits.subjects),
     )
 }
 

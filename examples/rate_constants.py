@@ -28,11 +28,8 @@ problem = symlmm.ControlProblem(
     **reaction,
     parameters={k1: 1, k2: 1e3, k3: 1e6},
     free=[k1, k2, k3],
-    bounds=dict.fromkeys(truth, (1e-6, 1e12)),  # a positive lower bound: searched by logarithm
-    measurements=[symlmm.Measurement(x, times, y, (0.02 * y) ** -2) for x, y in data.items()],
+    measurements=[symlmm.Measurement(x, times, y, sigma=0.02 * y) for x, y in data.items()],
 )
 best = problem.compile("bdf5", **accuracy).optimize()
-print(best)
-for k, value in truth.items():
-    print(f"{k} = {best[k]:.3g}, truly {value:.3g}")
+print(best.summary(), f"\nTruly: {truth}")
 best.plot().savefig("rate_constants.png")

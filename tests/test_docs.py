@@ -74,6 +74,8 @@ def errors_of(name, found):
     if name == "sod":
         density = np.interp([0.59, 0.77], found["grid"].x, found["run"][found["rho"]])
         return density - [0.426319428, 0.265573712]
+    if name in ("pinene", "lynx_hare"):  # the least sums of squares: COPS, and two other solvers
+        return 2 * found["best"].cost / {"pinene": 19.8721, "lynx_hare": 594.7445}[name] - 1
     if name == "flume":
         return found["misfit"]
     if name == "canal_gate":
@@ -86,13 +88,13 @@ def errors_of(name, found):
 
 
 TOLERANCES = {"sod": 2e-3, "rate_constants": 0.05, "shallow_water": 1e-3, "shallow_water_2d": 0.02}
-TOLERANCES |= {"flume": 0.17, "canal_gate": 0.02, "bed_2d": 0.05}
+TOLERANCES |= {"flume": 0.17, "canal_gate": 0.02, "bed_2d": 0.05, "pinene": 1e-5, "lynx_hare": 1e-5}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_an_example_finds_its_answer(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    found = runpy.run_path(str(script))
+    found = runpy.run_path(str(script), run_name="__main__")
     assert np.abs(errors_of(script.stem, found)).max() < TOLERANCES[script.stem]
     assert Path(f"{script.stem}.png").exists()

@@ -3,6 +3,7 @@
 
 #include <float.h>
 #include <math.h>
+#include <stdlib.h>
 #include <string.h>
 #ifdef _OPENMP
 #include <omp.h>
@@ -17,6 +18,7 @@ enum {
     HORIZON = PARAMETERS, /* and the horizon is one more parameter */
     SWITCHES = 0,
     MODE = HORIZON + 1,   /* and so is the branch that each switch in time has taken */
+    IS_CUT = 0,        /* whether switches or marks cut the horizon */
     STEPS = 4,
     ORDER = 4,
     STAGES = 3,        /* of the Radau IIA steps that start the scheme */
@@ -129,10 +131,11 @@ typedef struct {
     double h;
 } Weights;
 
-static inline Weights step_weights(const double *s, long back)
+static inline Weights step_weights(const double *s, long back, int order)
 {
-    Weights w;
+    Weights w = {0};
     w.h = fabs(s[0] - s[back]);
+    (void)order;
     return w;
 }
 
@@ -371,6 +374,11 @@ typedef struct {
     long piece;
 } Segment;
 
+typedef struct {
+    double s;
+    long index;
+} Mark;
+
 /* Of the step that ends on a node. */
 typedef struct {
     long segment;
@@ -381,9 +389,12 @@ typedef struct {
 typedef struct {
     const Problem *problem;
     double *p, *nodes, *samples;
+    double *by_samples;             /* the cost's derivatives */
+    Mark *marks;
     Segment *segments;              /* one more than there are, which starts at the horizon */
     long *segment_starts;
     Place *places;
+    long *orders;                   /* of each step, if the scheme chooses them */
     Row *y, *f;                     /* the states, and the slopes that later steps use */
     Row *by_y, *by_f, *multipliers; /* the Lagrangian's derivatives by them */
     Row (*stages)[STAGES];          /* of the Radau steps */
@@ -400,14 +411,14 @@ static long input_count(const Problem *problem)
     return CONTROLS * problem->coefficients + PARAMETERS;
 }
 
-static int restarts(const Problem *problem) { return SWITCHES > 0 || problem->restarts; }
+static int restarts(const Problem *problem) { return IS_CUT || problem->restarts; }
 
 /* 1, unless the problem is one piece of a longer one. */
 static inline double last_time(const Problem *problem) { return problem->knots[problem->pieces]; }
 
 /* Two more segments guard the histories, and a switch may leave a short one on each side. */
-static long most_cuts(const Problem *problem) { return SWITCHES > 0 ? problem->max_switches + 2 : 0;
-    }
+static long most_cuts(const Problem *problem) { return IS_CUT
+    ? problem->max_switches + 2 * problem->marks + 2 : 0; }
 
 static long most_steps(const Problem *problem)
 {
@@ -427,7 +438,9 @@ static Work divide_workspace(const Problem *problem, double *memory)
         nodes = most_steps(problem) + 1 + 2 * STEPS;
     Work work = {0};
     work.problem = problem;
-    work.p = take(&work, memory, (PARAMETERS + 1) * sizeof(double), 0);
+    work.p = take(&work, memory, MODE * sizeof(double), 0);
+    work.marks = take(&work, memory, problem->marks * sizeof(Mark), 0);
+    work.by_samples = take(&work, memory, problem->samples * sizeof(double), 0);
     work.peak = take(&work, memory, sizeof(Row), 0);
     work.atol = take(&work, memory, sizeof(Row), 0);
     work.spare = take(&work, memory, input_count(problem) * sizeof(double), 0);
@@ -442,10 +455,21 @@ static Work divide_workspace(const Problem *problem, double *memory)
     work.start_system = take(&work, memory, sizeof(SystemStart), 0);
     work.nodes = take(&work, memory, nodes * sizeof(double), STEPS * sizeof(double));
     work.places = take(&work, memory, nodes * sizeof(Place), STEPS * sizeof(Place));
+    work.orders = take(&work, memory, 0, 0);
     Row **const arrays[] = {&work.y, &work.f, &work.by_y, &work.by_f, &work.multipliers};
     for (int k = 0; k < 5; k++)
         *arrays[k] = take(&work, memory, nodes * sizeof(Row), STEPS * sizeof(Row));
     return work;
+}
+
+static inline int order_of(const Work *work, long n)
+{
+    return (void)work, (void)n, STEPS;
+}
+
+static inline Weights weights_of(const Work *work, long n)
+{
+    return step_weights(work->nodes + n, -1, order_of(work, n));
 }
 
 static inline Row *stages_of(const Work *work, long n)
@@ -835,7 +859,7 @@ static int start_step(const Work *work, long n, int iterations)
 
 static inline int multistep(const Work *work, long n, int iterations, double *error)
 {
-    const Weights w = step_weights(work->nodes + n, -1);
+    const Weights w = weights_of(work, n);
     double *y = work->y[n];
     (void)error;
     const Point point = point_at(work, work->places[n].segment, work->nodes[n]);
@@ -930,20 +954,35 @@ static void rewind_run(const Work *work, Run *run)
     accept_node(work, run, 0);
 }
 
-/* Takes the samples, and returns their misfit. */
-static double take_samples(const Work *work, long steps)
+static void take_samples(const Work *work, long steps)
 {
-    const Problem *problem = work->problem;
-    double cost = 0;
-    for (long k = 0; k < problem->samples; k++) {
+    for (long k = 0; k < work->problem->samples; k++) {
         Window window;
         Row y;
-        const Point point = locate(work, steps, problem->sample_time[k], &window, y);
-        work->samples[k] = output_at(work, problem->sample_output[k], &point, y);
-        const double misfit = work->samples[k] - problem->sample_value[k];
-        cost += problem->sample_weight[k] / 2 * misfit * misfit;
+        const Point point = locate(work, steps, work->problem->sample_time[k], &window, y);
+        work->samples[k] = output_at(work, work->problem->sample_output[k], &point, y);
     }
-    return cost;
+}
+
+/* Also sets its derivatives by the samples. */
+static double total_misfit(const Work *work)
+{
+    const Problem *problem = work->problem;
+    double sum = 0;
+    memset(work->by_samples, 0, problem->samples * sizeof(double));
+    for (long k = 0; k < problem->samples; k++) {
+        const long other = problem->sample_sigma[k];
+        const double miss = work->samples[k] - problem->sample_value[k],
+            weight = problem->sample_weight[k];
+        const double sigma = other < 0 ? 1 : work->samples[other];
+        const double s0 = weight/(sigma*sigma);
+        sum += 0.5*miss*miss*s0;
+        work->by_samples[k] += miss*s0;
+        if (other < 0) continue;
+        sum += log(sigma);
+        work->by_samples[other] += -miss*miss*weight/(sigma*sigma*sigma) + 1.0/sigma;
+    }
+    return sum;
 }
 
 static double total_cost(const Work *work, long steps)
@@ -951,7 +990,8 @@ static double total_cost(const Work *work, long steps)
     Window window;
     Row y;
     const Point end = locate(work, steps, 1, &window, y);
-    return y[COST] + output_at(work, 0, &end, y) + take_samples(work, steps);
+    take_samples(work, steps);
+    return y[COST] + output_at(work, 0, &end, y) + total_misfit(work);
 }
 
 /* ---- The discrete adjoint: the forward sweep's Lagrangian, differentiated step by step ---- */
@@ -962,7 +1002,7 @@ static void add_seeds(const Work *work, long steps, const Seed *seed, double *by
     const Problem *problem = work->problem;
     for (long k = problem->is_piece ? 0 : -1; k < problem->samples; k++) {
         const double weight = k < 0 ? seed->cost
-            : seed->cost * problem->sample_weight[k] * (work->samples[k] - problem->sample_value[k])
+            : (problem->is_piece ? 0 : seed->cost * work->by_samples[k])
                 + (seed->samples ? seed->samples[k] : 0);
         if (weight == 0) continue;
         Window window;
@@ -1012,7 +1052,7 @@ static inline void find_multipliers(const Work *work, const Weights *w, long n, 
 
 static inline void multistep_adjoint(const Work *work, long n, double *by_p)
 {
-    const Weights w = step_weights(work->nodes + n, -1);
+    const Weights w = weights_of(work, n);
     Row multipliers;
     find_multipliers(work, &w, n, multipliers);
     add_to_earlier_nodes(work, &w, n, multipliers);
@@ -1063,7 +1103,7 @@ static void history_adjoint(const Work *work, double *by_p)
             work->by_f[-j][COST] += work->nodes[1] * cost_history[k][j] * work->by_y[-k][COST];
         slope_adjoint(work, -j, 0, by_p);
     }
-    const Weights w = step_weights(work->nodes + 1, -1);
+    const Weights w = weights_of(work, 1);
     Row multipliers;
     find_multipliers(work, &w, 0, multipliers);
 }
@@ -1072,7 +1112,7 @@ static int discrete_adjoint(const Work *work, long steps, const Seed *seed, doub
 {
     if (work->problem->adjoint_history) {
         take_adjoint_history(work, steps, seed->cost / (0.48));
-        const Weights w = step_weights(work->nodes + steps, -1);
+        const Weights w = weights_of(work, steps);
         for (long n = steps + STEPS; n > steps; n--)
             add_to_earlier_nodes(work, &w, n, work->multipliers[n]);
     }
@@ -1138,7 +1178,7 @@ static void costate_start_step(const Work *work, long steps, long n)
 
 static void costate_multistep(const Work *work, long n, long segment)
 {
-    const Weights w = step_weights(work->nodes + n, 1);
+    const Weights w = step_weights(work->nodes + n, 1, STEPS);
     double *costate = work->multipliers[n];
     for (long k = 0; k < COLUMNS; k++)
         costate[k] = known_part(&w, work->multipliers + n, work->by_f + n, k, 1);
@@ -1208,6 +1248,7 @@ static int sweep_forward(Work *work, const double *inputs, const double *start, 
     for (int k = 0; k < PARAMETERS; k++) work->p[k] = inputs[CONTROLS * problem->coefficients + k];
     work->p[HORIZON] = riccati_horizon(work->p);
     *run = (Run){.horizon = work->p[HORIZON], .cost = NAN, .segment_starts = work->segment_starts,
+        .orders = work->orders,
         .nodes = work->nodes, .states = (double *)work->y, .samples = work->samples,
             .multipliers = (double *)work->multipliers};
     work->nodes[0] = problem->knots[0];
@@ -1342,6 +1383,7 @@ Problem riccati_exported_problem(void)
         .rtol = 0.0,
         .atol = {0.0},
         .required_count = 0,
+        .marks = 0,
         .pieces = 2,
         .coefficients = 2,
         .restarts = 1,

@@ -10,7 +10,7 @@
  *   parameters  none
  *
  * `inputs` holds the coefficients of each control, one control after another, and then the
- * parameters; a gradient has the same layout. Times are fractions s = t / T of the horizon. The
+ * parameters; a gradient has the same layout. Times are fractions s of the horizon T. The
  * caller owns all memory, and calls with different workspaces may run at the same time.
  */
 #ifndef RICCATI_H
@@ -61,6 +61,14 @@ typedef struct {
      * or, in a run of `frozen_count` segments, node number frozen_starts[k] to that of segment k. */
     long max_switches, frozen_count;
     const long *frozen_starts;
+    const long *orders; /* of the step to each given node, for a scheme that chooses them; or NULL */
+
+    /* It also starts afresh at each mark: mark_time[k] after the start, plus the formula of number
+     * mark_formula[k] unless that is -1. The event mark_event[k] then takes place, likewise. */
+    long marks;
+    const double *mark_time;
+    const long *mark_formula, *mark_event;
+    const double *tables;
 
     /* On piece k, with x running from 0 to 1 between its knots, which are nodes, a control is the
      * sum over i, j < 1 of  coefficient[first[k] + i] * polynomials[k][i][j] * x^j. */
@@ -70,9 +78,10 @@ typedef struct {
     int restarts; /* whether the scheme starts afresh at each knot */
 
     /* Sample k is output number sample_output[k] at sample_time[k]. It adds
-     * sample_weight[k] / 2 * (sample - sample_value[k])^2 to the cost. */
+     * sample_weight[k] / 2 * (sample - sample_value[k])^2 to the cost. Unless sample_sigma[k] is
+     * -1, that is divided by the square of the sample of this number, whose logarithm is added. */
     long samples;
-    const long *sample_output;
+    const long *sample_output, *sample_sigma;
     const double *sample_time, *sample_value, *sample_weight;
 
     /* Optional, and nearest first: the states at the 3 nodes before the first, in place of the
@@ -90,6 +99,7 @@ typedef struct {
     double error;    /* the worst local error estimate, if any, in units of the tolerance */
     int doubtful;    /* whether error control had to give up on the gradient or on a small state */
     long segments, *segment_starts; /* between knots and switches, and the first node of each */
+    long *orders;
     double *nodes, *states, *samples;
     double *multipliers; /* after the adjoint sweep */
 } riccati_run;

@@ -38,6 +38,8 @@ def test_events_have_their_closed_form(scheme, grid):
     found, slopes = solver.gradient(), solver.sensitivities(times=seen.times)
     assert found.cost == pytest.approx(float(cost.subs(problem.parameters)), rel=1e-6)
     assert (found.t[0], found.t[-1]) == (1900, 1903) and solver.check_gradient()
+    at_rest = solver.sensitivities({dose: 0}, times=[1902.5])  # where only the tangents move
+    assert at_rest[x][dose] == pytest.approx(slopes[x][dose][2], rel=1e-6)
     for key in problem.parameters:
         assert found[key] == pytest.approx(float(cost.diff(key).subs(problem.parameters)), rel=1e-6)
         expected = [float(value.diff(key).subs(problem.parameters)) for value in exact]
@@ -83,7 +85,8 @@ def test_a_tables_kinks_cost_no_order():
     assert problem.compile("bdf5", steps=200).simulate()[x][-1] == pytest.approx(exact, abs=1e-9)
 
 
-@pytest.mark.parametrize("build", [problems.hires, *slow(problems.rober, problems.vdpol)])
+@pytest.mark.slow
+@pytest.mark.parametrize("build", [problems.hires, problems.rober, problems.vdpol])
 def test_the_chosen_order_is_near_the_best(build):
     problem = build()
     ends = {"hires": problems.HIRES_END, "rober": problems.ROBER_END, "vdpol": problems.VDPOL_END}
@@ -92,7 +95,6 @@ def test_the_chosen_order_is_near_the_best(build):
         run, counts = solver.simulate(), []
         for order in range(2, 7) if rtol > 1e-6 else (4, 5, 6):
             counts.append(problem.compile(f"bdf{order}", rtol=rtol).simulate().steps)
-        print(rtol, run.steps, counts)
         assert run.steps <= 1.3 * min(counts)
     found = [run[state][-1] for state in problem.states]
     np.testing.assert_allclose(found, ends[build.__name__], rtol=1e-6, atol=1e-12)

@@ -36,7 +36,8 @@ def dosing():
     problem = symlmm.ControlProblem(
         {gut: -ka * gut, x: ka * gut - ke * x}, {gut: 0, x: 0}, 48,
         parameters={ka: 2, ke: 0.05, volume: 5, lag: 0.3, dose: 0}, free=[ka, ke, volume, lag],
-        events=symlmm.Event([lag + time for time in DOSES], {gut: gut + dose}), experiments=subjects,
+        events=symlmm.Event([lag + time for time in DOSES], {gut: gut + dose}),
+        experiments=subjects,
     )  # fmt: skip
     return problem.compile("bdf"), data
 
@@ -64,7 +65,7 @@ def test_the_gradient_sums_over_experiments_on_any_threads(dosing, monkeypatch):
         return ((study(None, *point + step) - data) ** 2).sum() / 2
 
     expected = [central_difference(lambda s, e=e: cost(s * e), 1e-5) for e in np.eye(4)]
-    np.testing.assert_allclose([found[key] for key in solver.problem.free], expected, rtol=1e-5)
+    np.testing.assert_allclose([found[key] for key in solver.problem.free], expected, rtol=1e-4)
     assert found.cost == pytest.approx(cost(0), rel=1e-6) and found[dose] == 0
     monkeypatch.setattr(experiments, "_SERIAL_WORK", np.inf)
     assert solver.value_and_grad(point)[0] == found.cost

@@ -69,6 +69,19 @@ def run(problem: StatedProblem, t: Array, result: Curves) -> Figure:
     return figure
 
 
+def _error_bars(axes: Axes, estimates: Mapping[Variable, tuple[float, float]]) -> None:
+    """Each value and its standard error, which is drawn as a share of it."""
+    names = []
+    for row, (key, (value, error)) in enumerate(estimates.items()):
+        names.append(f"{drawing.label(key)} = {value:.4g}")
+        if np.isfinite(error):
+            axes.errorbar(0, row, xerr=100 * error / max(abs(value), error), fmt="C0o", capsize=3)
+        else:
+            axes.text(0, row, "on a bound" if np.isnan(error) else "not identifiable", ha="center")
+    axes.set_yticks(range(len(names)), names)
+    axes.set(title="standard errors", xlabel="% of the estimate", ylim=(len(names) - 0.5, -0.5))
+
+
 def optimum(
     problem: StatedProblem,
     t: Array,
@@ -76,12 +89,13 @@ def optimum(
     costate: Curves,
     fits: Sequence[tuple[Measurement, Array, Array]],
     history: Array,
+    estimates: Mapping[Variable, tuple[float, float]],
 ) -> Figure:
     """Each of the `fits` is a measurement, and the model's curve over some times."""
     curves = list(dict.fromkeys(series.expression for series, _, _ in fits))
     with_costates = bool(problem.controls) or not curves  # in a plain fit they only show its noise
     groups = _groups(problem, result)
-    figure, panels = _panels(len(curves) + len(groups) + with_costates + 1)
+    figure, panels = _panels(len(curves) + len(groups) + with_costates + bool(estimates) + 1)
     for expression in curves:
         axes, own = next(panels), [fit for fit in fits if fit[0].expression == expression]
         for series, times, curve in own:
@@ -98,5 +112,7 @@ def optimum(
         _curves(next(panels), t, result, keys, title)
     if with_costates:
         _curves(next(panels), t, costate, problem.states, "costates")
+    if estimates:
+        _error_bars(next(panels), estimates)
     drawing.history(next(panels), history)
     return figure

@@ -205,4 +205,8 @@ class ControlOptimum(Optimum[ControlRun]):
             )
             values = {**dict(own), **run, problem.time: run.t}
             fits += [(m, run.t, problem.evaluated(m.expression, values) + 0 * run.t) for m in group]
-        return figures.optimum(problem, self.run.t, self.run, self.costate, fits, self.history)
+        errors = self.stderr if self._estimator or "_estimates" in vars(self) else BySymbol()
+        bars = {key: (float(self[key]), error) for key, error in errors.items()}
+        return figures.optimum(
+            problem, self.run.t, self.run, self.costate, fits, self.history, bars
+        )
