@@ -48,6 +48,8 @@ def fits():
     table("Whole fits", "problem", "sum of squares", "symlmm", "CasADi")
     for name in ("pinene", "lynx_hare"):
         problem = runpy.run_path(str(EXAMPLES / f"{name}.py"))["problem"]
+        if name == "lynx_hare":  # from the example's guess the peer ends in a false minimum
+            problem.parameters.update(zip(problem.free, (0.7, 0.04, 0.7, 0.04), strict=False))
         solver, peer = problem.compile("bdf", rtol=RTOL), _in_casadi(problem)
         best = solver.optimize()
         np.testing.assert_allclose(best.cost, peer(), rtol=1e-4)

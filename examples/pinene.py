@@ -15,7 +15,7 @@ problem = symlmm.ControlProblem(
      y4: k3 * y3, y5: k4 * y3 - k5 * y5},
     dict.fromkeys(states, 0) | {y1: 100}, times[-1],
     parameters=dict.fromkeys(rates, 1e-3), free=rates,
-    measurements=[symlmm.Measurement(y, times, seen) for y, seen in zip(states, shares, strict=True)],
+    measurements=[symlmm.Measurement(y, times, s) for y, s in zip(states, shares, strict=True)],
 )  # fmt: skip
 
 if __name__ == "__main__":

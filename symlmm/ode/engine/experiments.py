@@ -44,6 +44,7 @@ class Experiments:
         sigmas = (partners + self._first[owners]).astype(np.intp)[partners >= 0]
         self._measured = np.setdiff1d(np.arange(len(times)), sigmas)
         self._values, self._roots = values[self._measured], np.sqrt(weights[self._measured])
+        self.times = times[self._measured]
         self._estimated, self._sigmas = np.flatnonzero(partners[self._measured] >= 0), sigmas
         self._sources, self._numbers = conditions(problem)
         is_wanted = (self._sources >= 0) & (self._sources < wanted)

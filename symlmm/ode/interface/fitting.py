@@ -30,6 +30,7 @@ class Fitter:
         lower, upper = setup.limits()
         self.fit = Fit(
             evaluate=self._evaluate,
+            times=self._experiments.times,
             lower=lower,
             upper=upper,
             accuracy=_GLOBAL_ERROR * setup.mesh.tolerances.rtol + 1e-13,

@@ -1,7 +1,7 @@
 """SciPy's trust-region least squares, in legs, and the judge of where they end."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from symlmm.types import Array
 _MOST_IDLE_LEGS, _LONGEST_LEG = 3, 100
 _STALLED_GAP = 1e-5
 _FAR = 16  # a logarithm that has moved by this much ends its leg: the sign may have to change
+_POOR, _GROWTH = 0.2, (0.25, 0.4, 0.65)  # shares of the data's size, and of their number
 _DECADES = (1, 2, 3, 4, 6, 9, 12)
 
 
@@ -55,22 +56,50 @@ class _Descent:
         self._moves, self._is_careful, self.evaluations = fit.lower < fit.upper, False, 1
         self.best = Trial(start, fit.evaluate(start, False))
         self.history = [self.best.misfit.cost]
+        self._leader: Trial | None = None  # an earlier descent's result, during another
+        self._unseen = 0  # the iterations that have not beaten it
         self._failure: IntegrationError | None = None
         if not np.isfinite(self.history[0]):
             raise IntegrationError("The misfit overflows at the guess; try another.")
 
     def run(self) -> Stop:
-        """By logarithms first. If that fails, a sign may have been wrong, so once more without."""
-        if self._is_level():
-            self._finds_way_out(max(self._allowed()))
+        """Tries again where a guess may have had a wrong sign, scale or number of cycles."""
         start, stop = self.best, self._descend(by_logs=True)
-        if not stop.success:
-            first, self.best = self.best, start
-            other = self._descend(by_logs=False)
-            if self.best.misfit.cost < first.misfit.cost:
-                return other
-            self.best = first
+        if not stop.success or unidentified(self.best.misfit, self.best.point, self._moves).any():
+            other = self._way_out(start, 0.0)
+            stop = self._again(other or start, stop, by_logs=bool(other))
+        misfit = self.best.misfit
+        is_poor = np.linalg.norm(misfit.misses) > _POOR * misfit.size
+        if is_poor and self._moves.all() and (grown := self._grown(start)):
+            stop = self._again(grown, stop, by_logs=True)
         return stop
+
+    def _again(self, start: Trial, stop: Stop, by_logs: bool) -> Stop:
+        """The history takes only what is better than the first result."""
+        first, self._leader, self.best = self.best, self.best, start
+        try:
+            other = self._descend(by_logs)
+        finally:
+            margin, self._leader = max(self._allowed()), None
+            is_better = self.best.misfit.cost < first.misfit.cost - margin * stop.success
+            self.best = self.best if is_better else first
+        if is_better and self.history[-1] != self.best.misfit.cost:
+            self._record(self.best)
+        return other if is_better else stop
+
+    def _grown(self, start: Trial) -> Trial | None:
+        """The early data alone have fewer false minima, so fit ever more of them."""
+        point, quiet = (
+            start.point,
+            replace(self._options, callback=None, progress=False, tolerance=1e-4),
+        )
+        for share in _GROWTH:
+            with progress_bar(quiet, None) as bar, suppress(IntegrationError):
+                early = _Descent(self._fit.until(share), point, quiet, bar)
+                with suppress(Stop):
+                    early._leg(by_logs=True)
+                point, self.evaluations = early.best.point, self.evaluations + early.evaluations
+        return self._attempt(point)
 
     def _is_level(self) -> bool:
         misfit, point = self.best.misfit, self.best.point
@@ -94,8 +123,9 @@ class _Descent:
             is_idle = before - self.best.misfit.cost <= max(allowed, noise)
             is_settled = (abs(step) <= 10 * self._options.tolerance * abs(self.best.point)).all()
             if gap <= allowed or is_settled or (is_idle and gap <= noise):
-                if not self._finds_way_out(max(allowed, noise)):
+                if not (lower := self._way_out(self.best, max(allowed, noise))):
                     return self._success(gap)
+                self._record(lower)
                 is_idle, by_logs = False, False
             idle, by_logs = idle + 1 if is_idle else 0, not by_logs
         cause = (
@@ -131,6 +161,9 @@ class _Descent:
         )
 
     def _record(self, trial: Trial) -> None:
+        if self._leader and trial.misfit.cost >= self._leader.misfit.cost:
+            self.best, self._unseen = trial, self._unseen + 1
+            return self._require_iterations()
         self._require_iterations()
         self.best = trial
         self.history.append(cost := trial.misfit.cost)
@@ -144,7 +177,7 @@ class _Descent:
                 raise Stop(False, "Stopped by the callback.")
 
     def _require_iterations(self) -> None:
-        if len(self.history) > (limit := self._options.iterations):
+        if len(self.history) + self._unseen > (limit := self._options.iterations):
             raise Stop(False, f"Not converged: the limit of {limit} iterations is reached.")
 
     def _sizes(self) -> Array:
@@ -161,7 +194,7 @@ class _Descent:
         from scipy.optimize import least_squares
 
         first, moves, last = self.best, self._moves, [self.best]
-        origin, centres, began = first.point[moves], first.misfit.logs, len(self.history)
+        origin, centres, began = first.point[moves], first.misfit.logs, self.evaluations
         is_log = (origin != 0) & by_logs
         units = np.where(is_log, origin, self._sizes()[moves])
         if not moves.any():
@@ -187,7 +220,7 @@ class _Descent:
                 self._record(trial)
             is_stale = (
                 len(centres)
-                and len(self.history) - began > 2
+                and self.evaluations - began > 2
                 and abs(trial.misfit.logs - centres).max() > 0
             )
             if is_stale or abs(z[is_log]).max(initial=0) > _FAR:
@@ -239,24 +272,25 @@ class _Descent:
         step[moves], change = found * reach[moves], matrix @ found
         return float(max(-change @ (residuals / unit + change / 2), 0) * unit**2), step
 
-    def _finds_way_out(self, margin: float) -> bool:
+    def _way_out(self, trial: Trial, margin: float) -> Trial | None:
         """On a plateau or a saddle, a parameter may matter only some powers of ten away."""
-        point, misfit = self.best.point, self.best.misfit
+        point, misfit = trial.point, trial.misfit
         effects = np.linalg.norm(misfit.jacobian, axis=0) * abs(point)
         is_flat = unidentified(misfit, point) | (effects < 1e-2 * np.linalg.norm(misfit.misses))
-        for k in np.flatnonzero(is_flat & self._moves):
-            factors = 10.0 ** np.array([side * power for power in _DECADES for side in (1, -1)])
-            values = (
-                point[k] * factors if point[k] else np.concatenate([factors, [1, -1], -factors])
+        is_flat &= self._moves
+        factors = 10.0 ** np.array([side * power for power in _DECADES for side in (1, -1)])
+        # All at once, too: that changes the time scale of a model whose parameters are rates.
+        together = [self._moves] * int(is_flat.any() and self._moves.sum() > 1)
+        for moved in [*together, *np.diag(is_flat)[is_flat]]:
+            signed = factors if point[moved].any() else np.concatenate([factors, [1, -1], -factors])
+            far = np.where(moved, np.outer(signed, point if point[moved].any() else 1), point)
+            tried = map(
+                self._attempt, np.unique(np.clip(far, self._fit.lower, self._fit.upper), axis=0)
             )
-            tried = []
-            for value in np.unique(np.clip(values, self._fit.lower[k], self._fit.upper[k])):
-                tried.append(self._attempt(np.where(np.arange(len(point)) == k, value, point)))
-            best = min(filter(None, tried), key=lambda trial: trial.misfit.cost, default=self.best)
+            best = min(filter(None, tried), key=lambda trial: trial.misfit.cost, default=trial)
             if best.misfit.cost < misfit.cost - margin:
-                self._record(best)
-                return True
-        return False
+                return best
+        return None
 
     def _success(self, gap: float) -> Stop:
         misfit, point = self.best.misfit, self.best.point

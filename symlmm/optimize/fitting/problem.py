@@ -1,13 +1,13 @@
 """A fit as its driver sees it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from symlmm.arguments import BySymbol
-from symlmm.types import Array, Indices, Numbers
+from symlmm.types import Array, Indices, Mask, Numbers
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,6 +20,18 @@ class Misfit:
     estimated: Indices  # the misses whose σ is a formula
     logs: Array  # of those
     log_slopes: Array
+
+    def within(self, counts: Mask) -> "Misfit":
+        """With only these misses."""
+        own = counts[self.estimated]
+        return replace(
+            self,
+            misses=self.misses * counts,
+            slopes=self.slopes * counts[:, None],
+            estimated=self.estimated[own],
+            logs=self.logs[own],
+            log_slopes=self.log_slopes[own],
+        )
 
     @cached_property
     def cost(self) -> float:
@@ -46,8 +58,14 @@ class Fit:
     """`evaluate` is told whether it has to be careful, and may raise an IntegrationError."""
 
     evaluate: Callable[[Array, bool], Misfit]
+    times: Array  # of the misses
     lower: Array
     upper: Array
     accuracy: float  # of the model's values, as a share of their size
     knows_sigma: bool  # or else the residuals tell the noise
     describe: Callable[[Array], BySymbol[Numbers]]
+
+    def until(self, share: float) -> "Fit":
+        """With only the earliest misses, this share of them."""
+        counts = self.times <= np.quantile(self.times, share)
+        return replace(self, evaluate=lambda *given: self.evaluate(*given).within(counts))
