@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import beds, control, fits, odes, processes, relaxation, shocks
+from benchmarks import beds, control, fits, large, odes, processes, relaxation, shocks
 
 PARTS = {
     part.__name__: part
@@ -15,7 +15,7 @@ PARTS = {
         *(relaxation.burgers, relaxation.models, relaxation.boundaries, relaxation.growth),
         *(shocks.equal_accuracy, beds.beds),
         *(processes.memory, processes.ranks, processes.scaling, processes.start_up),
-        *(odes.van_der_pol, odes.hires, odes.sparse),
+        *(odes.van_der_pol, odes.hires, odes.sparse, large.stiff_systems, large.building),
         *(control.control, control.intervals, fits.fits, fits.subjects),
     )
 }

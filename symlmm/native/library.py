@@ -17,6 +17,7 @@ from symlmm.errors import CompilerError
 from symlmm.native import cache, machine
 from symlmm.native.compiler import Compiler, find_compiler
 from symlmm.native.handles import FFI
+from symlmm.native.waiting import announced
 
 Functions = TypeVar("Functions", covariant=True)
 
@@ -81,7 +82,8 @@ def _build(code: Code, compiler: Compiler, module: str, headers: list[str], outp
         ffi.emit_c_code(binding)
         sources.append(output.with_name("binding.c"))
         sources[1].write_text(_UNOPTIMIZED + binding.getvalue())
-    compiler.build(sources, output, [f"-I{folder}" for folder in headers])
+    with announced("compiling"):
+        compiler.build(sources, output, [f"-I{folder}" for folder in headers])
 
 
 def _import(module: str, path: Path) -> Library[object]:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from symlmm.errors import IntegrationError
+from symlmm.native import machine
 from symlmm.ode.engine.mesh import Tolerances
 from symlmm.ode.engine.session import Session
 from symlmm.ode.engine.sweeps import Sweeps
@@ -37,7 +38,7 @@ class DefaultGrid:
             nodes=None,
             shown=mesh.nodes,
             variable=True,
-            capacity=_MAX_STEPS,
+            capacity=min(_MAX_STEPS, machine.memory() // (160 * len(setup.problem.states))),
             tolerances=tolerances,
             required_nodes=mesh.basis.knots,
         )

@@ -10,9 +10,9 @@ import sympy as sp
 from symlmm.codegen.expressions import derivative, lower
 from symlmm.codegen.jumps import hidden_jumps
 from symlmm.codegen.numeric import evaluate
-from symlmm.ode.engine.derivation import LoweredProblem
+from symlmm.ode.engine.derivation.lowered import LoweredProblem
+from symlmm.ode.engine.derivation.switches import TIME
 from symlmm.ode.engine.kernel import Status
-from symlmm.ode.engine.switches import TIME
 from symlmm.ode.statement.problem import StatedProblem
 from symlmm.types import Array, Mask
 

@@ -9,7 +9,8 @@ from symlmm.errors import InputError, IntegrationError
 from symlmm.native import machine
 from symlmm.native.calls import Pool, allocate, call_interruptibly
 from symlmm.native.library import Library, load
-from symlmm.ode.engine import derivation
+from symlmm.native.waiting import announced
+from symlmm.ode.engine.derivation.source import generate
 from symlmm.ode.engine.kernel import NAME, Functions
 from symlmm.ode.engine.session import Session, new_problem, room_for_switches
 from symlmm.ode.engine.setup import Setup
@@ -33,7 +34,8 @@ class Sweeps:
 
     @classmethod
     def compiled(cls, setup: Setup) -> "Sweeps":
-        code, step_work = derivation.generate(setup, NAME)
+        with announced("deriving"):
+            code, step_work = generate(setup, NAME)
         return cls(load(code), setup, step_work)
 
     @cached_property

@@ -7,7 +7,7 @@ import numpy as np
 
 from symlmm.codegen.export import write_files
 from symlmm.codegen.render import Preset
-from symlmm.ode.engine.derivation import generate
+from symlmm.ode.engine.derivation.source import generate
 from symlmm.ode.engine.kernel import NAME
 from symlmm.ode.engine.setup import Setup
 

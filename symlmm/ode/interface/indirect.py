@@ -8,7 +8,7 @@ import numpy as np
 from symlmm.arguments import BySymbol
 from symlmm.codegen.expressions import derivative
 from symlmm.errors import InputError, IntegrationError
-from symlmm.ode.engine.derivation import LoweredProblem
+from symlmm.ode.engine.derivation.lowered import LoweredProblem
 from symlmm.ode.engine.mesh import equal_steps
 from symlmm.ode.interface.inputs import read_inputs
 from symlmm.ode.interface.results import ControlOptimum, run_of

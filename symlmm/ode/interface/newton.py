@@ -9,7 +9,7 @@ import sympy as sp
 from symlmm.arguments import BySymbol
 from symlmm.data.spline import Spline
 from symlmm.errors import InputError, IntegrationError
-from symlmm.ode.engine import derivation
+from symlmm.ode.engine.derivation.cuts import moving_switch
 from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.shooting.guess import Guess
 from symlmm.ode.engine.shooting.refinement import FIRST_INTERVALS, Plan, Refinement, Verdict
@@ -33,7 +33,7 @@ def require_second_derivatives(problem: StatedProblem, what: str) -> None:
             f"{what} cannot be combined with experiments or an estimated sigma. Use compile() and "
             "optimize(), whose result has a covariance."
         )
-    if (key := derivation.moving_switch(problem)) is not None:
+    if (key := moving_switch(problem)) is not None:
         raise InputError(
             f"{what} cannot be combined with a switch or an event in time that the free {key} "
             "moves. Use compile() and optimize(method='slsqp'), or smooth the switch."

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from symlmm.codegen.jumps import warn_of_jumps
 from symlmm.errors import InputError
 from symlmm.native import machine
-from symlmm.ode.engine import derivation, weights
+from symlmm.ode.engine import weights
+from symlmm.ode.engine.derivation.cuts import unseen_jumps
 from symlmm.ode.engine.mesh import ControlChoice
 from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.shooting.refinement import Plan
@@ -52,7 +53,7 @@ class ControlProblem(StatedProblem):
         times: ArrayLike | None = None,
         rtol: float | None = None,
         atol: float | Mapping[Variable, float] | None = None,
-        max_steps: int = 200_000,
+        max_steps: int = settings.DEFAULT_MAX_STEPS,
         controls: ControlChoice = None,
         history: Inputs | None = None,
         adjoint_history: Inputs | None = None,
@@ -129,7 +130,7 @@ class ControlProblem(StatedProblem):
             raise InputError(f"tolerance must lie between 1e-9 and 0.1, not {tolerance}.")
         plan, sweeps = self._shooting
         start = read_guess(sweeps, guess, fills_in=True)
-        warn_of_jumps(derivation.unseen_jumps(self))
+        warn_of_jumps(unseen_jumps(self))
         best, setup = newton.solve(sweeps, plan, start, options, machine.thread_count(threads))
         plain = replace(setup, has_derivatives=False, is_for_shooting=False)
         best._solver = partial(ControlSolver, plain, threads)

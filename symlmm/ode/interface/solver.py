@@ -15,8 +15,11 @@ from symlmm.codegen.render import Code
 from symlmm.errors import InputError, IntegrationError, warn
 from symlmm.native import machine
 from symlmm.native.library import load
-from symlmm.ode.engine import derivation, diagnostics
+from symlmm.native.waiting import announced
+from symlmm.ode.engine import diagnostics
 from symlmm.ode.engine.default_grid import DefaultGrid
+from symlmm.ode.engine.derivation.cuts import unseen_jumps
+from symlmm.ode.engine.derivation.source import generate
 from symlmm.ode.engine.experiments import Experiments
 from symlmm.ode.engine.kernel import NAME
 from symlmm.ode.engine.session import Session
@@ -56,7 +59,8 @@ class ControlSolver:
     """
 
     def __init__(self, setup: Setup, threads: int | None = None) -> None:
-        code, step_work = derivation.generate(setup, NAME)
+        with announced("deriving"):
+            code, step_work = generate(setup, NAME)
         self.__setstate__(_Pickled(setup=setup, threads=threads, code=code, step_work=step_work))
 
     def __getstate__(self) -> _Pickled:
@@ -69,7 +73,7 @@ class ControlSolver:
         self._threads = machine.thread_count(state.threads)
         self._sweeps = Sweeps(load(state.code), state.setup, state.step_work)
         self._setup, self._default = self._sweeps.setup, DefaultGrid(self._sweeps)
-        self._jumps = derivation.unseen_jumps(self.problem)
+        self._jumps = unseen_jumps(self.problem)
         self._has_hessian = False
         self._free_count = state.setup.free_count
         self._fixed = read_parameters(self.problem, {})[len(self.problem.free) :]

@@ -15,10 +15,11 @@ from symlmm.data.table import Lookup, numbered
 from symlmm.errors import InputError
 from symlmm.ode.statement.derivatives import KnownDerivatives
 from symlmm.ode.statement.events import Event, Experiment
+from symlmm.ode.statement.shapes import repeated
 from symlmm.schemes.display import Displayed, Row
 from symlmm.types import Array, Bounds, Formula, Numbers, Relation, Variable
 
-MAX_STATES = 1000
+MAX_STATES = 10_000
 
 
 class StatedProblem(Displayed):
@@ -58,7 +59,15 @@ class StatedProblem(Displayed):
 
         rates = {x: formulas.expression(dynamics[x], f"the dynamics of {x}") for x in self.states}
         self._derivatives = KnownDerivatives(rates, self.time)
-        self.dynamics = {x: self._checked(rates[x], f"the dynamics of {x}") for x in self.states}
+        self.dynamics = {
+            x: self._derivatives.substituted(rate, f"the dynamics of {x}")
+            for x, rate in rates.items()
+        }
+        self.shapes, self.unshaped = repeated(self.dynamics, [*self.parameters], self.time)
+        terms = [(shape.rows[0], shape.term) for shape in self.shapes]
+        for row, rate in (*enumerate(self.unshaped), *terms):
+            if rate != 0:
+                self._checked(rate, f"the dynamics of {self.states[row]}")
         arguments.keyed(initial, "initial", self.dynamics)
         if missing := [x for x in self.states if x not in initial]:
             raise InputError(f"initial lacks a value for {arguments.listing(missing)}.")
@@ -158,7 +167,8 @@ class StatedProblem(Displayed):
 
     @property
     def rates(self) -> list[sp.Expr]:
-        return [*self.dynamics.values(), self.running_cost]
+        """All formulas in the dynamics, with one term for each shape; and the running cost."""
+        return [*self.unshaped, *(shape.term for shape in self.shapes), self.running_cost]
 
     @property
     def settings(self) -> list[sp.Expr]:

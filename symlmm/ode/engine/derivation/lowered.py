@@ -1,0 +1,89 @@
+"""A problem in the kernel's symbols."""
+
+from collections.abc import Sequence
+
+import sympy as sp
+
+from symlmm.adjoint.lagrangian import lagrangian
+from symlmm.codegen import expressions
+from symlmm.codegen.expressions import Names, gradient, lower, symbols
+from symlmm.formulas import used
+from symlmm.ode.engine.derivation.switches import TIME, Switches
+from symlmm.ode.statement.problem import StatedProblem
+from symlmm.ode.statement.shapes import Shape
+from symlmm.types import Variable
+
+
+class LoweredProblem:
+    """The problem in the kernel's symbols, on the fraction s = t/T of the horizon.
+
+    The horizon T follows the parameters in p, and the running cost follows the states in y.
+    """
+
+    def __init__(self, problem: StatedProblem, has_loops: bool = True) -> None:
+        self.y = symbols("y[{}]", len(problem.states))
+        self.u = symbols("u[{}]", len(problem.controls))
+        *self.p, self.horizon = symbols("p[{}]", len(problem.parameters) + 1)
+        theirs = (*problem.states, *problem.controls, *problem.parameters, problem.time)
+        ours = (*self.y, *self.u, *self.p, sp.Rational(problem.start) + self.horizon * TIME)
+        self.names = dict(zip(theirs, ours, strict=True)) | problem.tables
+        self.varying = self.p if problem.horizon.is_number else [*self.p, self.horizon]
+        self.free = self.p[: len(problem.free)]
+        self.free += [self.horizon] * bool(used(problem.horizon) & set(problem.free))
+        self.switches = Switches([*self.p, self.horizon], bool(problem.tables))
+        rates = problem.unshaped if has_loops else problem.dynamics.values()
+        self.rates = [self.rate(rate, self.names) for rate in (*rates, problem.running_cost)]
+        self.looped = [  # each shape's term, for the numbers `at` and the `factor` of one of them
+            sp.Symbol("factor") * self.rate(shape.term, self.names | slot_names(problem, shape))
+            for shape in (problem.shapes if has_loops else ())
+        ]
+        self.hamiltonian = weighted_sum(symbols("q[{}]", len(self.rates)), self.rates)
+
+    def rate(self, formula: sp.Expr, names: Names) -> sp.Expr:
+        return self.horizon * self.switches.replaced(lower(formula, names))
+
+    def change(
+        self, value: sp.Expr, with_time: bool = False, more: Sequence[sp.Symbol] = ()
+    ) -> sp.Expr:
+        """Its tangent by the controls, the parameters and perhaps the time, in lane d."""
+        present = sorted(
+            value.free_symbols & {*self.u, *self.varying, *more, *[TIME] * with_time}, key=str
+        )
+        changes = {x: sp.Symbol(f"d{x}[d]") for x in present}
+        return sp.Add(
+            *(changes[x] * by for x, by in zip(present, gradient(value, present), strict=True))
+        )
+
+    def additions(
+        self, value: sp.Expr, **targets: Sequence[sp.Symbol]
+    ) -> list[tuple[str, sp.Expr]]:
+        """The nonzero derivatives of `value`, each with the place that it is added to."""
+        targets = targets or {"by_y": self.y, "by_u": self.u, "by_p": self.varying}
+        places = [f"{name}[{k}] +=" for name, by in targets.items() for k in range(len(by))]
+        derivatives = gradient(value, [symbol for by in targets.values() for symbol in by])
+        return [(place, d) for place, d in zip(places, derivatives, strict=True) if d != 0]
+
+    def jacobian(self) -> dict[tuple[int, int], sp.Expr]:
+        column = {symbol: k for k, symbol in enumerate(self.y)}
+        return {
+            (row, column[symbol]): entry
+            for row, rate in enumerate(self.rates[:-1])
+            for symbol in sorted(rate.free_symbols & column.keys(), key=column.__getitem__)
+            if (entry := expressions.derivative(rate, symbol)) != 0
+        }
+
+
+def slot_names(problem: StatedProblem, shape: Shape) -> dict[Variable, sp.Symbol]:
+    """at[0] is the number of the state whose rate the term adds to."""
+    return {
+        key: sp.Symbol(f"{'y' if key in problem.dynamics else 'p'}[at[{k}]]")
+        for k, key in enumerate(shape.slots, start=1)
+    }
+
+
+def weighted_sum(multipliers: Sequence[sp.Symbol], values: Sequence[sp.Expr]) -> sp.Expr:
+    """The Lagrangian of the constraints that give each of these values a name."""
+    pairs = [
+        (q, -value) for q, value in zip(multipliers, values, strict=True) if not value.is_number
+    ]
+    return lagrangian([q for q, _ in pairs], [residual for _, residual in pairs])

@@ -1,0 +1,106 @@
+"""The order in which a step's linear system is eliminated, and the entries that then fill in."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from symlmm.types import Indices
+
+_FEWEST_STATES = 30
+_INDIRECTION = 2  # what an operation of the sparse elimination costs, in those of the banded one
+
+
+@dataclass(frozen=True, kw_only=True)
+class Factors:
+    """The symmetric pattern of L and U by rows, and where each of the Jacobian's entries goes."""
+
+    starts: list[int]
+    diagonals: list[int]
+    columns: list[int]
+    slots: list[list[int]]  # [whether it is transposed][entry]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Elimination:
+    order: list[int]  # each state's place
+    band: int
+    factors: Factors | None  # if the sparse one is cheaper
+    work: float
+
+
+def elimination(count: int, entries: Sequence[tuple[int, int]]) -> Elimination:
+    rows, columns = np.array([(0, 0), *entries]).T
+    order, band = _band_order(count, rows, columns)
+    banded = Elimination(
+        order=order.tolist(),
+        band=band,
+        factors=None,
+        work=count * (band + 1) * min(2 * band + 1, count / 3 + 1),
+    )
+    if count < _FEWEST_STATES or band <= 2:
+        return banded
+    order = _least_degree_order(count, rows, columns)
+    later = _filled(count, order[rows], order[columns])
+    work = _INDIRECTION * sum((len(row) + 1) ** 2 for row in later)
+    if work >= banded.work:
+        return banded
+    return Elimination(
+        order=order.tolist(),
+        band=0,
+        factors=_factors(later, order[rows[1:]], order[columns[1:]]),
+        work=work,
+    )
+
+
+def _band_order(count: int, rows: Indices, columns: Indices) -> tuple[Indices, int]:
+    """A place for each state that brings the entries near the diagonal, and how near."""
+    orders = [np.arange(count)]
+    if abs(rows - columns).max() > 2:
+        from scipy.sparse import csgraph, csr_matrix
+
+        pattern = csr_matrix((np.ones(len(rows)), (rows, columns)), shape=(count, count))
+        orders.append(np.argsort(csgraph.reverse_cuthill_mckee(pattern)))
+    widths = [int(abs(order[rows] - order[columns]).max()) for order in orders]
+    return orders[int(np.argmin(widths))], min(widths)
+
+
+def _least_degree_order(count: int, rows: Indices, columns: Indices) -> Indices:
+    """SuperLU's, which SciPy gives only with the factors of some matrix."""
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    pattern = sparse.csc_matrix((np.ones(len(rows)), (rows, columns)), shape=(count, count))
+    matrix = sparse.csc_matrix(pattern + pattern.T + 4 * count * sparse.identity(count))
+    factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    return factors.perm_c.astype(np.intp)
+
+
+def _filled(count: int, rows: Indices, columns: Indices) -> list[set[int]]:
+    """U's columns in each row. Eliminating a row passes them on to the first among them."""
+    later: list[set[int]] = [set() for _ in range(count)]
+    for i, j in zip(
+        np.minimum(rows, columns).tolist(), np.maximum(rows, columns).tolist(), strict=True
+    ):
+        if i < j:
+            later[i].add(j)
+    for row in filter(None, later):
+        first = min(row)
+        later[first] |= row - {first}
+    return later
+
+
+def _factors(later: list[set[int]], rows: Indices, columns: Indices) -> Factors:
+    count = len(later)
+    i, j = (
+        np.repeat(np.arange(count), list(map(len, later))),
+        np.array([k for row in later for k in row], np.intp),
+    )
+    diagonal = np.arange(count) * (count + 1)
+    flat = np.sort(np.concatenate([i * count + j, j * count + i, diagonal]))
+    return Factors(
+        starts=np.searchsorted(flat, np.arange(count + 1) * count).tolist(),
+        diagonals=np.searchsorted(flat, diagonal).tolist(),
+        columns=(flat % count).tolist(),
+        slots=np.searchsorted(flat, [rows * count + columns, columns * count + rows]).tolist(),
+    )
