@@ -16,16 +16,27 @@ def _in_casadi(problem):
     import casadi as ca
 
     x, p = ca.SX.sym("x", len(problem.states)), ca.SX.sym("p", len(problem.parameters))
-    names = {key: sp.Symbol(f"z{k}") for k, key in enumerate((*problem.states, *problem.parameters))}
+    names = {
+        key: sp.Symbol(f"z{k}") for k, key in enumerate((*problem.states, *problem.parameters))
+    }
     formulas = [f.xreplace(names) for f in (*problem.dynamics.values(), problem.terminal_cost)]
     *rates, cost = sp.lambdify([*names.values()], formulas)(*ca.vertsplit(ca.vertcat(x, p)))
-    system, start = {"x": x, "p": p, "ode": ca.cse(ca.vertcat(*rates))}, [*map(float, problem.initial.values())]
+    system, start = (
+        {"x": x, "p": p, "ode": ca.cse(ca.vertcat(*rates))},
+        [*map(float, problem.initial.values())],
+    )
 
     def at(rtol):
         options = {"reltol": rtol, "abstol": rtol / 1000, "linear_solver": "csparse"}
-        run, q = ca.integrator("run", "cvodes", system, 0, float(problem.horizon), options), ca.MX.sym("q", p.numel())
+        run, q = (
+            ca.integrator("run", "cvodes", system, 0, float(problem.horizon), options),
+            ca.MX.sym("q", p.numel()),
+        )
         value = ca.Function("cost", [x], [cost])(run(x0=start, p=q)["xf"])
-        both, alone = ca.Function("both", [q], [value, ca.gradient(value, q)]), ca.Function("alone", [q], [value])
+        both, alone = (
+            ca.Function("both", [q], [value, ca.gradient(value, q)]),
+            ca.Function("alone", [q], [value]),
+        )
         point = [*problem.parameters.values()]
         return lambda: [alone(point).full()], lambda: [part.full() for part in both(point)]
 
@@ -62,18 +73,40 @@ def _loosest(tool, exact):
 
 
 def stiff_systems():
-    table(f"At a relative error of {ERROR:g}", "system", "states", "value", "CVODES", "gradient", "CVODES")
+    table(
+        f"At a relative error of {ERROR:g}",
+        "system",
+        "states",
+        "value",
+        "CVODES",
+        "gradient",
+        "CVODES",
+    )
     for build, size in ((large.sheet, 20), (large.hub, 300), (large.network, 300)):
         ours = _ours(problem := build(size))
         exact = ours(1e-11)[1]()
         calls = (_loosest(tool, exact) for tool in (ours, _in_casadi(problem)))
-        value, gradient, theirs, their_gradient = best_times(*(c for pair in calls for c in pair), seconds=0.3, rounds=2)
+        value, gradient, theirs, their_gradient = best_times(
+            *(c for pair in calls for c in pair), seconds=0.3, rounds=2
+        )
         ratios = f"{theirs / value:.2f}×", f"{their_gradient / gradient:.2f}×"
-        row(build.__name__, len(problem.states), duration(value), ratios[0], duration(gradient), ratios[1])
+        row(
+            build.__name__,
+            len(problem.states),
+            duration(value),
+            ratios[0],
+            duration(gradient),
+            ratios[1],
+        )
 
 
 def building():
-    table("A sheet by BDF4, with an empty cache", "states", "SymPy's formulas and the problem", "compile")
+    table(
+        "A sheet by BDF4, with an empty cache",
+        "states",
+        "SymPy's formulas and the problem",
+        "compile",
+    )
     for side in (25, 100):
         began = time.perf_counter()
         problem, stated = large.sheet(side), time.perf_counter()

@@ -1,5 +1,7 @@
 """A sparse program with exact second derivatives, solved by Uno's interior-point method."""
 
+import signal
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, ParamSpec, Protocol, TypeAlias, TypeVar
@@ -53,6 +55,7 @@ class _Calls:
     def __init__(self) -> None:
         self.failure: IntegrationError | None = None
         self.error: BaseException | None = None
+        self._is_first = True
 
     def keep(self, error: BaseException) -> None:
         self.error = self.error or error
@@ -60,6 +63,9 @@ class _Calls:
     def guarded(self, function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
         def call(*given: Arguments.args, **named: Arguments.kwargs) -> Value:
             try:
+                if self._is_first:
+                    self._is_first = False
+                    _take_back_interrupts()
                 return function(*given, **named)
             except IntegrationError as error:
                 self.failure = error
@@ -68,6 +74,13 @@ class _Calls:
             raise ArithmeticError
 
         return call
+
+
+def _take_back_interrupts() -> None:
+    """Uno puts in a handler of its own, with which a second Ctrl-C kills the process."""
+    handler = signal.getsignal(signal.SIGINT)
+    if handler is not None and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, handler)
 
 
 def solve(
@@ -151,6 +164,8 @@ def solve(
     if calls.error:
         raise calls.error
     status, solution = result.optimization_status.name, result.solution_status.name
+    if status == "USER_INTERRUPTION":
+        raise KeyboardInterrupt
     bounds = np.add(result.lower_bound_dual_solution, result.upper_bound_dual_solution)
     return Ending(
         point=inside(np.array(result.primal_solution)),

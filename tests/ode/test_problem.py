@@ -37,10 +37,10 @@ GOOD = {
         ({"controls": u}, r"list or tuple, as in \[u\]"),
         ({"controls": [u, x]}, "declared twice"),
         ({"free": [v]}, "Unknown symbol v in free"),
-        ({"bounds": {x: (0, 1)}}, "path_constraints"),
+        ({"bounds": {x: (1, 0)}}, "lower <= upper"),
         ({"bounds": {u: (1, 0)}}, "lower <= upper"),
         ({"terminal_constraints": [x == 0]}, "sympy.Eq"),
-        ({"path_constraints": [sp.Eq(x, 0)]}, "takes inequalities"),
+        ({"path_constraints": [sp.Ne(x, 0)]}, "takes relations"),
         ({"measurements": [symlmm.Measurement(x, [2], [0])]}, "between 0 and the horizon"),
         (
             {"measurements": [symlmm.Measurement(x, [1], [0])], "horizon": k},
@@ -90,7 +90,7 @@ def test_bad_settings(options, message):
         (lambda s: s.value_and_grad(np.zeros(22)), "give 23 numbers"),
         (lambda s: s.value_and_grad(np.zeros((23, 5))), "23 columns"),
         (lambda s: s.value_and_grad(np.full(23, np.nan)), "NaN at index 0"),
-        (lambda s: s.optimize({u: 0}, method="newton"), "method must be one of"),
+        (lambda s: s.optimize({u: 0}, method="simplex"), "method must be one of"),
     ],
 )
 def test_bad_calls(call, message):

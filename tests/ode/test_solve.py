@@ -73,7 +73,9 @@ def test_callbacks_and_ctrl_c_end_the_search(mass):
         "Stopped by the callback",
         [*best.history[1:]],
     )
-    best = mass.solve(callback=lambda now: os.kill(os.getpid(), signal.SIGINT))
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's & ignores it
+    best = mass.solve(callback=lambda now: [os.kill(os.getpid(), signal.SIGINT) for _ in range(3)])
+    signal.signal(signal.SIGINT, before)
     assert not best.success and best.message.startswith("Interrupted") and best.iterations <= 2
     with pytest.raises(ZeroDivisionError):
         mass.solve(callback=lambda now: 1 / 0)
