@@ -11,8 +11,8 @@ from tests import large
 ERROR = 1e-5
 
 
-def _in_casadi(problem):
-    """For a tolerance: the value alone, and with its adjoint gradient. The solves are sparse."""
+def _in_casadi(problem, linear_solver):
+    """For a tolerance: the value alone, and with its adjoint gradient. Both solvers are sparse."""
     import casadi as ca
 
     x, p = ca.SX.sym("x", len(problem.states)), ca.SX.sym("p", len(problem.parameters))
@@ -27,7 +27,7 @@ def _in_casadi(problem):
     )
 
     def at(rtol):
-        options = {"reltol": rtol, "abstol": rtol / 1000, "linear_solver": "csparse"}
+        options = {"reltol": rtol, "abstol": rtol / 1000, "linear_solver": linear_solver}
         run, q = (
             ca.integrator("run", "cvodes", system, 0, float(problem.horizon), options),
             ca.MX.sym("q", p.numel()),
@@ -85,11 +85,12 @@ def stiff_systems():
     for build, size in ((large.sheet, 20), (large.hub, 300), (large.network, 300)):
         ours = _ours(problem := build(size))
         exact = ours(1e-11)[1]()
-        calls = (_loosest(tool, exact) for tool in (ours, _in_casadi(problem)))
-        value, gradient, theirs, their_gradient = best_times(
+        peers = (_in_casadi(problem, name) for name in ("csparse", "qr"))
+        calls = (_loosest(tool, exact) for tool in (ours, *peers))
+        value, gradient, *others = best_times(
             *(c for pair in calls for c in pair), seconds=0.3, rounds=2
         )
-        ratios = f"{theirs / value:.2f}×", f"{their_gradient / gradient:.2f}×"
+        ratios = f"{min(others[::2]) / value:.2f}×", f"{min(others[1::2]) / gradient:.2f}×"
         row(
             build.__name__,
             len(problem.states),
