@@ -186,3 +186,15 @@ def test_a_shoreline_stops_the_run(steady):
     inputs = {h: np.maximum(1 - grid.x / 8, 0), m: 0, b: grid.x / 8}
     with pytest.raises(symlmm.IntegrationError, match=r"x = 8.*shoreline on a sloping bed"):
         law.compile(grid=grid, horizon=1).simulate(inputs)
+
+
+def test_even_rain_beside_a_nonlinear_friction():
+    shower = symlmm.Table([0, 600], [0, 1e-4], "linear")
+    source = {h: shower(t), m: -k * m * abs(m) / h ** sp.Rational(7, 3)}
+    law = symlmm.BalanceLaw(WATER, 6, {g: 9.81, k: 0.009}, source=source, time=t, positive=[h])
+    solver = law.compile(grid=symlmm.Grid(0, 1000, 100), horizon=600)
+    run = solver.simulate({h: 1, m: 1})
+    times = np.linspace(0, 600, 6001)
+    depths = 1 + 1e-4 * times**2 / 1200
+    np.testing.assert_allclose(run[h], depths[-1], rtol=1e-5)
+    np.testing.assert_allclose(1 / run[m], 1 + 5.4 * np.mean(depths ** (-7 / 3)), rtol=1e-3)

@@ -78,7 +78,8 @@ class CellState:
                 for u, k, rate in zip(unknown, sourced, rates, strict=True)
             }
         if steps > 1:  # so that what follows need not wait for three divisions in a row
-            self.taped += [value for value in (kept, *rates) if value.is_Symbol]
+            # What is alike in all cells, such as rain, is worked out before the loop instead.
+            self.taped += [value for value in (kept, *rates) if program.loop([value]).lines]
         for k, rate in zip(sourced, rates, strict=True):
             self.implicit[k] = weight * rate
             self.explicit[k] = kept * AHEAD * rate if model.looks_ahead else sp.S.Zero
