@@ -95,6 +95,7 @@ typedef struct {
     double lower[1], spacing[1], dt;
     int boundary[2];                /* low side, then high side, of each axis */
     double shifts[3][1];            /* the cells that each population moves in a step */
+    int is_aligned;                 /* whether those are all whole numbers */
     long ghosts, reach;             /* the cells that any stage, and a regular step, reaches */
     const broadwell_segment *forward, *discrete, *continuous;
 

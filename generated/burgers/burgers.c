@@ -244,6 +244,7 @@ typedef struct {
     double *data;            /* DATA fields */
     double *by_controls;     /* its own share */
     long tape_stride, first_tape_row;
+    long drift;              /* of the first population's origin in a step; see set_phase */
     int form;                /* of the initial data */
     Fault *fault;            /* where to report one; NULL if these steps were checked before */
 } Tile;
@@ -304,7 +305,7 @@ static long drift_room(const Problem *problem)
 {
     const long last_block = problem->steps + 1 - (problem->blocks - 1) * problem->block_steps;
     const long steps = most(problem->block_steps, last_block);
-    return round_up((problem->resident_blocks * steps + LEVELS) * problem->reach, 8);
+    return round_up((problem->resident_blocks * steps + LEVELS) * problem->reach + 2 * LANES, 8);
 }
 
 enum { SLOT_TABLE = (SLOTS * sizeof(Slot) / sizeof(double) + 8) / 8 * 8 };
@@ -331,6 +332,23 @@ static Box widened(const Tile *tile, long margin)
     return box;
 }
 
+/* The cells since the last vector boundary. A store across one takes twice as long. */
+static long misalignment(const double *cell) { return (uintptr_t)cell / sizeof(double) % LANES; }
+
+static long drift_of(const Problem *problem, int j)
+{
+    return j < POPULATIONS && problem->is_aligned ? -(long)problem->shifts[j][0] : 0;
+}
+
+/* Places a slot that is about to be filled as if its origins had drifted since tape row 0. Then all
+ * levels of a population share their vector boundaries, and the first shares them with the tape. */
+static void set_phase(const Tile *tile, Slot *slot, long row)
+{
+    for (int j = 0; j < SLOT_FIELDS; j++)
+        slot->field[j] += (long)((unsigned long)(row * drift_of(tile->problem, j)) % LANES)
+            - misalignment(slot->field[j]);
+}
+
 /* Tile number `index`, in this memory. */
 static void place_tile(Tile *tile, const Problem *problem, long index, double *memory)
 {
@@ -355,6 +373,7 @@ static void place_tile(Tile *tile, const Problem *problem, long index, double *m
     tile->data = tile->blend + TAPED * tile->size;
     memcpy(tile->context.p, problem->parameters, sizeof problem->parameters);
     tile->context.tables = problem->tables;
+    tile->drift = drift_of(problem, 0);
 }
 
 static void deal_slots(Tile *tile)
@@ -479,6 +498,16 @@ static inline void enter_stage(Tile *tile, const Stage *stage, long n, const Box
 
 enum { GATHERED = 32 };
 
+/* Whether the compiler has vectors that hold a stencil, and can shift cells between them. */
+#if defined(__has_builtin) && (defined(__AVX512F__) || defined(__AVX2__))
+#if __has_builtin(__builtin_shufflevector)
+#define NESTS 1
+#endif
+#endif
+#ifndef NESTS
+#define NESTS 0
+#endif
+
 /* One term of a stage for one field: a product of stencils along the axes, alike in all cells. */
 typedef struct {
     long offset;           /* of the first point, from the cell that is computed */
@@ -490,6 +519,8 @@ typedef struct {
 typedef struct {
     const Stage *stage;
     double omega;
+    int is_nested;         /* whether its terms are all the levels, interpolated; see gather_nested */
+    double ratios[LEVELS]; /* then each one's weight, over those of the first and of the one before */
     Shift shifts[ADJOINT_FIELDS][LEVELS];
 } Plan;
 
@@ -539,6 +570,13 @@ static void make_plan(const Tile *tile, const Stage *stage, Plan *plan)
         ? weight / (problem->epsilon + implicit) : 1;
     if (stage->opens && tile->form == BURGERS_AS_VARIABLES)
         plan->omega = 0; /* to start at equilibrium */
+    plan->is_nested = NESTS && !problem->is_aligned && stage->term_count == LEVELS;
+    for (int k = 0; k < LEVELS && plan->is_nested; k++) {
+        const burgers_term *terms = stage->terms;
+        plan->is_nested = terms[k].slot == k && terms[k].weight != 0 && !terms[k].linear
+            && fabs(terms[0].lag) == 1 && terms[k].lag == (k + 1) * terms[0].lag;
+        plan->ratios[k] = k ? terms[k].weight / (terms[k - 1].weight * terms[0].weight) : 1;
+    }
     for (int j = 0; j < tile->fields; j++)
         for (int k = 0; k < stage->term_count; k++) {
             const double lag = stage->terms[k].lag, moves = j < POPULATIONS ? ceil(fabs(lag)) : 0;
@@ -587,10 +625,66 @@ static inline void gather_cells(const Tile *tile, const Plan *plan, int j, long 
     for (int i = 0; i < GATHERED; i++) to[at + i] = sum[i];
 }
 
+#if NESTS
+typedef double Vector __attribute__((vector_size(LANES * sizeof(double)), aligned(sizeof(double)),
+    may_alias));
+#define VECTOR(cells) (*(const Vector *)(cells))
+
+/* The cells that lie k before those of the vector b, which follows a. */
+#ifdef __AVX512F__
+#define BEFORE(a, b, k) __builtin_shufflevector(a, b, 8 - k, 9 - k, 10 - k, 11 - k, 12 - k, 13 - k, 14 - k, 15 - k)
+#else
+#define BEFORE(a, b, k) __builtin_shufflevector(a, b, 4 - k, 5 - k, 6 - k, 7 - k)
+#endif
+
+/* The same sum by Horner's rule, S (w0 f0 + S (w1 f1 + ...)), on whole vectors. That takes one
+ * stencil a level, and the inner sums stay in registers. */
+static void gather_nested(const Tile *tile, const Plan *plan, int j, long at, long count,
+    double *to)
+{
+    const Shift *shift = &plan->shifts[j][0];
+    const long ahead = shift->offset + STENCIL - 1,
+        run_up = round_up((LEVELS - 1) * (STENCIL - 1), LANES);
+    const double *f0 = tile->slots[0].field[j] + at + 1 * ahead;
+    const double w0_0 = plan->ratios[0] * shift->weights[0][3];
+    const double w0_1 = plan->ratios[0] * shift->weights[0][2];
+    const double w0_2 = plan->ratios[0] * shift->weights[0][1];
+    const double w0_3 = plan->ratios[0] * shift->weights[0][0];
+    Vector last0 = {0};
+    const double *f1 = tile->slots[1].field[j] + at + 2 * ahead;
+    const double w1_0 = plan->ratios[1] * shift->weights[0][3];
+    const double w1_1 = plan->ratios[1] * shift->weights[0][2];
+    const double w1_2 = plan->ratios[1] * shift->weights[0][1];
+    const double w1_3 = plan->ratios[1] * shift->weights[0][0];
+    for (long i = -run_up; i < count; i += LANES) {
+        const Vector sum1 = VECTOR(f0 + i) + w1_0 * VECTOR(f1 + i - 0) + w1_1 * VECTOR(f1 + i - 1)
+            + w1_2 * VECTOR(f1 + i - 2) + w1_3 * VECTOR(f1 + i - 3);
+        const Vector sum0 = w0_0 * sum1 + w0_1 * BEFORE(last0, sum1, 1)
+            + w0_2 * BEFORE(last0, sum1, 2) + w0_3 * BEFORE(last0, sum1, 3);
+        last0 = sum1;
+        if (i >= 0) *(Vector *)(to + at + i) = sum0;
+    }
+}
+#endif
+
+/* A nested stage takes whole vectors, as a regular one does. */
+static void widen_to_vectors(const Plan *plan, long *at, long *count)
+{
+    if (!plan->is_nested) return;
+    *count = round_up(*count + *at % LANES, LANES);
+    *at -= *at % LANES;
+}
+
 static void gather_row(const Tile *tile, const Plan *plan, long at, long count)
 {
     for (int j = 0; j < tile->fields; j++) {
         double *to = tile->slots[plan->stage->slot].field[j];
+#if NESTS
+        if (plan->is_nested && plan->shifts[j][0].points[0] == STENCIL) {
+            gather_nested(tile, plan, j, at, count, to);
+            continue;
+        }
+#endif
         if (count < GATHERED)
             for (long i = 0; i < count; i++) gather_cell(tile, plan, j, at + i, to);
         else /* the last group overlaps the one before */
@@ -688,7 +782,7 @@ static Edge edge_of(const Tile *tile, const Box *box, int side)
 }
 
 /* Fills the ghost cells beyond one side, and extends the box over them. */
-static void fill_side(const Tile *tile, Box *box, int side, int adjoint, const Slot *slot)
+static inline void fill_side(const Tile *tile, Box *box, int side, int adjoint, const Slot *slot)
 {
     const Problem *problem = tile->problem;
     const Edge edge = edge_of(tile, box, side);
@@ -709,13 +803,19 @@ static void fill_side(const Tile *tile, Box *box, int side, int adjoint, const S
     extend(box, side, ghosts);
 }
 
-/* Open sides go first, so that the corners they share with the others are images of them. */
-static void fill_ghosts(const Tile *tile, Box box, int adjoint, const Slot *slot)
+static inline void fill_ghosts(const Tile *tile, Box box, int adjoint, const Slot *slot)
 {
-    for (int open = 1; open >= 0; open--)
-        for (int side = 0; side < 2 * DIMENSION; side++)
-            if (touches(tile, &box, side) && is_open(tile->problem, side) == open)
-                fill_side(tile, &box, side, adjoint, slot);
+    const long cells = tile->problem->cells[0], ghosts = tile->problem->ghosts;
+    if (tile->bounded[0] && tile->problem->boundary[0] == BURGERS_PERIODIC && ghosts <= cells) {
+        for (long i = -tile->offset; i < ghosts - tile->offset; i++)
+            for (int j = 0; j < POPULATIONS; j++) {
+                slot->field[j][i + cells] = slot->field[j][i];
+                slot->field[j][i - ghosts] = slot->field[j][i + cells - ghosts];
+            }
+        return;
+    }
+    if (touches(tile, &box, 0)) fill_side(tile, &box, 0, adjoint, slot);
+    if (touches(tile, &box, 1)) fill_side(tile, &box, 1, adjoint, slot);
 }
 
 /* The transpose of fill_side on an open side. */
@@ -738,11 +838,9 @@ static void fold_side(const Tile *tile, Box *box, int side, const double *tape, 
 
 static double *tape_row(const Tile *tile, long row)
 {
-    return tile->tape + (row - tile->first_tape_row) * tile->tape_stride;
+    return tile->tape + (row - tile->first_tape_row) * tile->tape_stride
+        - (unsigned long)(-row * tile->drift) % LANES;
 }
-
-/* The cells since the last vector boundary. A store across one takes twice as long. */
-static long misalignment(const double *cell) { return (uintptr_t)cell / sizeof(double) % LANES; }
 
 /* Each new value overwrites the oldest one on its characteristic, which saves a third of the
  * memory traffic. So the origin of each field drifts against its velocity. */
@@ -766,9 +864,10 @@ static void general_stage(const Tile *tile, const Plan *plan, const Box *box, do
 {
     double *const *to = tile->slots[plan->stage->slot].field;
     for (long row = 0; row < row_count(box); row++) {
-        const long at = row_start(tile, box, row);
-        gather_row(tile, plan, at, row_length(box));
-        relax_row(row_length(box), plan->omega, tile->context.p,
+        long at = row_start(tile, box, row), count = row_length(box);
+        widen_to_vectors(plan, &at, &count);
+        gather_row(tile, plan, at, count);
+        relax_row(count, plan->omega, tile->context.p,
             to[0] + at, to[1] + at, u + at);
     }
 }
@@ -809,13 +908,17 @@ static void general_adjoint_stage(const Tile *tile, const Plan *plan, const Box 
     Box wide = *box;
     for (int side = 0; side < 2 * DIMENSION; side++)
         if (is_open_to(tile, box, side)) extend(&wide, side, tile->problem->ghosts);
-    for (long row = 0; row < row_count(&wide); row++)
-        gather_row(tile, plan, row_start(tile, &wide, row), row_length(&wide));
+    for (long row = 0; row < row_count(&wide); row++) {
+        long at = row_start(tile, &wide, row), count = row_length(&wide);
+        widen_to_vectors(plan, &at, &count);
+        gather_row(tile, plan, at, count);
+    }
     for (int side = 2 * DIMENSION - 1; side >= 0; side--)
         if (is_open_to(tile, box, side)) fold_side(tile, &wide, side, u, slot);
     for (long row = 0; row < row_count(box) && plan->omega > 0; row++) {
-        const long at = row_start(tile, box, row);
-        relax_adjoint_row(row_length(box), plan->omega, tile->context.p,
+        long at = row_start(tile, box, row), count = row_length(box);
+        widen_to_vectors(plan, &at, &count);
+        relax_adjoint_row(count, plan->omega, tile->context.p,
             slot->field[0] + at, slot->field[1] + at, u + at);
     }
 }
@@ -954,6 +1057,58 @@ static void take_forward_snapshot(Tile *tile, long index, const Stage *stage, lo
     take_snapshot(tile, index, tile->slots + LEVELS);
 }
 
+/* Repeats a regular step, after the one of this tape row and margin. The origins stay in registers:
+ * a short row takes hardly longer than the bookkeeping of a step in run_tile. */
+APART static void stride(Tile *tile, const Plan *plan, long steps, long row, long margin,
+    long reach, int on_a_side)
+{
+    const Tile own = *tile; /* which no call can change */
+    double *f0_0 = own.slots[0].field[0], *f0_1 = own.slots[1].field[0];
+    double *f1_0 = own.slots[0].field[1], *f1_1 = own.slots[1].field[1];
+    for (; steps > 0; steps--) {
+        const Box box = widened(&own, margin -= reach);
+        double *u = tape_row(&own, ++row);
+        double *new0 = f0_1 + plan->shifts[0][LEVELS - 1].offset;
+        double *new1 = f1_1 + plan->shifts[1][LEVELS - 1].offset;
+        const long start = row_start(&own, &box, 0), at = start - misalignment(u + start);
+        step_row((unsigned long)(start - at + row_length(&box) + LANES - 1) / LANES, plan->omega,
+            tile->context.p,
+            f0_0 + plan->shifts[0][0].offset + at,
+            f1_0 + plan->shifts[1][0].offset + at,
+            new0 + at, new1 + at, u + at);
+        if (on_a_side) fill_ghosts(tile, box, 0, &(Slot){ { new0, new1 } });
+        f0_1 = f0_0, f0_0 = new0;
+        f1_1 = f1_0, f1_0 = new1;
+    }
+    own.slots[0].field[0] = f0_0, own.slots[1].field[0] = f0_1;
+    own.slots[0].field[1] = f1_0, own.slots[1].field[1] = f1_1;
+}
+
+APART static void stride_back(Tile *tile, const Plan *plan, long steps, long row, long margin,
+    long reach, int on_a_side)
+{
+    const Tile own = *tile; /* which no call can change */
+    double *f0_0 = own.slots[0].field[0], *f0_1 = own.slots[1].field[0];
+    double *f1_0 = own.slots[0].field[1], *f1_1 = own.slots[1].field[1];
+    for (; steps > 0; steps--) {
+        const Box box = widened(&own, margin -= reach);
+        double *u = tape_row(&own, --row);
+        double *new0 = f0_1 + plan->shifts[0][LEVELS - 1].offset;
+        double *new1 = f1_1 + plan->shifts[1][LEVELS - 1].offset;
+        const long start = row_start(&own, &box, 0), at = start - misalignment(u + start);
+        step_adjoint_row((unsigned long)(start - at + row_length(&box) + LANES - 1) / LANES,
+            plan->omega, tile->context.p,
+            f0_0 + plan->shifts[0][0].offset + at,
+            f1_0 + plan->shifts[1][0].offset + at,
+            new0 + at, new1 + at, u + at);
+        if (on_a_side) fill_ghosts(tile, box, 1, &(Slot){ { new0, new1 } });
+        f0_1 = f0_0, f0_0 = new0;
+        f1_1 = f1_0, f1_0 = new1;
+    }
+    own.slots[0].field[0] = f0_0, own.slots[1].field[0] = f0_1;
+    own.slots[0].field[1] = f1_0, own.slots[1].field[1] = f1_1;
+}
+
 /* Takes a tile through a block, forwards or backwards, from the levels in `from` to those in `to`,
  * which may be NULL. Its results hold on its own cells and `spare` more on each side. */
 static void run_tile(Tile *tile, const Segment *segment, const Block *block, long spare,
@@ -974,8 +1129,13 @@ static void run_tile(Tile *tile, const Segment *segment, const Block *block, lon
     tile->fields = adjoint ? ADJOINT_FIELDS : POPULATIONS;
     if (block->fresh) deal_slots(tile);
     const long level_size = tile->fields * field_size(problem, halo);
+    const long regular = least(LEVELS, problem->steps),
+        extra_rows = row_of(problem->forward, regular) - regular;
+    const int strides = !recorded && !problem->probe_count
+        && !(adjoint && (is_open_to(tile, &widest, 0) || is_open_to(tile, &widest, 1)));
 
     for (int l = 0; l < (begin == outermost ? 1 : LEVELS); l++) {
+        set_phase(tile, tile->slots + l, begin - direction * (l + 1) + extra_rows);
         const Box box = widened(tile, margin + l * problem->reach);
         load_level(tile, &box, block->fresh, from + l * level_size, tile->slots + l);
         const long n = most(begin - 1 - l, 0);
@@ -988,6 +1148,7 @@ static void run_tile(Tile *tile, const Segment *segment, const Block *block, lon
         margin -= segment->reach;
         const long row = row_of(segment, n), snapshot = recorded ? problem->snapshot_index[n] : -1;
         const int is_ahead = !adjoint && segment->stages->ahead > 0;
+        if (!segment->stages->regular) set_phase(tile, tile->slots + LEVELS, n + extra_rows);
         for (int k = 0; k < segment->stage_count; k++) {
             const Stage *stage = segment->stages + k;
             const Box box = widened(tile, margin + stage->depth);
@@ -1005,6 +1166,13 @@ static void run_tile(Tile *tile, const Segment *segment, const Block *block, lon
         }
         rotate_slots(tile);
         if (snapshot >= 0 && !is_ahead) take_snapshot(tile, snapshot, tile->slots);
+        if (strides && segment->stage_count == 1 && segment->stages->regular
+            && segment->rows == 1) {
+            long steps = adjoint ? n - most(segment->first, end) : least(segment->last, end) - n;
+            (adjoint ? stride_back : stride)(tile, &plan, steps, row, margin, segment->reach,
+                on_a_side);
+            n += direction * steps, margin -= segment->reach * steps;
+        }
     }
     for (int l = 0; to && l < (end == problem->steps - outermost ? 1 : LEVELS); l++)
         store_level(tile, block->final, tile->slots + l, to + l * level_size);
@@ -1433,6 +1601,7 @@ Problem burgers_exported_problem(void)
         .dt = 0.05,
         .boundary = {0, 0},
         .shifts = {{1.0}, {-1.0}},
+        .is_aligned = 1,
         .ghosts = 2,
         .reach = 1,
         .tile = {120},

@@ -35,9 +35,11 @@ class Screening:
         return fields.values if fields.form == Form.VARIABLES else self.moments(fields.values)
 
     def require_adjoint(self, adjoint: AdjointName, has_gauges: bool) -> None:
+        if adjoint != "continuous":
+            return
         kernel = self._sweeps.kernel
         is_basic = kernel.is_plain and not kernel.inventory.looks_inside and not has_gauges
-        if adjoint == "continuous" and self._run.scheme.has_bdf_form and not is_basic:
+        if self._run.scheme.has_bdf_form and not is_basic:
             raise InputError(
                 "BDF's continuous adjoint cannot be combined with sources, fields, controls, "
                 "steady=, a varying flux, gauges, a running cost or an Inflow that looks inside. "
@@ -57,13 +59,16 @@ class Screening:
         if (model.slowness and self._run.scheme.steps <= 2) or not model.is_uniform:
             return  # the former is stable wherever its own checks pass
         states = self.conserved(inputs.fields)
-        ranges = [(state.item(state.argmin()), state.item(state.argmax())) for state in states]
+        ranges = []
+        for k in range(len(states)):  # iterating over an array ends in a slow error
+            state = states[k]
+            ranges.append((state.item(state.argmin()), state.item(state.argmax())))
         if not self.analysis.is_known_stable(ranges, inputs.parameters):
             self.analysis.warn_if_unstable(self._with_inflows(inputs), ranges, inputs.parameters)
 
     def warn_of_shocks(self, inputs: RunInputs, final: Array) -> None:
         run = self._run
-        is_damped = run.is_limited or run.scheme.order == 1 or run.epsilon >= run.dt / 2
+        is_damped = run.is_limited or run.epsilon >= run.dt / 2 or run.scheme.order == 1
         if is_damped or not run.model.is_uniform:
             return
         with self._sweeps.team.together():

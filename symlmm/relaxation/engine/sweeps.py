@@ -142,7 +142,9 @@ class Session:
     def __init__(self, sweeps: Sweeps, layout: Layout, pool: Pool["Session"]) -> None:
         self._ffi, self._lib, self._pool = sweeps.ffi, sweeps.lib, pool
         self._problem, self._callback = sweeps.problem(layout, sweeps.slab)
-        self._doubles = self._ffi.typeof("double[]")
+        self._pointer: Callable[[Array], Pointer] = partial(
+            self._ffi.from_buffer, self._ffi.typeof("double[]")
+        )
         self._work = self._pointer(allocate(self._lib.relaxation_workspace_size(self._problem)))
         model, self._steps = sweeps.run.model, sweeps.run.steps
         self._shapes = [(len(keys), *sweeps.shape) for keys in (model.conserved, model.populations)]
@@ -151,7 +153,8 @@ class Session:
         self.feed = Feed(sweeps.run, sweeps.kernel.inventory, sweeps.cells, sweeps.shape, halo)
         for name, array in self.feed.arrays.items():
             setattr(self._problem, name, self._pointer(array))
-        self._summed = len(model.parameters) + sweeps.kernel.has_running_cost
+        self._sums = np.empty(len(model.parameters) + sweeps.kernel.has_running_cost)
+        self._to_sums = self._pointer(self._sums)
         self._slowness = sweeps.run.slowness
         work = math.prod(self._shapes[Form.POPULATIONS]) * (self._steps + 100)
         self._direct = layout.threads == 1 and work < _SHORT_WORK
@@ -169,9 +172,6 @@ class Session:
         if self._lent:
             self._problem.snapshots, self._problem.probe_count, self._lent = self._ffi.NULL, 0, []
         self._pool.give_back(self, kind)
-
-    def _pointer(self, array: Array) -> Pointer:
-        return self._ffi.from_buffer(self._doubles, array)
 
     def _succeeds(self, call: Callable[[], int]) -> bool:
         if self._team.size > 1:
@@ -242,11 +242,17 @@ class Session:
         Any running cost follows the latter.
         """
         by_fields = np.empty(self._shapes[self._form])
-        by_parameters = np.empty(self._summed)
         call = partial(
             self._lib.relaxation_backward,
-            *(self._problem, ADJOINTS.index(adjoint), form, scale, self._pointer(terminal)),
-            *(self._form, self._initial, self._pointer(by_fields), self._pointer(by_parameters)),
+            self._problem,
+            ADJOINTS.index(adjoint),
+            form,
+            scale,
+            self._pointer(terminal),
+            self._form,
+            self._initial,
+            self._pointer(by_fields),
+            self._to_sums,
             self._work,
         )
-        return (by_fields, by_parameters) if self._succeeds(call) else None
+        return (by_fields, self._sums.copy()) if self._succeeds(call) else None

@@ -139,6 +139,8 @@ class Backend:
         """A field given as one number has one derivative."""
         values = by_symbol(self.model, derivatives)
         for key, given in inputs.items():
+            if type(given) is np.ndarray and given.ndim:
+                continue
             is_field = key not in self.model.parameters and key not in self.model.controls
             if is_field and arguments.is_single_number(given) and getattr(given, "is_number", True):
                 values[key] = self.team.sum(float(np.sum(values[key])))

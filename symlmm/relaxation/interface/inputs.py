@@ -1,5 +1,6 @@
 """The door for inputs: users' dicts in, checked arrays out; and results as dicts again."""
 
+import math
 from collections.abc import Sequence
 from typing import TypeAlias
 
@@ -12,6 +13,7 @@ from symlmm.arguments import BySymbol
 from symlmm.codegen import expressions
 from symlmm.errors import InputError
 from symlmm.native.machine import readable_size
+from symlmm.relaxation.engine.costs.final import sum_of_squares
 from symlmm.relaxation.engine.kernel import Form
 from symlmm.relaxation.engine.schedules.discretization import Discretization
 from symlmm.relaxation.engine.values import Fields, RunInputs, Start
@@ -33,16 +35,20 @@ class InputChecker:
             *model.fields,
             *model.controls,
         )
-        self._known = dict.fromkeys(keys)
+        self._known, self._needs_more = dict.fromkeys(keys), bool(model.fields or model.controls)
 
     def run_inputs(self, inputs: Inputs, data: Sequence[Variable] = ()) -> RunInputs:
         """`data` are the further fields that a cost reads."""
         model, known = self._model, self._known | dict.fromkeys(data) if data else self._known
+        if not data and (plain := self._plain(inputs)):
+            return plain
         arguments.keyed(inputs, "the inputs", known)
         for key in (*model.fields, *model.controls):
             if key not in inputs:
                 raise InputError(f"The inputs lack {key}; give a number, an array or a function.")
-        arrays = {key: self.stack([key], inputs, "The field")[0] for key in (*model.fields, *data)}
+        arrays = {}
+        for key in (*model.fields, *data):
+            arrays[key] = self.stack([key], inputs, "The field")[0]
         for key in model.controls:
             arrays[key] = self._coefficients(key, inputs[key])
         stated = {
@@ -59,6 +65,18 @@ class InputChecker:
             for u, values in zip(fields.keys, fields.values, strict=True):
                 arguments.finite(values, f"The initial {u}")
         return found
+
+    def _plain(self, inputs: Inputs) -> RunInputs | None:
+        """Arrays of the conserved variables and nothing else, as loops give, need few checks."""
+        model = self._model
+        if type(inputs) is not dict or tuple(inputs) != model.conserved or self._needs_more:
+            return None
+        for value in inputs.values():
+            if type(value) is not np.ndarray:
+                return None
+        values = self.stack(model.conserved, inputs, "The initial")
+        fields = Fields(form=Form.VARIABLES, keys=model.conserved, values=values)
+        return RunInputs(fields=fields, parameters=[*model.parameters.values()], data={})
 
     def _formula(self, u: Variable, value: sp.Expr) -> sp.Expr:
         setting = self._model.setting
@@ -122,7 +140,7 @@ class InputChecker:
         else:
             fields = [field(self._grid, given.get(key, 0.0), f"{role} {key}") for key in keys]
             stack = np.array(fields, order="C")
-        if np.count_nonzero(np.isfinite(stack)) < stack.size:  # printing a key is slow
+        if not math.isfinite(sum_of_squares(stack)):  # printing a key is slow
             for key, values in zip(keys, stack, strict=True):
                 arguments.finite(values, f"{role} {key}")
         return stack
@@ -142,9 +160,12 @@ def _is_plain(values: Array, grid: Grid) -> bool:
 
 
 def by_symbol(model: StatedModel, inputs: RunInputs) -> BySymbol[Numbers]:
-    values: BySymbol[Numbers] = BySymbol(zip(inputs.fields.keys, inputs.fields.values, strict=True))
-    values.update(zip(model.parameters, inputs.parameters, strict=True))
-    values.update(inputs.data)
+    values: BySymbol[Numbers] = BySymbol()
+    for k, key in enumerate(inputs.fields.keys):  # iterating over an array ends in a slow error
+        values[key] = inputs.fields.values[k]
+    if inputs.parameters or inputs.data:
+        values.update(zip(model.parameters, inputs.parameters, strict=True))
+        values.update(inputs.data)
     return values
 
 

@@ -16,6 +16,12 @@ from symlmm.types import Array, Variable
 DATA_ADVICE = "Give its values among the inputs, as in {x: grid.x}."
 
 
+def sum_of_squares(values: Array) -> float:
+    flat = values.ravel()
+    # On long vectors np.dot would wake BLAS threads, which then spin on our cores.
+    return float(np.vdot(flat, flat) if flat.size < 8192 else np.einsum("i,i", flat, flat))
+
+
 @dataclass(slots=True, kw_only=True)
 class Sensitivity:
     """A cost's sum over the cells, and the derivatives of that sum."""
@@ -80,10 +86,7 @@ class FinalCost:
             misfit = final - self.target
             if not all(self.tracked):
                 misfit[np.logical_not(self.tracked)] = 0
-            flat = misfit.ravel()
-            # On long vectors np.dot would wake BLAS threads, which then spin on our cores.
-            squares = np.vdot(flat, flat) if flat.size < 8192 else np.einsum("i,i", flat, flat)
-            total = float(squares) / 2
+            total = sum_of_squares(misfit) / 2
             if found is None:
                 return Sensitivity(total=total, by_final=misfit)
             found.total += total

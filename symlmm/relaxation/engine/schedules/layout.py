@@ -105,7 +105,8 @@ class Planner:
             sizes = [max(size, 4 * run.ghosts) for size in _PLANE_TILE]
         else:
             cell_bytes = 8 * run.scheme.steps * len(run.model.populations)
-            sizes = [max(self._room * _LINE_TILE_BYTES // cell_bytes, 256 * run.regular_reach)]
+            reaches = 256 if run.is_aligned else 400  # interpolating costs more than a cache miss
+            sizes = [max(self._room * _LINE_TILE_BYTES // cell_bytes, reaches * run.regular_reach)]
         return self._cut(sizes, max(sizes[0] // 10 // run.regular_reach, 2), tape)
 
     def _cut(self, sizes: list[int], steps: int, tape: Tape) -> Layout:

@@ -36,6 +36,7 @@ def problem_fields(run: Discretization, layout: Layout, slab: tuple[int, int]) -
         "dt": run.dt,
         "boundary": boundary_codes(grid),
         "shifts": run.shifts.tolist(),
+        "is_aligned": int(run.is_aligned),
         "ghosts": run.ghosts,
         "reach": run.regular_reach,
         **asdict(layout),
