@@ -198,3 +198,31 @@ def test_even_rain_beside_a_nonlinear_friction():
     depths = 1 + 1e-4 * times**2 / 1200
     np.testing.assert_allclose(run[h], depths[-1], rtol=1e-5)
     np.testing.assert_allclose(1 / run[m], 1 + 5.4 * np.mean(depths ** (-7 / 3)), rtol=1e-3)
+
+
+@pytest.mark.parametrize("speed, cells", [(1.2, 100), (1.2, 800), (4, 400)])
+def test_a_pulse_from_an_inflow_leaves_by_an_outflow(speed, cells):
+    pulse = symlmm.Inflow({v: sp.exp(-(((t - 0.5) / 0.15) ** 2))}, time=t)
+    grid = symlmm.Grid(0, 1, cells, (pulse, "outflow"))
+    solver = symlmm.BalanceLaw({u: v, v: u}, speed).compile(grid=grid, horizon=2.2)
+    run = solver.simulate({u: 0, v: 0}, gauges=[0.5])
+    assert abs(run.gauges[v].max() - 1) < 0.01
+    assert abs(run[u]).max() < 2e-3
+
+
+def test_gauges_read_formulas_in_place_time_and_controls():
+    law = symlmm.BalanceLaw({u: u}, 1, source={u: q}, space=x, time=t, controls=[q])
+    solver = law.compile(grid=symlmm.Grid(0, 20_000, 20), horizon=4000)
+    run = solver.simulate({u: 0, q: lambda t: t}, gauges=[1, 12_000], gauge_times=[0, 4000])
+    exact = [[1, 12_000], [8e6 + 1 + 16e6, 8e6 + 12_000 + 16e6]]
+    np.testing.assert_allclose(run.gauges[u + x + t * q], exact, atol=1e-6)
+    assert run.plot().axes[1].get_legend().get_texts()[1].get_text() == "x = 12000"
+    with pytest.raises(symlmm.SymlmmError, match="Unknown symbol v in the gauges"):
+        run.gauges[u + v]
+    with pytest.raises(symlmm.InputError, match="cannot hold the time"):
+        solver.simulate({u: t, q: 0})
+
+
+def test_a_derivative_of_the_state_is_refused_and_not_taken_for_zero():
+    with pytest.raises(symlmm.InputError, match="belong in the flux"):
+        symlmm.BalanceLaw({u: u}, 1, source={u: sp.Derivative(u, x, 2)}, space=x)

@@ -149,7 +149,9 @@ class Runner:
                 read = self._read(measured.gauges, probed, measured.rows, inputs)
                 misfit = measured(read, inputs.parameters)
                 if not all(np.isfinite(part).all() for part in misfit):
-                    raise IntegrationError(f"The misfit to a measurement {_UNDEFINED}")
+                    raise IntegrationError(
+                        f"The misfit to a measurement {_UNDEFINED} A sigma must stay positive."
+                    )
                 probed[...] = measured.gauges.seeds(misfit.by_fields[: len(final)])
             by_fields, by_parameters, by_data = self._backward(
                 session, inputs, adjoint, Form.VARIABLES, volume, found.by_final

@@ -87,6 +87,7 @@ class Backend:
         self, checked: RunInputs, levels: Indices | None, gauges: GaugeArray | None = None
     ) -> RelaxationRun:
         model, history, readings = self.model, None, None
+        splines = Splines(self.run, {q: checked.data[q].copy() for q in model.controls})
         found = self.runner.simulate(checked, levels, gauges, model.fields)
         if found.snapshots is not None:
             recorded = found.snapshots.swapaxes(0, 1)
@@ -94,7 +95,15 @@ class Backend:
         if gauges and found.readings is not None:
             arrays = found.readings.reshape(-1, *gauges.layout)
             readings = Readings(zip((*model.conserved, *model.fields), arrays, strict=True))
-            readings.parameters = dict(zip(model.parameters, checked.parameters, strict=True))
+            setting, times = model.setting, gauges.times
+            readings.others = {
+                **dict(zip(model.parameters, checked.parameters, strict=True)),
+                **dict(zip(setting.space, gauges.places.T, strict=True)),
+                setting.time: times[:, None],
+                **{
+                    q: splines(q, times)[:, None] for q in model.controls if q not in setting.spread
+                },
+            }
         return RelaxationRun(
             BySymbol(self.keyed(found.final, found.populations)),
             grid=self.local_grid,
@@ -103,7 +112,7 @@ class Backend:
             shown=model.conserved,
             gauges=gauges,
             readings=readings,
-            splines=Splines(self.run, {q: checked.data[q].copy() for q in model.controls}),
+            splines=splines,
         )
 
     def pullback(

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from itertools import chain, zip_longest
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
+import sympy as sp
 
 from symlmm import drawing
 from symlmm.data.measurement import Measurement
@@ -25,6 +27,7 @@ Panel: TypeAlias = Callable[["Axes"], None]
 
 _MOST_PANELS = 23
 _MOST_IN_A_LEGEND = 8
+_TITLE_WIDTH = 40  # letters
 
 
 class GaugeCurves(NamedTuple):
@@ -70,7 +73,9 @@ def fit(series: Measurement, fitted: Array) -> Panel:
         order = np.argsort(series.times)
         axes.plot(series.times, series.values, ".", color="0.5", markersize=3, label="measured")
         axes.plot(series.times[order], fitted[order], label="model")
-        axes.set(title=f"{drawing.label(series.expression)} at {_place(series.at)}", xlabel="t")
+        rounded = {x: sp.Float(x, 3) for x in series.expression.atoms(sp.Float)}
+        title = f"{drawing.label(series.expression.xreplace(rounded))} at {_place(series.at)}"
+        axes.set(title=textwrap.fill(title, _TITLE_WIDTH), xlabel="t")
         axes.legend()
 
     return draw
@@ -78,7 +83,7 @@ def fit(series: Measurement, fitted: Array) -> Panel:
 
 def _place(coordinates: Array | None) -> str:
     pairs = zip("xy", () if coordinates is None else coordinates, strict=False)
-    return ", ".join(f"{axis} = {value:.4g}" for axis, value in pairs)
+    return ", ".join(f"{axis} = {value:.6g}" for axis, value in pairs)
 
 
 def run(

@@ -82,6 +82,8 @@ class InputChecker:
         setting = self._model.setting
         known = (*setting.fields, *setting.space, *setting.parameters)
         advice = "Declare it in the model, or make a function of the formula with sympy.lambdify."
+        if value.has(setting.time, *setting.controls) or setting.derivatives([value]):
+            advice = "An initial formula cannot hold the time, a control or a field's derivative."
         return expressions.checked(value, f"the initial {u}", known, advice)
 
     def _coefficients(self, key: Variable, value: Value) -> Array:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from symlmm import arguments, formulas
 from symlmm.arguments import BySymbol
-from symlmm.errors import InputError
+from symlmm.errors import InputError, UnknownKeyError
 from symlmm.relaxation.engine.costs.measured import evaluated
 from symlmm.relaxation.engine.gauges import Gauges, checked_places, require_room
 from symlmm.relaxation.engine.schedules.discretization import Discretization
@@ -44,12 +44,16 @@ def gauge_array(
 
 
 class Readings(BySymbol[Array]):
-    """[time, gauge], for a conserved variable, a field, or a formula in them."""
+    """[time, gauge], for a conserved variable, a field, or a formula in them and in `others`."""
 
-    parameters: Mapping[Variable, float] = {}
+    others: Mapping[Variable, Array | float] = {}
 
     def __missing__(self, key: Variable) -> Array:
-        known: dict[Variable, Array | float] = {**self, **self.parameters}
+        known: dict[Variable, Array | float] = {**self, **self.others}
         if isinstance(key, sp.Expr) and formulas.used(key) <= known.keys():
             return evaluated(key, known) + np.zeros_like(next(iter(self.values())))
+        if isinstance(key, sp.Expr):
+            lacking = min(formulas.used(key) - known.keys(), key=str)
+            named = [key for key in known if not key.is_Dummy]
+            raise UnknownKeyError(arguments.unknown(lacking, "the gauges", named))
         return super().__missing__(key)

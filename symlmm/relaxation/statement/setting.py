@@ -81,6 +81,12 @@ class Setting:
         result = formulas.expression(value, name)
         if not with_controls and (held := [q for q in self.controls if result.has(q)]):
             raise InputError(f"{name} cannot hold the control {held[0]}; running_cost can.")
+        for slope in sorted(result.atoms(sp.Derivative), key=str):
+            if slope.expr.is_Symbol:  # evaluated, as other derivatives may be, it would be 0
+                raise InputError(
+                    f"{name} cannot hold {slope}. Only a field such as b(x) or a control such as "
+                    "q(t) has derivatives; those of conserved variables belong in the flux."
+                )
         known = (*others, *self.declared, *self.derivatives([result]))
         return expressions.checked(result, name, known, advice)
 

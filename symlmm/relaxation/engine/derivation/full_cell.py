@@ -46,12 +46,16 @@ class FullCell(CellState):
         overshoot = relaxed()(-1, 0)  # what is left of a gap, as a share of it
         # What the passes before the last leave, and where.
         self._stops = [_on_tape(self.taped)] if len(self.taped) > len(model.u) else []
+        shares_kept: list[sp.Expr] = [*model.fading]
         if is_limited:
             z = limiter.roughness(program, model, [free.get(name, name) for name in names])
             theta, slope = limiter.kept_share(program, z)
-            overshoot = theta * Larger(overshoot, sp.S.Zero) - Larger(-overshoot, sp.S.Zero)
+            shares_kept.append(theta)
             self._stops.append(_on_tape([*self.taped, *gaps.values(), z]))
             self.taped += [*gaps.values(), theta, slope]
+        if shares_kept:
+            over, under = Larger(overshoot, sp.S.Zero), Larger(-overshoot, sp.S.Zero)
+            overshoot = sp.Mul(*shares_kept) * over - under
         (pull,) = program.define([1 + overshoot])
         totals: Sequence[sp.Expr] = model.u
         if self._sourced or model.stated.steady:

@@ -22,12 +22,18 @@ _UNDER_A_ROOT = sp.Float(1e-150)  # gives |m| m two finite derivatives at rest
 class LoweredModel:
     """In the kernel's p, the model's parameters are followed by its `slowness`, if it has any.
 
-    A cell's `data` are the inventory's rows, the spread controls, and the `local` formulas: the
-    parts of the others that depend on the place alone.
+    A cell's `data` are the inventory's rows, the spread controls, any `fading`, and the
+    `local` formulas: the parts of the others that depend on the place alone.
     """
 
     def __init__(
-        self, model: StatedModel, inventory: Inventory, running_cost: sp.Expr, looks_ahead: bool
+        self,
+        model: StatedModel,
+        inventory: Inventory,
+        running_cost: sp.Expr,
+        *,
+        looks_ahead: bool,
+        has_outflow: bool,
     ) -> None:
         self.looks_ahead = looks_ahead  # whether a step takes a share of the source at its start
         self.stated, self.moments, self.inventory = model, model.moments, inventory
@@ -41,6 +47,10 @@ class LoweredModel:
             self._new_row() if signal.is_spread else sp.Symbol(f"p[SIGNAL + {k}]")
             for k, signal in enumerate(inventory.signals)
         ]
+        # The share of its overshoot that a cell keeps. It fades towards an outflow, if anything
+        # keeps making checkerboards.
+        is_stirred = bool(inventory.inflows or model.source) or not model.is_uniform
+        self.fading = [self._new_row()] if looks_ahead and has_outflow and is_stirred else []
         # What the adjoint carries as populations at rest. The running cost is the derivative by
         # a factor in front of it, which is 1.
         self.factor = [sp.Symbol("p[ONE]")] * int(running_cost != 0)

@@ -27,7 +27,7 @@ from symlmm.types import Variable
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
-    """All that is compiled in. Of the grid, that is only walls and inflows."""
+    """All that is compiled in. Of the grid, that is only the kinds of its sides."""
 
     model: StatedModel
     scheme: Scheme
@@ -60,7 +60,13 @@ class Rows:
 def generate(recipe: Recipe, name: str, preset: Preset | None = None) -> Kernel:
     stated, scheme, sides = recipe.model, recipe.scheme, recipe.sides
     inventory = Inventory(stated, sides, recipe.running_cost, recipe.cost_data)
-    model = LoweredModel(stated, inventory, recipe.running_cost, not scheme.has_bdf_form)
+    model = LoweredModel(
+        stated,
+        inventory,
+        recipe.running_cost,
+        looks_ahead=not scheme.has_bdf_form,
+        has_outflow=any("outflow" in pair for pair in sides),
+    )
     count, u, p = len(model.equilibrium), model.u, model.p
     weights, fields = history_weights(scheme), count + len(model.carried)
     lead = next(weight for weight in weights if weight != 0)
@@ -70,7 +76,7 @@ def generate(recipe: Recipe, name: str, preset: Preset | None = None) -> Kernel:
     in_place = symbols("new{}[i]", len(arriving_adjoint))
     is_limited = recipe.is_limited and bool(sensors_of(model))  # a linear law has none
     is_full = is_limited or not stated.is_uniform or len(in_place) > count + len(p)
-    is_full |= bool(stated.source or stated.steady)
+    is_full |= bool(stated.source or stated.steady or model.fading)
     cell: CellState  # a single one, as checks, gauges and inflows see it on the tape
     if is_full:
         whole = FullCell(model, lead, arriving, is_regular=True, is_limited=is_limited)
