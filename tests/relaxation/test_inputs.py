@@ -72,7 +72,7 @@ def test_inputs_and_earlier_results_are_left_alone(solver):
         (np.ma.masked_less(CLEAN, 0), "u is NaN at index 3"),
         ("0.5", "u must be real"),
         (None, "u must be real"),
-        (g, "u must be real"),
+        (g, "Unknown symbol g in the initial u"),
         ([[1], [1, 2]], "u must be real"),
         (lambda x, y: x, "is a function that fails"),
     ],
@@ -126,7 +126,7 @@ def test_bad_calls_are_refused(solver, call, message):
         ({"grid": symlmm.Grid((0, 0), (1, 1), 8)}, "2 dimension"),
         (
             {"grid": symlmm.Grid(0, 1, 8, symlmm.Inflow({h: 1}))},
-            "Inflow needs a value for each of u",
+            "Inflow needs values for some of u",
         ),
         ({"scheme": "ab2"}, "BDF form"),
         ({"scheme": "am2"}, "stiff source"),

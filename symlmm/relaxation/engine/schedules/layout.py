@@ -16,7 +16,9 @@ from symlmm.relaxation.engine.schedules.discretization import Discretization
 from symlmm.relaxation.engine.schedules.timeline import Segment
 
 _LINE_TILE_BYTES = 17_000  # the levels of a tile on a line fit the first-level cache
-_PLANE_TILE = (128, 512)  # and those in a plane a core's share of the last-level cache
+_LINE_REACHES = 256  # unless that is less than this many times the reach of a step
+_INTERPOLATED_REACHES = 400  # margins then cost more than the cache saves
+_PLANE_TILE = (128, 512)  # the levels in a plane fit a core's share of the last-level cache
 _RESIDENT_TILES = 5  # a core keeps the cells of this many such tiles
 _RESIDENT_MARGIN = 8
 _RESIDENT_STEPS = 120  # each step needs a row of room for the fields to drift into
@@ -79,6 +81,9 @@ class Planner:
         tape_bytes = self._taped_bytes * math.prod(self._shape) * self._run.steps
         if tape_bytes <= self._room**2 * _CACHED_TAPE_BYTES or len(self._shape) == 2:
             yield from self._taped(Tape.FULL)
+        if len(self._shape) == 1 and not self._run.is_aligned:
+            wide = self._tiled(Tape.CHECKPOINTS, _INTERPOLATED_REACHES)
+            yield replace(wide, checkpoints=wide.blocks)
         tiled = self._tiled(Tape.CHECKPOINTS)
         blocks = tiled.blocks
         fewest = next(k for k in count() if math.comb(k + _MOST_REPETITIONS, k) >= blocks) + 1
@@ -98,14 +103,13 @@ class Planner:
             yield replace(layout, resident_blocks=max(blocks, 1))
         yield self._tiled(tape)
 
-    def _tiled(self, tape: Tape) -> Layout:
+    def _tiled(self, tape: Tape, reaches: int = _LINE_REACHES) -> Layout:
         """Long blocks compute wide margins twice, and short ones copy the tile often."""
         run = self._run
         if len(self._shape) == 2:
             sizes = [max(size, 4 * run.ghosts) for size in _PLANE_TILE]
         else:
             cell_bytes = 8 * run.scheme.steps * len(run.model.populations)
-            reaches = 256 if run.is_aligned else 400  # interpolating costs more than a cache miss
             sizes = [max(self._room * _LINE_TILE_BYTES // cell_bytes, reaches * run.regular_reach)]
         return self._cut(sizes, max(sizes[0] // 10 // run.regular_reach, 2), tape)
 
