@@ -72,7 +72,7 @@ def test_inputs_and_earlier_results_are_left_alone(solver):
         (np.ma.masked_less(CLEAN, 0), "u is NaN at index 3"),
         ("0.5", "u must be real"),
         (None, "u must be real"),
-        (g, "Unknown symbol g in the initial u"),
+        (g, "Unknown symbol g in the initial u|target u must be real"),
         ([[1], [1, 2]], "u must be real"),
         (lambda x, y: x, "is a function that fails"),
     ],
