@@ -718,7 +718,7 @@ static void gather_nested(const Tile *tile, const Plan *plan, int j, long at, lo
 /* A nested stage takes whole vectors, as a regular one does. */
 static void widen_to_vectors(const Plan *plan, long *at, long *count)
 {
-    if (!plan->is_nested) return;
+    if (!NESTS || !plan->is_nested) return;
     *count = round_up(*count + *at % LANES, LANES);
     *at -= *at % LANES;
 }
