@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from symlmm import arguments, formulas
 from symlmm.arguments import BySymbol
+from symlmm.codegen.numeric import evaluated
 from symlmm.errors import InputError, UnknownKeyError
-from symlmm.relaxation.engine.costs.measured import evaluated
 from symlmm.relaxation.engine.gauges import Gauges, checked_places, require_room
 from symlmm.relaxation.engine.schedules.discretization import Discretization
 from symlmm.types import Array, Variable

@@ -1,20 +1,19 @@
 """The misfit to measurements at gauges."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import sympy as sp
 
 from symlmm import arguments, formulas
-from symlmm.codegen.expressions import lower
 from symlmm.codegen.jumps import hidden_jumps
-from symlmm.codegen.numeric import evaluate
+from symlmm.codegen.numeric import evaluated
 from symlmm.data.measurement import Measurement
 from symlmm.errors import InputError
 from symlmm.relaxation.engine.costs.density import Sum, compiled
 from symlmm.relaxation.engine.gauges import Gauges, checked_places
 from symlmm.relaxation.engine.schedules.discretization import Discretization
-from symlmm.types import Array, Variable
+from symlmm.types import Array
 
 _VALUE, _WEIGHT = sp.Dummy("value"), sp.Dummy("weight")
 
@@ -77,11 +76,6 @@ class Measured:
             + np.zeros(part.shape[1])
             for series, part in zip(self.measurements, np.split(parts, ends, axis=1), strict=True)
         ]
-
-
-def evaluated(formula: sp.Expr, values: Mapping[Variable, Array | float]) -> Array:
-    names = {key: sp.Dummy() for key in values}
-    return evaluate(lower(formula, names), {names[key]: value for key, value in values.items()})
 
 
 def _misfit(series: Measurement) -> sp.Expr:

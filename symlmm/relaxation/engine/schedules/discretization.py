@@ -69,7 +69,7 @@ class Discretization:
     @cached_property
     def basis(self) -> Basis:
         """Of the controls, over shares of the horizon."""
-        return spline_basis(np.linspace(0, 1, self.spline.intervals + 1), self.spline.degree)
+        return spline_basis(self.spline.shares, self.spline.degree)
 
     def _stretch(self, steps: int | None) -> int:
         """Raise the velocities until every step moves by one cell along each axis."""
