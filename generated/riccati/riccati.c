@@ -9,6 +9,15 @@
 #include <omp.h>
 #endif
 
+/* Copies of these functions, inlined and unrolled, would take half of the compiler's time. */
+#ifdef __GNUC__
+#define APART __attribute__((noinline))
+#define RARE __attribute__((noinline, cold))
+#else
+#define APART
+#define RARE
+#endif
+
 enum {
     STATES = RICCATI_STATES,
     COST = STATES, /* the running cost is integrated as one more state */
@@ -297,7 +306,7 @@ static inline double *row_start(SystemStart *system, long i)
 }
 
 /* Factors the matrix of the blocks  I - weights[i][j] f_y(stage j),  or with f_y transposed. */
-static inline void factor_start(SystemStart *restrict system, const double *weights, int transposed)
+APART static void factor_start(SystemStart *restrict system, const double *weights, int transposed)
 {
     enum { M = 3, SIZE = 3, REACH = 2 };
     memset(system->matrix, 0, sizeof system->matrix);
@@ -330,7 +339,7 @@ static inline void factor_start(SystemStart *restrict system, const double *weig
 }
 
 /* Overwrites the states in `x` with the solution for that right-hand side. */
-static inline void solve_start(SystemStart *restrict system, double (*restrict x)[COLUMNS])
+APART static void solve_start(SystemStart *restrict system, double (*restrict x)[COLUMNS])
 {
     enum { M = 3, SIZE = 3, REACH = 2 };
     double v[SIZE];
@@ -432,7 +441,7 @@ static void *take(Work *work, double *memory, size_t bytes, long before)
     return memory ? (char *)(memory + start) + before : NULL;
 }
 
-static Work divide_workspace(const Problem *problem, double *memory)
+APART static Work divide_workspace(const Problem *problem, double *memory)
 {
     const size_t segments = problem->pieces + most_cuts(problem),
         nodes = most_steps(problem) + 1 + 2 * STEPS;
@@ -596,7 +605,7 @@ static inline Window window_of(const Work *work, long first, long count, double 
 }
 
 /* For a time in or near step n: enough nodes for the scheme's order, none beyond a restart. */
-static Window window_near(const Work *work, long steps, long n, double s)
+APART static Window window_near(const Work *work, long steps, long n, double s)
 {
     const long earliest = most(n - work->places[n].age, 0);
     long latest = n;
@@ -626,7 +635,7 @@ static long first_after(const double *times, long last, double s)
 }
 
 /* The states and controls at any time. At a knot, the controls are those of the later piece. */
-static Point locate(const Work *work, long steps, double s, Window *window, double *y)
+APART static Point locate(const Work *work, long steps, double s, Window *window, double *y)
 {
     const long n = first_after(work->nodes, steps, s);
     const Window on_node = {s == work->nodes[n] ? n : n - 1, 1, {1}};
@@ -703,7 +712,7 @@ static inline Verdict update(Progress *progress, int count, const double *known,
 
 /* Whether Newton's method is stuck only on round-off. That of a residual is in proportion to the
  * terms that cancel in it, which in a stiff step are many times larger than the state. */
-static int is_noise(const Work *work, int count, double (*entries)[ENTRIES + 1],
+RARE static int is_noise(const Work *work, int count, double (*entries)[ENTRIES + 1],
     const double *weights,
     const double *known, Row *y, Row *residual, Row *change)
 {
@@ -769,7 +778,7 @@ static inline void solve_adjoint_step(const Work *work, const Point *points,
 }
 
 /* Solves  y_i = known + sum_j weights[i][j] f(y_j)  from the guess in `y`; 0 if it fails. */
-static inline int newton_start(const Work *work, const Point *points, const double *weights,
+APART static int newton_start(const Work *work, const Point *points, const double *weights,
     const double *known, Row *restrict y, int iterations)
 {
     enum { M = 3 };
@@ -802,7 +811,7 @@ static inline int newton_start(const Work *work, const Point *points, const doub
 }
 
 /* Solves  x_i = (x_i on entry) + sum_j weights[i][j] f_y(y_j)^T x_j,  as both adjoints must. */
-static inline void solve_adjoint_start(const Work *work, const Point *points,
+APART static void solve_adjoint_start(const Work *work, const Point *points,
     const double *weights, Row *y, Row *restrict x)
 {
     enum { M = 3 };
@@ -817,8 +826,7 @@ static inline void solve_adjoint_start(const Work *work, const Point *points,
 }
 
 /* The points and weights of a Radau step between two nodes, in either direction. */
-static inline void radau_step(const Work *work, long segment, double from, double to,
-    int transposed,
+APART static void radau_step(const Work *work, long segment, double from, double to, int transposed,
     Point *points, double *weights)
 {
     for (int i = 0; i < STAGES; i++) {
@@ -913,7 +921,7 @@ static inline void accept_node(const Work *work, Run *run, long n)
 static inline double shortest_step(double s) { return 32 * DBL_EPSILON * s; }
 
 /* Sets the nodes before the first from the caller's history, in place of a start. */
-static void take_history(const Work *work)
+RARE static void take_history(const Work *work)
 {
     const double h = work->problem->nodes[1];
     work->places[0].age = STEPS - 1;
@@ -1022,7 +1030,7 @@ static void add_seeds(const Work *work, long steps, const Seed *seed, double *by
 }
 
 /* Sets the nodes after the last, and their multipliers, from the caller's costate times `scale`. */
-static void take_adjoint_history(const Work *work, long steps, double scale)
+RARE static void take_adjoint_history(const Work *work, long steps, double scale)
 {
     for (long k = 1; k <= STEPS; k++) {
         work->nodes[steps + k] = 1 + k * (1 - work->nodes[steps - 1]);
@@ -1096,7 +1104,7 @@ static inline void slope_adjoint(const Work *work, long n, long segment, double 
 }
 
 /* The history is data, but the controls and parameters enter its slopes. */
-static void history_adjoint(const Work *work, double *by_p)
+RARE static void history_adjoint(const Work *work, double *by_p)
 {
     for (long j = 0; j < STEPS; j++) {
         for (long k = 1; k < STEPS; k++)
@@ -1146,13 +1154,13 @@ static void recover_costate(const Work *work, long n, double *costate)
  * The costate stands in `multipliers`, and its slopes in `by_f`.
  */
 
-static void state_near(const Work *work, long steps, long n, double s, double *y)
+RARE static void state_near(const Work *work, long steps, long n, double s, double *y)
 {
     const Window window = window_near(work, steps, n, s);
     interpolate(&window, work->y, y);
 }
 
-static void costate_slope(const Work *work, long n, long segment, const double *y)
+RARE static void costate_slope(const Work *work, long n, long segment, const double *y)
 {
     const Point point = point_at(work, segment, work->nodes[n]);
     double by_u[CONTROLS + 1] = {0}, by_p[PARAMETERS + 1] = {0};
@@ -1161,7 +1169,7 @@ static void costate_slope(const Work *work, long n, long segment, const double *
 }
 
 /* From node n + 1 to node n. */
-static void costate_start_step(const Work *work, long steps, long n)
+RARE static void costate_start_step(const Work *work, long steps, long n)
 {
     Point points[STAGES];
     double weights[STAGES * STAGES];
@@ -1176,7 +1184,7 @@ static void costate_start_step(const Work *work, long steps, long n)
     memcpy(work->multipliers[n], costate[STAGES - 1], sizeof(Row));
 }
 
-static void costate_multistep(const Work *work, long n, long segment)
+RARE static void costate_multistep(const Work *work, long n, long segment)
 {
     const Weights w = step_weights(work->nodes + n, 1, STEPS);
     double *costate = work->multipliers[n];
@@ -1188,7 +1196,7 @@ static void costate_multistep(const Work *work, long n, long segment)
 }
 
 /* Adds the integrals of H_u and H_p over step n. */
-static void integrate_gradient(const Work *work, long steps, long n, double *by_p)
+RARE static void integrate_gradient(const Work *work, long steps, long n, double *by_p)
 {
     const double h = work->nodes[n] - work->nodes[n - 1];
     for (int i = 0; i < STAGES; i++) {
@@ -1204,7 +1212,7 @@ static void integrate_gradient(const Work *work, long steps, long n, double *by_
 }
 
 /* It takes the seeds at the horizon only. */
-static int continuous_adjoint(const Work *work, long steps, const Seed *seed, double *by_p)
+RARE static int continuous_adjoint(const Work *work, long steps, const Seed *seed, double *by_p)
 {
     const long last_segment = work->places[steps].segment;
     long age = 0;
@@ -1343,7 +1351,7 @@ void riccati_interpolate(const Problem *problem, const Run *run, long count, con
     }
 }
 
-void riccati_costate(const Problem *problem, const Run *run, int adjoint, double *rows,
+RARE void riccati_costate(const Problem *problem, const Run *run, int adjoint, double *rows,
     double *memory)
 {
     const Work work = divide_workspace(problem, memory);
