@@ -38,6 +38,8 @@ class Measurement:
         values = arguments.shaped(values, f"The {name}", times.shape)
         weights = arguments.shaped(weights, f"The weights of the {name}", times.shape)
         present = ~np.isnan(values)
+        if is_formula := isinstance(sigma, sp.Basic) and not sigma.is_number:
+            present &= weights != 0  # its log σ would count as a perfect hit
         if not present.any():
             raise InputError(f"All {name} are missing; leave them out.")
         values = arguments.finite(np.where(present, values, 0), f"One of the {name}")
@@ -47,7 +49,7 @@ class Measurement:
             raise InputError(f"The weights of the {name} must not be negative.")
         self.at = None if at is None else arguments.vector(at, f"The place of the {name}")
         self.sigma: sp.Expr | Array | None = None
-        if isinstance(sigma, sp.Basic) and not sigma.is_number:
+        if is_formula:
             self.sigma = formulas.expression(sigma, f"sigma of the {name}")
         elif sigma is not None:
             known = arguments.shaped(sigma, f"sigma of the {name}", times.shape)[present]

@@ -1,6 +1,6 @@
 """A fit's error bars, by symbol and as a table."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NoReturn
@@ -35,6 +35,8 @@ class Estimates:
         return BySymbol(zip(self._keys, errors, strict=True))
 
     def profile(self, key: Variable, level: float) -> Profile:
+        if not isinstance(key, Hashable):
+            raise InputError(f"A profile is of one free parameter, not {key!r:.60}.")
         arguments.keyed({key: None}, "the free parameters", self._keys)
         if not 0 < arguments.number(level, "level") < 1:
             raise InputError(f"level must lie between 0 and 1, as 0.95 does, not {level}.")
@@ -43,7 +45,7 @@ class Estimates:
         return profile(self._fit, self._point, self._keys.index(key), self.uncertainty, level)
 
     def table(self) -> str:
-        from scipy.special import ndtri, stdtrit
+        from scipy.special import chdtrc, ndtri, stdtrit
 
         known = self.uncertainty
         factor = ndtri(0.975) if self._fit.knows_sigma else stdtrit(max(known.freedom, 1), 0.975)
@@ -64,7 +66,14 @@ class Estimates:
             if self._fit.knows_sigma
             else f"; the residuals' deviation is {known.variance**0.5:.4g}"
         )
-        return "\n".join([*lines, f"{known.freedom} degrees of freedom{noise}."])
+        lines.append(f"{known.freedom} degrees of freedom{noise}.")
+        excess = (known.squares / max(known.freedom, 1)) ** 0.5
+        if self._fit.knows_sigma and excess > 1.5 and chdtrc(known.freedom, known.squares) < 1e-3:
+            lines.append(
+                f"The residuals are {excess:.3g} times their sigma: the model or sigma is wrong, "
+                "and these errors are too small."
+            )
+        return "\n".join(lines)
 
 
 def _detached(*given: Array | bool) -> NoReturn:

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from symlmm.arguments import BySymbol
+from symlmm.errors import warn
 from symlmm.ode.engine.experiments import Experiments
 from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.ode.interface.estimates import Estimates
@@ -31,6 +32,7 @@ class Fitter:
         self.fit = Fit(
             evaluate=self._evaluate,
             times=self._experiments.times,
+            count=sum(int(np.count_nonzero(m.weights)) for m in self._problem.measurements),
             lower=lower,
             upper=upper,
             accuracy=_GLOBAL_ERROR * setup.mesh.tolerances.rtol + 1e-13,
@@ -45,6 +47,12 @@ class Fitter:
         return least_squares(self.fit, start, options)
 
     def estimates(self, point: Array) -> Estimates:
+        bare = [series for series in self._problem.measurements if series.sigma is None]
+        if bare and self.fit.knows_sigma:
+            warn(
+                f"The measurements of {bare[0].expression} have no sigma, but others do, so the "
+                "error bars take it to be 1. Give them sigma=, a number or a free parameter."
+            )
         return Estimates(self.fit, point, self._problem.free)
 
     def optimum(self, outcome: Outcome) -> ControlOptimum:

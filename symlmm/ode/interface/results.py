@@ -196,7 +196,7 @@ class ControlOptimum(Optimum[ControlRun]):
         problem = self.run._problem
         groups = [each.measurements for each in problem.experiments] or [problem.measurements]
         defaults = np.array([self[key] for key in problem.parameters])
-        fits = []
+        fits, fitted = [], iter(self.fitted)
         for group, run, sources, numbers in zip(
             groups, self.runs, *conditions(problem), strict=True
         ):
@@ -204,7 +204,10 @@ class ControlOptimum(Optimum[ControlRun]):
                 problem.parameters, np.where(sources >= 0, defaults[sources], numbers), strict=True
             )
             values = {**dict(own), **run, problem.time: run.t}
-            fits += [(m, run.t, problem.evaluated(m.expression, values) + 0 * run.t) for m in group]
+            for series in group:  # between the nodes, a dose may have come and gone
+                curve = problem.evaluated(series.expression, values) + 0 * run.t
+                order = np.argsort(times := np.append(run.t, series.times), kind="stable")
+                fits.append((series, times[order], np.append(curve, next(fitted))[order]))
         errors = self.stderr if self._estimator or "_estimates" in vars(self) else BySymbol()
         bars = {key: (float(self[key]), error) for key, error in errors.items()}
         return figures.optimum(

@@ -14,7 +14,7 @@ from symlmm.optimize.outcome import Iterate, Outcome
 from symlmm.types import Array
 
 _MOST_IDLE_LEGS, _LONGEST_LEG = 3, 100
-_STALLED_GAP = 1e-5
+_STALLED_GAP, _DAMPING = 1e-5, 1e-7
 _FAR = 16  # a logarithm that has moved by this much ends its leg: the sign may have to change
 _POOR, _GROWTH = 0.2, (0.25, 0.4, 0.65)  # shares of the data's size, and of their number
 _DECADES = (1, 2, 3, 4, 6, 9, 12)
@@ -210,9 +210,9 @@ class _Descent:
         def residuals(z: Array) -> Array:
             if not np.array_equal(point := outward(z), first.point):
                 if not (trial := self._attempt(point)):
-                    return np.full(len(first.misfit.jacobian), np.inf)
+                    return np.full(len(first.misfit.jacobian) + len(z), np.inf)
                 last[0] = trial
-            return last[0].misfit.residuals(centres) / unit
+            return np.concatenate([last[0].misfit.residuals(centres) / unit, 0 * z])
 
         def jacobian(z: Array) -> Array:
             """SciPy asks for it once at each point that it accepts."""
@@ -225,9 +225,11 @@ class _Descent:
             )
             if is_stale or abs(z[is_log]).max(initial=0) > _FAR:
                 raise _LegEnds
-            return (
-                trial.misfit.jacobian[:, moves] * np.where(is_log, trial.point[moves], units) / unit
-            )
+            slopes = trial.misfit.jacobian[:, moves] * np.where(is_log, trial.point[moves], units)
+            # At a lower rank, SciPy fills each step up with a move that changes nothing.
+            norms = np.linalg.norm(slopes, axis=0)
+            damping = _DAMPING * np.where(norms > 0, norms, norms.max())
+            return np.vstack([slopes, np.diag(damping)]) / unit
 
         with np.errstate(all="ignore"):
             limits = np.array([self._fit.lower, self._fit.upper])[:, moves]

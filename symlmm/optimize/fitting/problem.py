@@ -59,6 +59,7 @@ class Fit:
 
     evaluate: Callable[[Array, bool], Misfit]
     times: Array  # of the misses
+    count: int  # of those whose weight is not 0
     lower: Array
     upper: Array
     accuracy: float  # of the model's values, as a share of their size

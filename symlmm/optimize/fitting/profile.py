@@ -19,7 +19,7 @@ from symlmm.types import Array, Variable
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_POINTS = 30  # on each side
+_MOST_POINTS, _MOST_DECADES = 30, 14  # on each side
 _STRIDE = 0.2  # the aim for each step, in the root of the cost's rise over the threshold's
 
 
@@ -59,12 +59,11 @@ def profile(fit: Fit, best: Array, k: int, known: Uncertainty, level: float) -> 
     least, rise = fit.evaluate(best, True).cost, known.variance * quantile / 2
     first = _STRIDE * np.sqrt(known.covariance[k, k] * quantile)
     first = min(first if np.isfinite(first) else np.inf, abs(best[k]) / 4 or np.inf)
+    is_vague = known.covariance[k, k] > best[k] ** 2
     points, ends = [(best[k], least)], []
     for side, limit in ((-1, fit.lower[k]), (1, fit.upper[k])):
-        found = [
-            (best[k], least),
-            *_walk(fit, best, k, side * (first if first < np.inf else 1e-3), least, rise),
-        ]
+        step = side * (first if first < np.inf else 1e-3)
+        found = [(best[k], least), *_walk(fit, best, k, step, least, rise, is_vague)]
         values, costs = np.transpose(found)
         roots = np.sqrt(np.maximum(costs - least, 0) / rise)
         beyond = int((roots >= 1).argmax())
@@ -88,14 +87,20 @@ def profile(fit: Fit, best: Array, k: int, known: Uncertainty, level: float) -> 
 
 
 def _walk(
-    fit: Fit, point: Array, k: int, step: float, least: float, rise: float
+    fit: Fit, point: Array, k: int, step: float, least: float, rise: float, is_vague: bool
 ) -> Iterator[tuple[float, float]]:
-    """Each fit starts from the last, and the steps aim at even strides."""
+    """Each fit starts from the last, and the steps aim at even strides.
+
+    A vague estimate may lie far out on a plateau. It nears 0 by decades, so as to meet the edge.
+    """
     options = Options(
         method="least_squares", iterations=200, tolerance=1e-6, callback=None, progress=False
     )
     is_own, height = np.arange(len(point)) == k, 0.0
-    for _ in range(_MOST_POINTS):
+    decades, across = _MOST_DECADES * (is_vague and step * point[k] < 0), step
+    for _ in range(_MOST_POINTS + decades):
+        if is_nearing := decades > 0 and abs(step) > 0.9 * abs(point[k]):
+            step = -0.9 * point[k]
         value = float(np.clip(point[k] + step, fit.lower[k], fit.upper[k]))
         if value == point[k] or height > 1.2:
             return
@@ -114,5 +119,7 @@ def _walk(
             step /= 3
             continue
         step *= np.clip(_STRIDE / max(reached - height, 1e-9), 0.5, 2.5)
-        point, height = outcome.point, reached
+        point, height, decades = outcome.point, reached, decades - is_nearing
+        if is_nearing and not decades:
+            step = across
         yield value, outcome.cost

@@ -21,6 +21,7 @@ class Uncertainty:
     covariance: Array
     variance: float  # of a miss: 1 with known sigmas
     freedom: int  # the number of data, less that of the parameters that they fix
+    squares: float  # the sum of the misses' squares
 
 
 def _information(misfit: Misfit) -> Array:
@@ -56,7 +57,7 @@ def unidentified(misfit: Misfit, point: Array, among: Mask | None = None) -> Mas
 def uncertainty(fit: Fit, point: Array) -> Uncertainty:
     misfit = fit.evaluate(point, True)
     matrix, misses = _without_noise(misfit, point), misfit.misses
-    noise = 1 if fit.knows_sigma else np.linalg.norm(misses) / np.sqrt(len(misses))
+    noise = 1 if fit.knows_sigma else np.linalg.norm(misses) / np.sqrt(fit.count or 1)
     room = np.minimum(point - fit.lower, fit.upper - point)
     # Beside a bound at 0, only the parameter's effect can tell what is near.
     is_slight = np.linalg.norm(matrix, axis=0) * abs(point) < _ON_BOUND * noise
@@ -69,11 +70,11 @@ def uncertainty(fit: Fit, point: Array) -> Uncertainty:
         rank = int((values >= _SINGULAR).sum())
         root = vectors[:rank] / values[:rank, None] / norms
         covariance[np.ix_(inside, inside)] = root.T @ root
-    freedom = len(misses) - rank
+    freedom = fit.count - rank
     variance = 1.0 if fit.knows_sigma else misses @ misses / freedom if freedom > 0 else np.inf
     # Data without noise are still met only as well as the model is solved.
-    variance = max(variance, (fit.accuracy * misfit.size) ** 2 / len(misses))
+    variance = max(variance, (fit.accuracy * misfit.size) ** 2 / (fit.count or 1))
     is_free = unidentified(misfit, point, inside) | (inside & (variance == np.inf))
     covariance *= variance if variance < np.inf else 1
     covariance[np.ix_(is_free, inside)] = covariance[np.ix_(inside, is_free)] = np.inf
-    return Uncertainty(covariance=covariance, variance=float(variance), freedom=freedom)
+    return Uncertainty(covariance=covariance, variance=float(variance), freedom=freedom, squares=float(misses @ misses))
