@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import sympy as sp
 from scipy.optimize import curve_fit, minimize
+from scipy.special import lambertw
 from support import central_difference
 
 import symlmm
@@ -186,3 +187,66 @@ def test_an_experiment_may_have_a_free_parameter_of_its_own():
     )
     best = problem.compile().optimize()
     assert best.success and [best[b], best[s], best[k]] == pytest.approx([2, 5, 0.7])
+
+
+CLOCK = np.linspace(0, 5, 40)
+FADING = 3 * np.exp(-0.7 * CLOCK) + np.random.default_rng(0).normal(0, 0.02, 40)
+
+
+def fit_decay(*measurements, rate=k, free=(k, a)):
+    guess = {k: 1, a: 1, b: 2, s: 1}
+    problem = symlmm.ControlProblem(
+        {x: -rate * x}, {x: a}, 5, parameters=guess, free=free, measurements=measurements
+    )
+    return problem.compile().optimize()
+
+
+@pytest.mark.slow
+def test_points_without_weight_do_not_shrink_the_errors():
+    kept = np.arange(40) % 8 == 0
+    values, covariance = curve_fit(lambda t, k, a: a * np.exp(-k * t), CLOCK[kept], FADING[kept])
+    best = fit_decay(symlmm.Measurement(x, CLOCK, FADING, 1.0 * kept))
+    np.testing.assert_allclose(best.covariance, covariance, rtol=1e-3)
+    best = fit_decay(symlmm.Measurement(x, CLOCK, FADING, 1.0 * kept, sigma=s), free=(k, a, s))
+    misses = (values[1] * np.exp(-values[0] * CLOCK) - FADING)[kept]
+    assert best[s] == pytest.approx(np.mean(misses**2) ** 0.5, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_error_bars_tell_of_a_sigma_that_is_wrong_or_absent():
+    right, wrong = (symlmm.Measurement(x, CLOCK, FADING, sigma=size) for size in (0.02, 1e-4))
+    assert (
+        "too small" in fit_decay(wrong).summary() and "too small" not in fit_decay(right).summary()
+    )
+    with pytest.warns(Warning, match="have no sigma"):
+        fit_decay(right, symlmm.Measurement(x, CLOCK, FADING)).summary()
+
+
+@pytest.mark.slow
+def test_a_fit_does_not_drift_along_what_the_data_cannot_tell():
+    best = fit_decay(symlmm.Measurement(x, CLOCK, FADING), rate=k * b, free=(k, a, b))
+    assert best[k] * best[b] == pytest.approx(0.7, rel=0.02) and 0.1 < best[k] < 10
+    with pytest.raises(symlmm.InputError, match="one free parameter"):
+        best.profile([k])
+
+
+@pytest.mark.slow
+def test_a_profile_finds_the_edge_of_a_plateau():
+    """Far below saturation, the data give Michaelis and Menten's constant only a lower limit."""
+    best = fit_decay(symlmm.Measurement(x, CLOCK, FADING), rate=k / (b + x), free=(k, a, b))
+    best = best.solver.optimize({k: 0.7e9, a: 3, b: 1e9})
+    found = best.profile(b)
+    size = found.interval[0]
+
+    def model(t, k, a):
+        return size * lambertw(a / size * np.exp((a - k * t) / size)).real
+
+    values, _ = curve_fit(model, CLOCK, FADING, [0.7 * size, 3])
+    cost = np.sum((model(CLOCK, *values) - FADING) ** 2) / 2
+    assert cost == pytest.approx(found.threshold, rel=0.01)
+
+
+def test_the_plotted_fit_passes_through_the_fitted_values(dosing):
+    best = dosing[0].optimize()
+    curve = best.plot().axes[0].lines[2].get_data()
+    np.testing.assert_allclose(np.interp(HOURS, *curve), best.fitted[1], rtol=1e-9)

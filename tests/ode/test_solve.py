@@ -182,3 +182,44 @@ def test_what_newton_cannot_take_is_refused():
         moving.solve()
     with pytest.raises(symlmm.InputError, match="guess of a state, method must be one of 'newton'"):
         problems.hager().compile().optimize({u: 0, x: 1}, method="lbfgs")
+
+
+@pytest.mark.slow
+def test_a_free_end_may_be_a_unix_time():
+    start = 1.7e9
+    best = symlmm.ControlProblem(
+        {x: v, v: u}, {x: 0, v: 0}, (start, T), controls=[u], parameters={T: start + 5}, free=[T],
+        bounds={u: (-1, 1)}, terminal_cost=T - start,
+        terminal_constraints=[sp.Eq(x, 1), sp.Eq(v, 0)],
+    ).solve()  # fmt: skip
+    assert best.success and best[T] - start == pytest.approx(2, rel=3e-4)
+
+
+@pytest.mark.slow
+def test_a_state_that_is_lost_beside_its_offset_is_no_success():
+    problem = symlmm.ControlProblem(
+        {x: u}, {x: k + 1}, 1, controls=[u], parameters={k: 0},
+        running_cost=(x - k) ** 2 + u**2, path_constraints=[x >= k + 0.8],
+    )  # fmt: skip
+    near, far = problem.solve({k: 300}), problem.solve({k: 6.4e6})
+    assert near.success and near.cost == pytest.approx(problem.solve().cost, rel=1e-4)
+    assert not far.success and "make that change the state" in far.message
+
+
+@pytest.mark.slow
+def test_a_reactor_that_the_default_feed_floods():
+    """Park and Ramirez's secreted protein."""
+    secreted, total, cells, sugar, size = states = sp.symbols("q1:6")
+    growth = 21.87 * sugar / ((sugar + 0.4) * (sugar + 62.5))
+    rates = [
+        4.75 * growth / (0.12 + growth) * (total - secreted) - u / size * secreted,
+        sugar * sp.exp(-5 * sugar) / (0.1 + sugar) * cells - u / size * total,
+        growth * cells - u / size * cells,
+        -7.3 * growth * cells + u / size * (20 - sugar),
+        u,
+    ]
+    best = symlmm.ControlProblem(
+        dict(zip(states, rates, strict=True)), dict(zip(states, [0, 0, 1, 5, 1], strict=True)), 15,
+        controls=[u], bounds={u: (0, 2)}, terminal_cost=-secreted * size,
+    ).solve()  # fmt: skip
+    assert best.success and best.cost == pytest.approx(-32.69, rel=1e-3)

@@ -157,10 +157,9 @@ def _searched(
 def _converged(verdict: Verdict) -> str:
     if np.isnan(verdict.error):
         return "Converged: the first-order conditions for a minimum hold on this mesh."
-    return (
-        f"Converged on {verdict.solution.program.count:,} intervals: the cost's relative error is "
-        f"about {verdict.error:.0e}."
-    )
+    error = f"about {verdict.error:.0e}" if verdict.error else "0"
+    count = verdict.solution.program.count
+    return f"Converged on {count:,} intervals: the cost's relative error is {error}."
 
 
 def _worst(solution: Solution) -> tuple[float, str]:

@@ -164,7 +164,8 @@ class ControlOptimum(Optimum[ControlRun]):
         if self._estimator is None:
             raise InputError(
                 "Error bars need a plain fit by optimize(): measurements and free parameters, with "
-                "no controls, constraints, other costs or history. Bounds are allowed."
+                "no controls, constraints, other costs or history. Bounds are allowed. After "
+                "solve(), go on with problem.compile().optimize(best)."
             )
         return self._estimator()
 

@@ -77,4 +77,9 @@ def uncertainty(fit: Fit, point: Array) -> Uncertainty:
     is_free = unidentified(misfit, point, inside) | (inside & (variance == np.inf))
     covariance *= variance if variance < np.inf else 1
     covariance[np.ix_(is_free, inside)] = covariance[np.ix_(inside, is_free)] = np.inf
-    return Uncertainty(covariance=covariance, variance=float(variance), freedom=freedom, squares=float(misses @ misses))
+    return Uncertainty(
+        covariance=covariance,
+        variance=float(variance),
+        freedom=freedom,
+        squares=float(misses @ misses),
+    )

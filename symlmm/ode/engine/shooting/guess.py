@@ -50,6 +50,15 @@ class Guess:
         first, last = (problem.evaluated(value, values) for value in (ends[0], ends[-1]))
         return lambda shares: first + (last - first) * shares
 
+    def within_bounds(self, problem: StatedProblem, share: float) -> "Guess | None":
+        """With each control that has two bounds at this share of their range, if any has."""
+        inputs, size = self.inputs.copy(), self.basis.size
+        for k, u in enumerate(problem.controls):
+            low, high = problem.bounds.get(u, (-np.inf, np.inf))
+            if np.isfinite(high - low):
+                inputs[k * size : (k + 1) * size] = low + share * (high - low)
+        return None if np.array_equal(inputs, self.inputs) else replace(self, inputs=inputs)
+
     def simulated(self, sweeps: Sweeps, mesh: Mesh) -> "Guess | None":
         """With the states that its controls give, if those stay finite."""
         setup = replace(sweeps.setup, mesh=mesh)

@@ -47,9 +47,11 @@ class Program:
         self.row_limits[0, self.gaps :] = np.where(self.is_equation[self.is_row], 0, -np.inf)
         on_states = [problem.bounds.get(x, (-np.inf, np.inf)) for x in problem.states]
         self.limits = np.hstack([self.setup.limits(), np.tile(np.transpose(on_states), self.count)])
-        if problem.horizon in problem.free:
-            k = self.setup.control_count + problem.free.index(problem.horizon)
-            self.limits[0, k] = max(self.limits[0, k], 0)
+        self.origins = np.zeros(self.size)  # a free end counts from the start, which may be a date
+        for k, key in enumerate(problem.free, self.setup.control_count):
+            if (key - problem.horizon - problem.start).is_zero:
+                self.origins[k] = problem.start
+                self.limits[0, k] = max(self.limits[0, k], problem.start)
         self._lay_out(depends & self.is_row[:, None])
 
     def _columns(self) -> Indices:

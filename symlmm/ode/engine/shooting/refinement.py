@@ -89,7 +89,7 @@ class Refinement:
             if better := self._against_errors(plan, solution, found, allowed):
                 plan, coarse = better, None
             elif error <= allowed:
-                return last
+                return replace(last, fault=self._offset_fault(solution, last.error))
             elif coarse:
                 plan, coarse = (
                     coarse[0].split(_where_controls_differ(coarse[1], solution, error / allowed)),
@@ -113,6 +113,19 @@ class Refinement:
             "tolerance. The control may chatter or be unbounded; loosen the tolerance, bound the "
             "controls, or add a small cost on them.",
         )
+
+    def _offset_fault(self, solution: Solution, error: float) -> str | None:
+        """Newton's own error may exceed the tolerance only because the cost vanishes."""
+        vanishes = not 0 < 1e-3 * abs(self._search.guessed_cost) < abs(solution.cost)
+        if vanishes or error <= max(10 * self._tolerance, 1e-4):
+            return None
+        for x, row in zip(solution.program.problem.states, solution.trace[0], strict=True):
+            if 0 < np.ptp(row) < 1e-3 * abs(row[0]):
+                return (
+                    f"Not converged: the cost's relative error is about {error:.0e}. {x} changes "
+                    f"by only {np.ptp(row):.2g} beside {row[0]:.6g}; make that change the state."
+                )
+        return None
 
     def _size_of(self, solution: Solution) -> float:
         """Of the cost. One that cancels, or that vanishes at the optimum, has no relative error."""
@@ -145,6 +158,14 @@ class Refinement:
         if simulated := guess.simulated(self._search.sweeps, finer.mesh):
             yield finer, simulated, False
         yield plan.split(np.full(len(plan.steps), 4)) if self._moves_knots else finer, guess, True
+        # Half of the largest feed may flood a reactor, so that no change of it has any effect.
+        other = guess.within_bounds(self._search.sweeps.setup.problem, 0.25)
+        if (
+            other
+            and self._moves_knots
+            and (run := other.simulated(self._search.sweeps, finer.mesh))
+        ):
+            yield finer, run, False
 
     def _solved(
         self, plan: Plan, guess: Guess, before: Solution | None, is_wary: bool = False

@@ -41,7 +41,7 @@ class Scaled:
         slope = abs(program.gradient(point)) @ self.variables
         self.cost_size = float(slope + bending * (1e-4 if before else 1)) or 1.0
         self.unit = self.cost_size / _COST_WEIGHT
-        self.limits, self.row_limits = program.limits / self.variables, program.row_limits
+        self.limits, self.row_limits = self.inward(program.limits), program.row_limits
         self._of_jacobian = (
             self.variables[self.jacobian_pattern[1]] / self.row_sizes[self.jacobian_pattern[0]]
         )
@@ -51,7 +51,7 @@ class Scaled:
         """Each quantity's largest value. One that is 0 gets its size from those that it touches."""
         program, states, pieces = self.program, self.program.states, self.program.pieces
         sizes, spans = np.zeros((2, self._kinds.max() + 1))
-        np.maximum.at(sizes, self._kinds, abs(point))
+        np.maximum.at(sizes, self._kinds, abs(point - program.origins))
         sizes[:states] = np.maximum(sizes[:states], abs(pieces.ends[0, :-1]))
         if before:
             return np.where(sizes > _NEGLIGIBLE * before.sizes, sizes, before.sizes)
@@ -75,25 +75,31 @@ class Scaled:
             sizes = np.where(sizes > 0, sizes, found)
         return sizes
 
+    def inward(self, point: Array) -> Array:
+        return (point - self.program.origins) / self.variables
+
+    def outward(self, point: Array) -> Array:
+        return point * self.variables + self.program.origins
+
     def cost(self, point: Array) -> float:
-        return self.program.cost(point * self.variables) / self.unit
+        return self.program.cost(self.outward(point)) / self.unit
 
     def rows(self, point: Array) -> Array:
-        return self.program.rows(point * self.variables) / self.row_sizes
+        return self.program.rows(self.outward(point)) / self.row_sizes
 
     def gradient(self, point: Array) -> Array:
-        return self.program.gradient(point * self.variables) * (self.variables / self.unit)
+        return self.program.gradient(self.outward(point)) * (self.variables / self.unit)
 
     def jacobian(self, point: Array) -> Array:
-        return self.program.jacobian(point * self.variables) * self._of_jacobian
+        return self.program.jacobian(self.outward(point)) * self._of_jacobian
 
     def hessian(self, point: Array, weight: float, multipliers: Array) -> Array:
         given = weight / self.unit, multipliers / self.row_sizes
-        return self.program.hessian(point * self.variables, *given) * self._of_hessian
+        return self.program.hessian(self.outward(point), *given) * self._of_hessian
 
     def unscaled(self, ending: Ending) -> Ending:
         return Ending(
-            point=np.clip(ending.point * self.variables, *self.program.limits),
+            point=np.clip(self.outward(ending.point), *self.program.limits),
             multipliers=ending.multipliers * self.unit / self.row_sizes,
             bound_multipliers=ending.bound_multipliers * self.unit / self.variables,
             reason=ending.reason,

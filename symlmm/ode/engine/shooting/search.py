@@ -1,5 +1,6 @@
 """Newton's method on one mesh, and the judge of where it ends."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -80,7 +81,7 @@ class Search:
     def __init__(self, sweeps: Sweeps, options: Options, threads: int, bar: ProgressBar) -> None:
         self.sweeps, self.options, self._threads, self._bar = sweeps, options, threads, bar
         self.history: list[float] = []
-        self.evaluations = 0
+        self.evaluations, self.guessed_cost = 0, 0.0  # the history starts after a nudge
         self.stopped: str | None = None
 
     def on(
@@ -94,6 +95,9 @@ class Search:
         program = Program(self.sweeps, mesh, guess.inputs, self._threads)
         point = np.clip(guess.point(program.problem, mesh.basis), *program.limits)
         scaled = first = _scaled_near(program, point, before.scaled if before else None)
+        if not self.history:
+            with suppress(IntegrationError):
+                self.guessed_cost = program.cost(point)
         if not before:
             nudges = np.random.default_rng(0).uniform(0, _NUDGE, len(point)) * scaled.variables
             point = np.clip(point + nudges, *program.limits)
@@ -120,13 +124,13 @@ class Search:
     def _leg(
         self, scaled: Scaled, start: Array, barrier: float, multipliers: Array | None
     ) -> uno.Ending:
-        program, last, first = scaled.program, start / scaled.variables, len(self.history)
+        program, last, first = scaled.program, scaled.inward(start), len(self.history)
         longest = _LONGEST_LEG if barrier == _COLD else _LONGEST_LEG // 2
 
         def accept(point: Array) -> bool:
             nonlocal last
             last = point
-            self._record(program, point * scaled.variables)
+            self._record(program, scaled.outward(point))
             return bool(
                 self.stopped or len(self.history) - first >= longest or abs(point).max() > _OUTGROWN
             )
@@ -138,7 +142,7 @@ class Search:
                 tolerance = max(min(self.options.tolerance, 1e-8), 1e-12)
                 ending = uno.solve(scaled, last, accept, tolerance, barrier, multipliers)
                 if ending.reason == "stationary":  # Uno does not tell of its last iterate
-                    self._record(program, ending.point * scaled.variables)
+                    self._record(program, scaled.outward(ending.point))
                 return scaled.unscaled(
                     ending if ending.reason != "stuck" else replace(ending, point=last)
                 )
