@@ -1,5 +1,7 @@
 """A sparse program with exact second derivatives, solved by Uno's interior-point method."""
 
+import signal
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, ParamSpec, Protocol, TypeAlias, TypeVar
@@ -53,6 +55,13 @@ class _Calls:
     def __init__(self) -> None:
         self.failure: IntegrationError | None = None
         self.error: BaseException | None = None
+        self._is_first = True
+
+    def _reclaim_interrupts(self) -> None:
+        """Uno sets a handler of its own as it starts, under which a second Ctrl-C kills Python."""
+        self._is_first, handler = False, signal.getsignal(signal.SIGINT)
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, handler)
 
     def keep(self, error: BaseException) -> None:
         self.error = self.error or error
@@ -60,6 +69,8 @@ class _Calls:
     def guarded(self, function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
         def call(*given: Arguments.args, **named: Arguments.kwargs) -> Value:
             try:
+                if self._is_first:
+                    self._reclaim_interrupts()
                 return function(*given, **named)
             except IntegrationError as error:
                 self.failure = error
@@ -151,6 +162,8 @@ def solve(
     if calls.error:
         raise calls.error
     status, solution = result.optimization_status.name, result.solution_status.name
+    if status == "USER_INTERRUPTION":  # its own handler saw Ctrl-C
+        raise KeyboardInterrupt
     bounds = np.add(result.lower_bound_dual_solution, result.upper_bound_dual_solution)
     return Ending(
         point=inside(np.array(result.primal_solution)),

@@ -165,7 +165,8 @@ def test_starts_find_the_global_minimum_past_those_that_blow_up(method):
     solver = problem.compile("bdf", rtol=1e-7)
     best = solver.optimize(starts=12, seed=1, method=method)
     costs = [start.cost for start in best.starts]
-    assert best[k] == pytest.approx(5) and len(costs) == 12 and costs[0] > 1 and np.inf in costs
+    assert best[k] == pytest.approx(5) and len(costs) == 12 and np.inf in costs
+    assert any(1 < cost < np.inf for cost in costs)
     assert costs == [
         start.cost for start in solver.optimize(starts=12, seed=1, method=method).starts
     ]

@@ -115,7 +115,8 @@ def _walk(
         if outcome.message.startswith("Interrupted"):
             raise KeyboardInterrupt
         reached = np.sqrt(max(outcome.cost - least, 0) / rise)
-        if reached - height > 3 * _STRIDE:
+        is_edge = is_vague and height < 1 <= reached and abs(step) > abs(point[k]) / 5
+        if reached - height > (0.25 if is_edge else 3) * _STRIDE:  # an edge is far from straight
             step /= 3
             continue
         step *= np.clip(_STRIDE / max(reached - height, 1e-9), 0.5, 2.5)
