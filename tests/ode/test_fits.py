@@ -251,3 +251,9 @@ def test_the_plotted_fit_passes_through_the_fitted_values(dosing):
     best = dosing[0].optimize()
     curve = best.plot().axes[0].lines[2].get_data()
     np.testing.assert_allclose(np.interp(HOURS, *curve), best.fitted[1], rtol=1e-9)
+
+
+def test_starts_without_bounds_lie_around_the_guess():
+    best = decay(noisy(0)).optimize(starts=6)
+    guesses = np.array([[start.guess[a], start.guess[k]] for start in best.starts])
+    assert ((guesses >= 0.01) & (guesses <= 100)).all() and len(np.unique(guesses[:, 0])) == 6

@@ -36,8 +36,9 @@ def spread(setup: Setup, vector: Array, count: int, seed: int) -> Array:
     shares = np.repeat(np.transpose(strata), sizes, axis=1) / max(count - 1, 1)
     (lower, upper), guess = setup.limits(), vector[: setup.free_count]
     near = np.where(guess == 0, [[-1], [1]], np.sort([guess / _SPREAD, guess * _SPREAD], axis=0))
+    top = np.where(np.isfinite(upper), upper, near[1])
     low = np.where(
-        np.isfinite(lower), lower, np.minimum(near[0], upper - abs(upper) * (upper <= near[0]))
+        np.isfinite(lower), lower, np.minimum(near[0], top - abs(top) * (top <= near[0]))
     )
     high = np.where(
         np.isfinite(upper), upper, np.maximum(near[1], low + (abs(low) + 1) * (low >= near[1]))
