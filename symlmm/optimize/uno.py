@@ -57,6 +57,12 @@ class _Calls:
         self.error: BaseException | None = None
         self._is_first = True
 
+    def _reclaim_interrupts(self) -> None:
+        """Uno sets a handler of its own as it starts, under which a second Ctrl-C kills Python."""
+        self._is_first, handler = False, signal.getsignal(signal.SIGINT)
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, handler)
+
     def keep(self, error: BaseException) -> None:
         self.error = self.error or error
 
@@ -64,8 +70,7 @@ class _Calls:
         def call(*given: Arguments.args, **named: Arguments.kwargs) -> Value:
             try:
                 if self._is_first:
-                    self._is_first = False
-                    _take_back_interrupts()
+                    self._reclaim_interrupts()
                 return function(*given, **named)
             except IntegrationError as error:
                 self.failure = error
@@ -74,13 +79,6 @@ class _Calls:
             raise ArithmeticError
 
         return call
-
-
-def _take_back_interrupts() -> None:
-    """Uno puts in a handler of its own, with which a second Ctrl-C kills the process."""
-    handler = signal.getsignal(signal.SIGINT)
-    if handler is not None and threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGINT, handler)
 
 
 def solve(
@@ -164,7 +162,7 @@ def solve(
     if calls.error:
         raise calls.error
     status, solution = result.optimization_status.name, result.solution_status.name
-    if status == "USER_INTERRUPTION":
+    if status == "USER_INTERRUPTION":  # its own handler saw Ctrl-C
         raise KeyboardInterrupt
     bounds = np.add(result.lower_bound_dual_solution, result.upper_bound_dual_solution)
     return Ending(
