@@ -15,10 +15,11 @@ from symlmm.ode.engine.mesh import ControlChoice
 from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.shooting.refinement import Plan
 from symlmm.ode.engine.sweeps import Sweeps
-from symlmm.ode.interface import indirect, newton, settings
+from symlmm.ode.interface import indirect, settings
 from symlmm.ode.interface.inputs import read_guess
 from symlmm.ode.interface.results import ControlOptimum
 from symlmm.ode.interface.solver import ControlSolver
+from symlmm.ode.interface.solving import newton
 from symlmm.ode.statement.problem import StatedProblem
 from symlmm.optimize.options import Options
 from symlmm.optimize.outcome import Callback

@@ -25,9 +25,8 @@ from symlmm.ode.engine.kernel import NAME
 from symlmm.ode.engine.session import Session
 from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.sweeps import Sweeps
-from symlmm.ode.interface import export, methods, newton
+from symlmm.ode.interface import export
 from symlmm.ode.interface.inputs import read_inputs, read_parameters
-from symlmm.ode.interface.optimization import input_blocks
 from symlmm.ode.interface.results import (
     ControlGradient,
     ControlOptimum,
@@ -35,6 +34,8 @@ from symlmm.ode.interface.results import (
     ControlSensitivities,
     run_of,
 )
+from symlmm.ode.interface.solving import methods, newton
+from symlmm.ode.interface.solving.optimization import input_blocks
 from symlmm.optimize.options import Options
 from symlmm.optimize.outcome import Callback
 from symlmm.optimize.problem import Problem

@@ -10,8 +10,9 @@ from symlmm.errors import IntegrationError
 from symlmm.native import machine
 from symlmm.native.calls import allocate, call_interruptibly
 from symlmm.ode.engine.kernel import ProblemStruct, ShootingStruct, Status, Task
+from symlmm.ode.engine.marks import marks_of
 from symlmm.ode.engine.mesh import Mesh
-from symlmm.ode.engine.session import new_struct
+from symlmm.ode.engine.session import new_problem, new_struct
 from symlmm.ode.engine.setup import Field
 from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.types import Array, Indices
@@ -36,6 +37,19 @@ class Samples:
 
     outputs: Indices
     times: Array
+
+
+def cut_times(sweeps: Sweeps, mesh: Mesh, parameters: Array) -> Array:
+    """Of switches and marks, where a state may peak; and just before events, where it jumps."""
+    setup, library = replace(sweeps.setup, mesh=mesh), sweeps.library
+    (problem, _referenced), knots = new_problem(library, setup), mesh.basis.knots
+    times = np.empty(len(knots) + setup.max_switches + 2 * len(marks_of(setup.problem).times) + 2)
+    inputs = np.append(np.zeros(setup.control_count), parameters)
+    arrays = inputs, times, allocate(library.lib.ode_workspace_size(problem))
+    count = library.lib.ode_cuts(problem, *(library.ffi.from_buffer("double[]", a) for a in arrays))
+    cuts = np.setdiff1d(times[:count], knots)
+    cuts = cuts[np.diff(cuts, append=2) > 1e-12]
+    return np.append(cuts, cuts[cuts > 1e-9] - 1e-9) if setup.problem.events else cuts
 
 
 class Pieces:

@@ -11,7 +11,7 @@ import numpy as np
 from symlmm import formulas
 from symlmm.ode.engine.kernel import Task
 from symlmm.ode.engine.mesh import Mesh
-from symlmm.ode.engine.shooting.pieces import Pieces, Samples
+from symlmm.ode.engine.shooting.pieces import Pieces, Samples, cut_times
 from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.ode.statement.problem import StatedProblem
 from symlmm.types import Array, Indices, Mask
@@ -22,7 +22,10 @@ class Program:
         """Of `inputs`, only the fixed parameters count."""
         self.sweeps, self.mesh, self.threads = sweeps, mesh, threads
         self.problem = problem = sweeps.setup.problem
-        table = np.hstack([np.broadcast_arrays(*part) for part in _series(problem, mesh)])
+        cuts = np.empty(0)
+        if len(problem.constraints) > len(problem.terminal_constraints):
+            cuts = cut_times(sweeps, mesh, inputs[len(inputs) - len(problem.parameters) :])
+        table = np.hstack([np.broadcast_arrays(*part) for part in _series(problem, mesh, cuts)])
         self.order = np.argsort(table[1], kind="stable")
         outputs, times, self._wanted, self._weights = table[:, self.order]
         self.samples = Samples(outputs=outputs.astype(np.intp), times=times)
@@ -204,11 +207,12 @@ class Program:
 
 
 def _series(
-    problem: StatedProblem, mesh: Mesh
+    problem: StatedProblem, mesh: Mesh, cuts: Array
 ) -> Iterator[tuple[int, Array, Array | int, Array | int]]:
     """Each output with its times, and for a measurement its values and weights."""
     assert mesh.nodes is not None
     end, knots = np.ones(1), mesh.basis.knots
+    nodes = np.union1d(mesh.nodes, cuts)
     yield 0, end, 0, 0
     for series in problem.measurements:
         yield (
@@ -218,13 +222,13 @@ def _series(
             series.weights,
         )
     for k, relation in enumerate(problem.constraints):
-        times = mesh.nodes
+        times = nodes
         if k < len(problem.terminal_constraints):
             times = end
         elif relation.is_Equality:  # the controls have no freedom to meet it more often
             times = knots if mesh.basis.polynomials.shape[1] > 1 else knots[:-1]
         elif relation in problem.state_limits:  # at later knots it bounds the variables
-            times = np.setdiff1d(mesh.nodes, knots[1:])
+            times = np.setdiff1d(nodes, knots[1:])
         yield 1 + len(problem.measured) + k, times, 0, 0
 
 

@@ -78,7 +78,7 @@ class Refinement:
             allowed = max(self._tolerance * size, 10 * noise, 1e-13 * solution.scaled.cost_size)
             found = replay.by_pieces(solution, self._rtol, with_equations=self._moves_knots)
             change = (
-                abs(solution.cost - coarse[1].cost)
+                _doubt(solution) * abs(solution.cost - coarse[1].cost)
                 if coarse
                 else np.inf
                 if self._moves_knots
@@ -208,6 +208,14 @@ class Refinement:
             steps = np.where(outgrown, 4 * steps, steps)
         plan = replace(plan, steps=steps)
         return plan.split(parts) if self._moves_knots else plan
+
+
+def _doubt(solution: Solution) -> float:
+    """A jump between bounds falls anywhere within its interval, so the cost settles erratically."""
+    program = solution.program
+    controls = solution.inputs[: program.setup.control_count].reshape(-1, program.mesh.basis.size)
+    sizes = solution.scaled.sizes[program.states : program.states + len(controls), None]
+    return 3.0 if (abs(np.diff(controls)) > 0.2 * sizes).any() else 1.0
 
 
 def _where_controls_differ(coarse: Solution, fine: Solution, excess: float) -> Indices:

@@ -7,11 +7,11 @@ from symlmm import arguments
 from symlmm.ode.engine.default_grid import DefaultGrid
 from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.sweeps import Sweeps
-from symlmm.ode.interface import newton, optimization
 from symlmm.ode.interface.estimates import Estimates
-from symlmm.ode.interface.fitting import Fitter
 from symlmm.ode.interface.inputs import read_guess, read_inputs
 from symlmm.ode.interface.results import ControlOptimum
+from symlmm.ode.interface.solving import newton, optimization
+from symlmm.ode.interface.solving.fitting import Fitter
 from symlmm.ode.interface.starts import best_of, spread
 from symlmm.optimize.options import Options
 from symlmm.optimize.outcome import Outcome

@@ -12,9 +12,9 @@ from symlmm.ode.engine.default_grid import DefaultGrid
 from symlmm.ode.engine.session import Session
 from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.sweeps import Sweeps
-from symlmm.ode.interface.constraints import ConstraintRows
 from symlmm.ode.interface.inputs import read_inputs
 from symlmm.ode.interface.results import ControlOptimum, costate, run_of
+from symlmm.ode.interface.solving.constraints import ConstraintRows
 from symlmm.optimize.minimize import minimize
 from symlmm.optimize.options import Options
 from symlmm.optimize.outcome import Outcome
