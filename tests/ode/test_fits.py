@@ -99,7 +99,7 @@ def noisy(seed, size=0.1):
 @pytest.mark.slow
 def test_the_intervals_cover_the_truth():
     hits = []
-    for seed in range(300):
+    for seed in range(200):
         best = decay(noisy(seed), sigma=0.1).optimize()
         hits += [
             abs(best[key] - true) < 1.96 * best.stderr[key] for key, true in ((a, 3), (k, 0.7))

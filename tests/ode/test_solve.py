@@ -100,8 +100,10 @@ def test_threads_change_nothing(mass, monkeypatch):
     ],
 )
 def test_newton_and_slsqp_agree_on_a_solvers_mesh(scheme, grid):
+    """x is least at the switch. On given steps SLSQP sees that only if it is a node."""
+    switch = 31 / 24 if "steps" in grid else 1.3
     problem = symlmm.ControlProblem(
-        {x: (1 - y**2) * x - y + u + sp.Heaviside(t - 1.3), y: x}, {x: 0, y: k}, 5, time=t,
+        {x: (1 - y**2) * x - y + u + sp.Heaviside(t - switch), y: x}, {x: 0, y: k}, 5, time=t,
         controls=[u], parameters={k: 1}, free=[k], bounds={u: (-1.3, 1), x: (-0.3, None)},
         running_cost=x**2 + y**2 + u**2, measurements=symlmm.Measurement(y, [0, 0.77], 1, 50),
     )  # fmt: skip

@@ -1,6 +1,7 @@
 """One multistep step, and the derivatives of its Lagrangian."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import sympy as sp
 
@@ -27,6 +28,7 @@ class StepFormulas:
     growth: list[float]
 
 
+@cache
 def step_formulas(scheme: Scheme, variable: bool, chooses_order: bool) -> StepFormulas:
     s, (h, multiplier) = scheme.steps, sp.symbols("dt multiplier")
     a, b = list(scheme.a), list(scheme.b)
