@@ -46,6 +46,7 @@ def test_doctor(capsys, monkeypatch):
     assert main(["doctor"]) == 1 and "was not found" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_from_another_directory(tmp_path):
     subprocess.run(
         [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path],

@@ -27,6 +27,7 @@ def ode_job():
 
 
 @pytest.mark.parametrize("job", [relaxation_job, ode_job])
+@pytest.mark.slow
 def test_threads_share_a_solver_and_pickles_copy_it(job):
     solver, work = job()
     levels = np.linspace(0.1, 0.8, 48)
@@ -40,6 +41,7 @@ def test_threads_share_a_solver_and_pickles_copy_it(job):
 
 
 @pytest.mark.parametrize("method", ["fork", *slow("spawn")])
+@pytest.mark.slow
 def test_multiprocessing_after_a_threaded_run(method):
     python(f"""
         import multiprocessing, numpy as np, problems, symlmm

@@ -63,6 +63,7 @@ def bench(tmp_path):
     return Bench()
 
 
+@pytest.mark.slow
 def test_a_second_process_does_not_compile_but_other_flags_and_cpus_do(bench):
     assert bench.run() == "42"
     calls = bench.calls()
@@ -107,6 +108,7 @@ def test_no_setuptools_and_no_change_of_directory(bench):
     assert bench.run(forbid) == "42"
 
 
+@pytest.mark.slow
 def test_a_solver_runs_without_pythons_headers_and_without_openmp(bench):
     bench.compiler.write_text(
         bench.compiler.read_text().replace("sleep", 'case "$*" in *-fopenmp*) exit 1;; esac\nsleep')

@@ -47,6 +47,7 @@ def test_the_hessian_is_the_derivative_of_the_gradient(scheme, horizon, grid):
     np.testing.assert_allclose(solver.hessian(point, {c: 3}), expected, atol=1e-8, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_sensitivities_have_their_closed_form():
     """A dose that ends at c, and a horizon that does not matter at fixed times."""
     rate = sp.Piecewise((u, t < c), (0, True)) - k * x

@@ -67,6 +67,7 @@ def test_events_and_tables_combine_with_controls():
 
 
 @pytest.mark.parametrize("kind", ["hold", *slow("linear", "cubic")])
+@pytest.mark.slow
 def test_a_short_pulse_in_a_long_record_counts_at_a_unix_time(kind):
     seconds = np.arange(100_000.0)
     values = np.sin(seconds / 2e4) + 50 * (abs(seconds - 61_000) < 3)

@@ -121,6 +121,7 @@ def test_a_profile_has_the_closed_forms_interval():
     assert found.plot().axes[0].get_xlabel() == "$k$"
 
 
+@pytest.mark.slow
 def test_a_sigma_that_grows_with_the_model_is_estimated():
     data = 3 * np.exp(-0.7 * TIMES) * np.random.default_rng(2).normal(1, 0.1, len(TIMES))
     data[3] = np.nan
@@ -138,6 +139,7 @@ def test_a_sigma_that_grows_with_the_model_is_estimated():
     assert solver.gradient().cost == pytest.approx(cost([1, 1, 1])) and solver.check_gradient()
 
 
+@pytest.mark.slow
 def test_what_the_data_cannot_tell_is_named():
     best = decay(noisy(3), rate=k * b, parameters={b: 2}).optimize()
     assert best.success and "do not identify k, b" in best.message

@@ -51,6 +51,7 @@ def test_the_error_estimate_and_the_multipliers_are_right(mass, tolerance, capfd
     np.testing.assert_allclose(best.costate[v][1:], -best.run[u][1:], atol=0.02)  # H_u = 0
 
 
+@pytest.mark.slow
 def test_the_last_solver_replays_the_result(mass):
     best = pickle.loads(pickle.dumps(mass)).solve()
     run = best.solver.simulate(best, times=np.linspace(0, 1, 999))
@@ -99,6 +100,7 @@ def test_threads_change_nothing(mass, monkeypatch):
         ),
     ],
 )
+@pytest.mark.slow
 def test_newton_and_slsqp_agree_on_a_solvers_mesh(scheme, grid):
     """x is least at the switch. On given steps SLSQP sees that only if it is a node."""
     switch = 31 / 24 if "steps" in grid else 1.3

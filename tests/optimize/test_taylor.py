@@ -19,6 +19,7 @@ def shock():
     return model.compile(grid=grid, horizon=0.8, epsilon=grid.dx / 1.1), 1.0 * (grid.x < 0)
 
 
+@pytest.mark.slow
 def test_round_off_that_adds_up_over_a_shock_is_no_failure(shock):
     solver, start = shock
     assert solver.check_gradient({u: start}, {u: 0.4}).order == pytest.approx(2, abs=0.3)

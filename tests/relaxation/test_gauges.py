@@ -51,6 +51,7 @@ def test_the_gradient_is_exact_in_a_plane():
     assert_exact_by_each(solver, *flows.basin_case(grid, 0.2))
 
 
+@pytest.mark.slow
 def test_a_plain_law_has_gauges_and_partial_inflows_too():
     grid = symlmm.Grid(0, 1, 30, (symlmm.Inflow({m: h / 10}), "outflow"))
     solver = symlmm.jin_xin({h: m, m: h**2 / 2}, 2).compile(grid=grid, horizon=0.4, epsilon=0.01)
@@ -103,6 +104,7 @@ def carried():
     return lambda cells: law.compile(grid=symlmm.Grid(0, 1, cells), horizon=0.5, controls=SPLINE)
 
 
+@pytest.mark.slow
 def test_the_gradient_tends_to_the_true_one(carried):
     """With q = 1 and b = 0, the cost ∫∫ u sin 2πx has the derivative ∫ (T − s) sin 2π(x + s) ds."""
     s, errors = sp.Symbol("s"), []
@@ -114,6 +116,7 @@ def test_the_gradient_tends_to_the_true_one(carried):
     np.testing.assert_allclose(np.log2(np.divide(errors[:-1], errors[1:])), 2, atol=0.3)
 
 
+@pytest.mark.slow
 def test_the_costs_have_their_closed_forms(carried):
     solver = carried(400)
     inputs = {u: 0, b: lambda x: 1 + np.sin(2 * np.pi * x), q: lambda t: 2 * t}
@@ -131,6 +134,7 @@ def test_the_costs_have_their_closed_forms(carried):
     assert cost(inputs | {b: 1}, measurements=seen) == pytest.approx(1.125 + np.log(0.5))
 
 
+@pytest.mark.slow
 def test_a_control_is_recovered_within_its_bounds_and_drawn(carried):
     solver, times = carried(100), np.linspace(0, 0.5, 30)
     inputs = {u: 0, b: lambda x: 1 + np.sin(2 * np.pi * x), q: lambda t: 1 - 4 * t**2}
@@ -163,11 +167,13 @@ def test_a_control_is_recovered_within_its_bounds_and_drawn(carried):
         ({}, "There is no cost"),
     ],
 )
+@pytest.mark.slow
 def test_a_wrong_call_is_refused(carried, call, message):
     with pytest.raises(symlmm.InputError, match=message):
         carried(20).gradient(**{"inputs": {u: 0, b: 0, q: 0}} | call)
 
 
+@pytest.mark.slow
 def test_an_initial_formula_passes_the_gradient_to_its_field(carried):
     solver = carried(20)
     field, costs = 1 + solver.grid.x, {"target": {u: 0}, "roughness": {u: 0.1}}

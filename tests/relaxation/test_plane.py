@@ -60,6 +60,7 @@ def test_order_two_against_the_fourier_solution(ratio, steps):
 
 
 @pytest.mark.parametrize("steps", [9, *slow(None)])
+@pytest.mark.slow
 def test_a_users_lattice_with_diagonal_velocities(steps):
     grid = symlmm.Grid((0, 0), (1, 1), 20, ("wall", ("outflow", "wall")))
     solver = d2q9().compile(grid=grid, horizon=0.3, epsilon=0.05, steps=steps)
@@ -69,6 +70,7 @@ def test_a_users_lattice_with_diagonal_velocities(steps):
     assert solver.model.flux[h] == (m, n)
 
 
+@pytest.mark.slow
 def test_walls_keep_water_in_and_a_lake_at_rest():
     grid = symlmm.Grid((0, 0), (2, 1), (40, 20), "wall")
     solver = shallow_water(2).compile(grid=grid, horizon=1, epsilon=0.01)

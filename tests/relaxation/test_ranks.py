@@ -28,6 +28,7 @@ def test_ranks_share_fields_controls_and_gauges():
     assert launch(3, "fields_controls_and_gauges").stdout.split() == ["done"] * 3
 
 
+@pytest.mark.slow
 def test_two_ranks_optimize_as_one_process_does():
     assert launch(2, "optimization").stdout.split() == ["done"] * 2
 

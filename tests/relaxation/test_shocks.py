@@ -59,6 +59,7 @@ def test_riemann_problems(name):
     ],
     ids=["Lax", "two shocks", "two bores", "sonic fan", "cubic"],
 )
+@pytest.mark.slow
 def test_other_riemann_problems_converge(tube):
     (coarse, overshoot), (fine, _) = errors_of(tube()), errors_of(tube(), 1600)
     assert overshoot <= 0.04 and fine < coarse / 1.9
@@ -150,6 +151,7 @@ def test_a_dry_bed_stays_dry_ahead_of_the_water_and_has_a_gradient():
     )
 
 
+@pytest.mark.slow
 def test_a_gradient_through_a_shock_without_the_limiter_warns():
     grid = symlmm.Grid(-1, 1, 400, "outflow")
     plain, options = symlmm.jin_xin({u: u**2 / 2}, speed=1.5), {"grid": grid, "horizon": 0.8}

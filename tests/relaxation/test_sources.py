@@ -101,6 +101,7 @@ def test_a_stiff_source_gives_its_limit_without_ringing(scheme):
     assert abs(run.snapshots[v] - run.snapshots[u] / 2)[3:].max() < 1e-4
 
 
+@pytest.mark.slow
 def test_a_source_that_newton_cannot_solve_is_reported():
     law = symlmm.BalanceLaw({u: u}, 1, {k: 1}, source={u: k * (1 - u**9)})
     solver = law.compile(grid=symlmm.Grid(0, 1, 10), horizon=0.3)
@@ -180,6 +181,7 @@ def test_what_does_not_combine_is_refused_by_name():
 
 
 @pytest.mark.parametrize("steady", [LAKE["steady"], *slow(None)])
+@pytest.mark.slow
 def test_a_shoreline_stops_the_run(steady):
     law = symlmm.BalanceLaw(WATER, 3.5, {g: 9.81}, **LAKE | {"steady": steady})
     grid = symlmm.Grid(0, 10, 400, (symlmm.Inflow({m: 0}), "wall"))

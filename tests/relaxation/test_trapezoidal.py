@@ -94,6 +94,7 @@ def test_tiles_threads_and_checkpoints_change_nothing_on_a_line(side, monkeypatc
 @pytest.mark.parametrize(
     "boundary", [(("inflow", "outflow"), "wall"), *slow(["periodic", "outflow"])]
 )
+@pytest.mark.slow
 def test_a_plane_with_oblong_cells_whole_and_in_tiles(boundary, monkeypatch):
     pressure = g * h**2 / 2
     flux = {h: (m, n), m: (m**2 / h + pressure, m * n / h), n: (m * n / h, n**2 / h + pressure)}
