@@ -9,7 +9,7 @@
 #include <omp.h>
 #endif
 
-/* Copies of these functions, inlined and unrolled, would take half of the compiler's time. */
+/* Copies of these functions, inlined and unrolled, would only slow the compiler. */
 #ifdef __GNUC__
 #define APART __attribute__((noinline))
 #define RARE __attribute__((noinline, cold))
@@ -306,7 +306,7 @@ static inline double *row_start(SystemStart *system, long i)
 }
 
 /* Factors the matrix of the blocks  I - weights[i][j] f_y(stage j),  or with f_y transposed. */
-APART static void factor_start(SystemStart *restrict system, const double *weights, int transposed)
+static inline void factor_start(SystemStart *restrict system, const double *weights, int transposed)
 {
     enum { M = 3, SIZE = 3, REACH = 2 };
     memset(system->matrix, 0, sizeof system->matrix);
@@ -339,7 +339,7 @@ APART static void factor_start(SystemStart *restrict system, const double *weigh
 }
 
 /* Overwrites the states in `x` with the solution for that right-hand side. */
-APART static void solve_start(SystemStart *restrict system, double (*restrict x)[COLUMNS])
+static inline void solve_start(SystemStart *restrict system, double (*restrict x)[COLUMNS])
 {
     enum { M = 3, SIZE = 3, REACH = 2 };
     double v[SIZE];
@@ -778,7 +778,7 @@ static inline void solve_adjoint_step(const Work *work, const Point *points,
 }
 
 /* Solves  y_i = known + sum_j weights[i][j] f(y_j)  from the guess in `y`; 0 if it fails. */
-APART static int newton_start(const Work *work, const Point *points, const double *weights,
+static inline int newton_start(const Work *work, const Point *points, const double *weights,
     const double *known, Row *restrict y, int iterations)
 {
     enum { M = 3 };
@@ -811,7 +811,7 @@ APART static int newton_start(const Work *work, const Point *points, const doubl
 }
 
 /* Solves  x_i = (x_i on entry) + sum_j weights[i][j] f_y(y_j)^T x_j,  as both adjoints must. */
-APART static void solve_adjoint_start(const Work *work, const Point *points,
+static inline void solve_adjoint_start(const Work *work, const Point *points,
     const double *weights, Row *y, Row *restrict x)
 {
     enum { M = 3 };
@@ -826,7 +826,8 @@ APART static void solve_adjoint_start(const Work *work, const Point *points,
 }
 
 /* The points and weights of a Radau step between two nodes, in either direction. */
-APART static void radau_step(const Work *work, long segment, double from, double to, int transposed,
+static inline void radau_step(const Work *work, long segment, double from, double to,
+    int transposed,
     Point *points, double *weights)
 {
     for (int i = 0; i < STAGES; i++) {
