@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import beds, control, fits, large, odes, processes, relaxation, shocks
+from benchmarks import beds, control, fits, large, odes, processes, relaxation, release, shocks
 
 PARTS = {
     part.__name__: part
@@ -16,6 +16,7 @@ PARTS = {
         *(shocks.equal_accuracy, beds.beds),
         *(processes.memory, processes.ranks, processes.scaling, processes.start_up),
         *(odes.van_der_pol, odes.hires, odes.sparse, large.stiff_systems, large.building),
+        *(release.first_calls, release.kernels),
         *(control.control, control.intervals, fits.fits, fits.subjects),
     )
 }

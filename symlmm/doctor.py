@@ -6,10 +6,12 @@ import subprocess
 from collections.abc import Iterator
 from typing import Protocol
 
+from symlmm import cache
 from symlmm.codegen.render import render_module
-from symlmm.native import cache, machine
+from symlmm.native import machine
+from symlmm.native.binding import python_headers
 from symlmm.native.compiler import find_compiler
-from symlmm.native.library import Library, load, python_headers
+from symlmm.native.library import Library, load
 
 
 class _Probe(Protocol):
@@ -30,7 +32,7 @@ def findings() -> Iterator[tuple[str, str]]:
     )
     version, _, _ = answer.stdout.partition("\n")
     yield "compiler", f"{shlex.join(compiler.command)}: {version}"
-    yield "flags", shlex.join(compiler.flags)
+    yield "flags", shlex.join(compiler.flags + compiler.user_flags)
     yield "binding", "compiled by cffi" if python_headers() else "ffi.dlopen, for want of Python.h"
     library: Library[_Probe] = load(render_module("probe", "probe"))
     probe = library.lib

@@ -12,7 +12,7 @@ from support import ROOT
 
 # Lowest first. Parts of one layer do not import each other; whatever is not listed lies on top.
 LAYERS = [
-    {"errors"}, {"types"}, {"arguments"}, {"results", "drawing", "formulas"}, {"schemes"},
+    {"errors"}, {"types", "cache"}, {"arguments"}, {"results", "drawing", "formulas"}, {"schemes"},
     {"adjoint"}, {"data"}, {"codegen"}, {"native"}, {"optimize"}, {"ode", "relaxation"},
 ]  # fmt: skip
 HEIGHT = {name: level for level, names in enumerate(LAYERS) for name in names}

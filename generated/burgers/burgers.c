@@ -11,6 +11,15 @@
 #include <emmintrin.h>
 #endif
 
+/* These are never inlined, so symlmm can compile each PART, and all that is RARE, on its own. */
+#ifdef __GNUC__
+#define PART(name) __attribute__((noinline))
+#define RARE __attribute__((noinline, cold))
+#else
+#define PART(name)
+#define RARE
+#endif
+
 enum {
     DIMENSION = BURGERS_DIMENSION,
     LAST = DIMENSION - 1, /* the axis along which memory runs */
@@ -61,17 +70,13 @@ typedef struct {
  * Lagrangian: lambda^n = (1 - omega) lambda* + Q^T g,  with  g = omega E'(u)^T lambda*.
  */
 
-/* Inlined into the large function that calls them, the hot loops lose their registers. */
-#ifdef __GNUC__
-#define APART __attribute__((noinline))
-#else
-#define APART
-#endif
+/* Inlined into the large function that calls them, the hot loops would lose their registers. */
 
 /* A whole step. f<j>_<l> is population j, l + 1 steps ago, at the foot of its characteristic.
  * new<j> holds the oldest level there, and is overwritten. The constants take over the factor
  * 4/3 of f*. */
-APART static void step_row(long count, double omega, const double *restrict p,
+PART(forward)
+static void step_row(long count, double omega, const double *restrict p,
     const double *restrict f0_0,
     const double *restrict f1_0,
     double *restrict new0, double *restrict new1, double *restrict tape0)
@@ -92,7 +97,8 @@ APART static void step_row(long count, double omega, const double *restrict p,
     }
 }
 
-APART static void step_adjoint_row(long count, double omega, const double *restrict p,
+PART(backward)
+static void step_adjoint_row(long count, double omega, const double *restrict p,
     const double *restrict lambda0_0,
     const double *restrict lambda1_0,
     double *restrict new0, double *restrict new1, const double *restrict tape0)
@@ -113,7 +119,8 @@ APART static void step_adjoint_row(long count, double omega, const double *restr
 }
 
 /* The relaxation alone, in place. */
-APART static void relax_row(long count, double omega, const double *restrict p,
+PART(forward)
+static void relax_row(long count, double omega, const double *restrict p,
     double *restrict new0, double *restrict new1, double *restrict tape0)
 {
     (void)omega, (void)p;
@@ -131,7 +138,8 @@ APART static void relax_row(long count, double omega, const double *restrict p,
     }
 }
 
-APART static void relax_adjoint_row(long count, double omega, const double *restrict p,
+PART(backward)
+static void relax_adjoint_row(long count, double omega, const double *restrict p,
     double *restrict new0, double *restrict new1, const double *restrict tape0)
 {
     (void)omega, (void)p;
@@ -1059,8 +1067,9 @@ static void take_forward_snapshot(Tile *tile, long index, const Stage *stage, lo
 
 /* Repeats a regular step, after the one of this tape row and margin. The origins stay in registers:
  * a short row takes hardly longer than the bookkeeping of a step in run_tile. */
-APART static void stride(Tile *tile, const Plan *plan, long steps, long row, long margin,
-    long reach, int on_a_side)
+PART(forward)
+static void stride(Tile *tile, const Plan *plan, long steps, long row, long margin, long reach,
+    int on_a_side)
 {
     const Tile own = *tile; /* which no call can change */
     double *f0_0 = own.slots[0].field[0], *f0_1 = own.slots[1].field[0];
@@ -1084,8 +1093,9 @@ APART static void stride(Tile *tile, const Plan *plan, long steps, long row, lon
     own.slots[0].field[1] = f1_0, own.slots[1].field[1] = f1_1;
 }
 
-APART static void stride_back(Tile *tile, const Plan *plan, long steps, long row, long margin,
-    long reach, int on_a_side)
+PART(backward)
+static void stride_back(Tile *tile, const Plan *plan, long steps, long row, long margin, long reach,
+    int on_a_side)
 {
     const Tile own = *tile; /* which no call can change */
     double *f0_0 = own.slots[0].field[0], *f0_1 = own.slots[1].field[0];
@@ -1111,6 +1121,7 @@ APART static void stride_back(Tile *tile, const Plan *plan, long steps, long row
 
 /* Takes a tile through a block, forwards or backwards, from the levels in `from` to those in `to`,
  * which may be NULL. Its results hold on its own cells and `spare` more on each side. */
+PART(tiles)
 static void run_tile(Tile *tile, const Segment *segment, const Block *block, long spare,
     const double *from, double *to)
 {

@@ -9,13 +9,20 @@
 #include <omp.h>
 #endif
 
-/* Copies of these functions, inlined and unrolled, would only slow the compiler. */
+/* These are never inlined, so symlmm can compile each PART, and all that is RARE, on its own. */
 #ifdef __GNUC__
-#define APART __attribute__((noinline))
+#define PART(name) __attribute__((noinline))
 #define RARE __attribute__((noinline, cold))
 #else
-#define APART
+#define PART(name)
 #define RARE
+#endif
+
+/* A vector load of numbers that were just stored one by one has to wait for them. */
+#if defined __GNUC__ && !defined __clang__
+#define SCALAR __attribute__((optimize("no-tree-vectorize")))
+#else
+#define SCALAR
 #endif
 
 enum {
@@ -441,7 +448,8 @@ static void *take(Work *work, double *memory, size_t bytes, long before)
     return memory ? (char *)(memory + start) + before : NULL;
 }
 
-APART static Work divide_workspace(const Problem *problem, double *memory)
+PART(shared)
+static Work divide_workspace(const Problem *problem, double *memory)
 {
     const size_t segments = problem->pieces + most_cuts(problem),
         nodes = most_steps(problem) + 1 + 2 * STEPS;
@@ -533,6 +541,7 @@ static inline void add_control_gradient(const Work *work, const Point *point, co
 }
 
 /* From coefficients to polynomials, `stride` pieces apart; or, with a `gradient`, the transpose. */
+PART(shared)
 static void convert_controls(const Problem *problem, Piece *pieces, long stride,
     const double *coefficients, double *gradient)
 {
@@ -605,7 +614,8 @@ static inline Window window_of(const Work *work, long first, long count, double 
 }
 
 /* For a time in or near step n: enough nodes for the scheme's order, none beyond a restart. */
-APART static Window window_near(const Work *work, long steps, long n, double s)
+PART(shared)
+static Window window_near(const Work *work, long steps, long n, double s)
 {
     const long earliest = most(n - work->places[n].age, 0);
     long latest = n;
@@ -635,7 +645,8 @@ static long first_after(const double *times, long last, double s)
 }
 
 /* The states and controls at any time. At a knot, the controls are those of the later piece. */
-APART static Point locate(const Work *work, long steps, double s, Window *window, double *y)
+PART(shared)
+static Point locate(const Work *work, long steps, double s, Window *window, double *y)
 {
     const long n = first_after(work->nodes, steps, s);
     const Window on_node = {s == work->nodes[n] ? n : n - 1, 1, {1}};
@@ -712,7 +723,7 @@ static inline Verdict update(Progress *progress, int count, const double *known,
 
 /* Whether Newton's method is stuck only on round-off. That of a residual is in proportion to the
  * terms that cancel in it, which in a stiff step are many times larger than the state. */
-RARE static int is_noise(const Work *work, int count, double (*entries)[ENTRIES + 1],
+static int is_noise(const Work *work, int count, double (*entries)[ENTRIES + 1],
     const double *weights,
     const double *known, Row *y, Row *residual, Row *change)
 {
@@ -1251,6 +1262,7 @@ size_t riccati_workspace_size(const Problem *problem)
 }
 
 /* From the initial state, or from `start` if that is not NULL. */
+PART(forward)
 static int sweep_forward(Work *work, const double *inputs, const double *start, Run *run)
 {
     const Problem *problem = work->problem;

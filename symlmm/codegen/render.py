@@ -1,11 +1,13 @@
 """Templates and their values in; a header and a source file out."""
 
+import functools
 import re
+import sys
 import unicodedata
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import IntEnum
-from functools import cache
 from pathlib import Path
 from typing import TypeAlias
 
@@ -13,9 +15,11 @@ import jinja2
 import numpy as np
 import sympy as sp
 
+from symlmm import cache
 from symlmm.codegen.intervals import range_to_c
 from symlmm.codegen.lines import wrap
 from symlmm.codegen.printer import assign, to_c
+from symlmm.errors import CompilerError
 from symlmm.types import Array, Indices, Variable
 
 Constant: TypeAlias = float | Array | Indices | Sequence["Constant"]  # what C can initialize
@@ -57,13 +61,33 @@ def _initializer(value: Constant) -> str:
     return repr(int(value) if isinstance(value, IntEnum) else value)
 
 
-@cache
+class _CompiledTemplates(jinja2.BytecodeCache):
+    """Compiling them would be most of Python's share of a first call."""
+
+    @staticmethod
+    def _key(bucket: jinja2.bccache.Bucket) -> str:
+        options = bucket.environment.trim_blocks, bucket.environment.lstrip_blocks
+        return cache.key_of(bucket.key, bucket.checksum, options, jinja2.__version__, sys.version)
+
+    def load_bytecode(self, bucket: jinja2.bccache.Bucket) -> None:
+        with suppress(OSError):
+            if path := cache.find(self._key(bucket)):
+                bucket.bytecode_from_string(path.read_bytes())
+
+    def dump_bytecode(self, bucket: jinja2.bccache.Bucket) -> None:
+        with suppress(CompilerError), cache.workshop() as folder:
+            (path := folder / "template.jinja").write_bytes(bucket.bytecode_to_string())
+            cache.store(self._key(bucket), path)
+
+
+@functools.cache
 def _environment() -> jinja2.Environment:
     package = Path(__file__).resolve().parent.parent
     # A wheel holds the templates inside the package, a checkout beside it.
     folder = next(p for p in (package / "templates", package.parent / "templates") if p.is_dir())
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(folder),
+        bytecode_cache=_CompiledTemplates(),
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,

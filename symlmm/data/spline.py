@@ -1,6 +1,5 @@
 """Controls as piecewise polynomials in the fraction of the horizon."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -122,20 +121,28 @@ def spline_basis(knots: Array, degree: int) -> Basis:
     if degree == 0:
         constants, middles = np.ones((len(pieces), 1, 1)), (knots[:-1] + knots[1:]) / 2
         return Basis(knots=knots, first=pieces, polynomials=constants, sites=middles)
-    from scipy.interpolate import BSpline
-
     padded = np.pad(knots, degree, mode="edge")
-    # Only degree + 1 consecutive B-splines live on a piece, so those far apart can share a column.
-    count = len(pieces) + degree
-    combined = BSpline(padded, np.eye(degree + 1)[np.arange(count) % (degree + 1)], degree)
-    taylor = [
-        combined(knots[:-1], j) * np.diff(knots)[:, None] ** j / math.factorial(j)
-        for j in range(degree + 1)
-    ]
-    columns = (pieces[:, None] + np.arange(degree + 1)) % (degree + 1)
-    polynomials = np.ascontiguousarray(np.stack(taylor, axis=-1)[pieces[:, None], columns])
+    polynomials = _b_splines(padded, degree)
     sites = np.lib.stride_tricks.sliding_window_view(padded[1:-1], degree).mean(axis=1)
     return Basis(knots=knots, first=pieces, polynomials=polynomials, sites=sites, degree=degree)
+
+
+def _b_splines(padded: Array, degree: int) -> Array:
+    """[piece, spline, power], by de Boor's recurrence; SciPy's takes half a second to import."""
+    at = np.arange(degree, len(padded) - degree - 1)[:, None]
+    splines = np.ones((len(at), 1, 1))
+    for k in range(1, degree + 1):
+        left, right = (padded[at + 1 + np.arange(k) - back] for back in (k, 0))
+        start, slope = (
+            (rise / (right - left))[..., None]
+            for rise in (padded[at] - left, padded[at + 1] - padded[at])
+        )
+        lower, splines = splines, np.zeros((len(at), k + 1, k + 1))
+        splines[:, :-1, :-1] += (1 - start) * lower
+        splines[:, :-1, 1:] -= slope * lower
+        splines[:, 1:, :-1] += start * lower
+        splines[:, 1:, 1:] += slope * lower
+    return splines
 
 
 def nodal_basis(nodes: Array, width: int) -> Basis:

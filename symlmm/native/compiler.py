@@ -7,15 +7,17 @@ import shlex
 import shutil
 import subprocess
 import sys
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import cast
 
 from symlmm.errors import CompilerError
 from symlmm.native import machine
 
 # The two -fno flags let sqrt and ?: vectorize. Unlike fast-math they change no value.
-_FLAGS = ("-std=c99", "-O3", "-fPIC", "-shared", "-fno-math-errno", "-fno-trapping-math")
+_FLAGS = ("-std=c99", "-O3", "-fPIC", "-pipe", "-fno-math-errno", "-fno-trapping-math")
 _UNSAFE = {"-Ofast", "-ffast-math", "-funsafe-math-optimizations", "-ffinite-math-only"}
 _TIME_LIMIT = 900
 
@@ -25,45 +27,72 @@ _HOW_TO_INSTALL = (
 )
 
 
+class Refusal(CompilerError):
+    """The compiler ran, and failed."""
+
+
 @dataclass(frozen=True)
 class Compiler:
     command: tuple[str, ...]
     program: Path
     flags: tuple[str, ...]
+    user_flags: tuple[str, ...]  # which come last, and so prevail
 
     def identity(self) -> str:
-        """Changes when the compiler or its flags do, and is found without running it."""
+        """Changes when the compiler, its flags or the system do; found without running it."""
         status = self.program.stat()
-        return repr((self, status.st_size, status.st_mtime_ns))
+        system = (platform.machine(), platform.libc_ver(), machine.cpu_features())
+        return repr((self, status.st_size, status.st_mtime_ns, system))
 
-    def build(self, sources: Sequence[Path], output: Path, extra: Sequence[str] = ()) -> None:
-        """Compile a shared library, with OpenMP and for this CPU where the compiler can."""
+    def variants(self) -> list["Compiler"]:
+        """The best first: with OpenMP, and for this CPU."""
         # Code for one CPU is safe to cache only if the key can tell CPUs apart.
         native = ["-march=native"] if machine.cpu_features() else []
-        if platform.system() == "Darwin":
-            extra = [*extra, "-undefined", "dynamic_lookup"]
-        for optional in ([*native, "-fopenmp"], native, ["-fopenmp"], []):
-            command = [*self.command, *optional, *self.flags, *extra, *map(str, sources)]
-            command += ["-o", str(output), "-lm"]
+        choices: tuple[list[str], ...] = ([*native, "-fopenmp"], native, ["-fopenmp"], [])
+        return [replace(self, flags=(*optional, *self.flags)) for optional in choices]
+
+    def compile(self, sources: Mapping[Path, Sequence[str]]) -> None:
+        """Each with its own flags, into an object beside it."""
+        self._run(
+            {path.with_suffix(".o"): [*own, "-c", str(path)] for path, own in sources.items()}
+        )
+
+    def link(self, objects: Sequence[Path], output: Path) -> None:
+        lookup = ["-undefined", "dynamic_lookup"] if platform.system() == "Darwin" else []
+        self._run({output: ["-shared", *lookup, *map(str, objects), "-lm"]})
+
+    def _run(self, jobs: Mapping[Path, Sequence[str]]) -> None:
+        """All at once. Each must write the file that it is listed under."""
+        with ExitStack() as stack:
+            running = {}
             try:
-                result = subprocess.run(
-                    command,
-                    stdin=subprocess.DEVNULL,
-                    capture_output=True,
-                    text=True,
-                    errors="replace",
-                    timeout=_TIME_LIMIT,
-                    # Zig needs a cache of its own, and the home folder may be read-only.
-                    env={"ZIG_GLOBAL_CACHE_DIR": str(output.parents[1] / "zig"), **os.environ},
-                )
+                for output, words in jobs.items():
+                    command = [*self.command, *self.flags, *words, *self.user_flags]
+                    running[output] = stack.enter_context(_start(command, output))
+                    stack.callback(running[output].kill)
+                for output, process in running.items():
+                    _, complaint = process.communicate(timeout=_TIME_LIMIT)
+                    if process.returncode or not output.exists():
+                        raise Refusal(
+                            f"The C compiler failed:\n{shlex.join(cast(list[str], process.args))}\n"
+                            f"{complaint[-2000:]}\nCheck the variables CC and SYMLMM_CFLAGS; "
+                            "`symlmm doctor` tests the compiler."
+                        )
             except (OSError, subprocess.TimeoutExpired) as error:
                 raise CompilerError(f"The C compiler did not run: {error}") from error
-            if result.returncode == 0 and output.exists():
-                return
-        raise CompilerError(
-            f"The C compiler failed:\n{shlex.join(command)}\n{result.stderr[-2000:]}\n"
-            "Check the variables CC and SYMLMM_CFLAGS; `symlmm doctor` tests the compiler."
-        )
+
+
+def _start(command: list[str], output: Path) -> subprocess.Popen[str]:
+    return subprocess.Popen(
+        [*command, "-o", str(output)],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+        errors="replace",
+        # Zig needs a cache of its own, and the home folder may be read-only.
+        env={"ZIG_GLOBAL_CACHE_DIR": str(output.parents[1] / "zig"), **os.environ},
+    )
 
 
 def _words(variable: str) -> list[str]:
@@ -76,15 +105,15 @@ def _words(variable: str) -> list[str]:
 
 def find_compiler(fused: bool = True) -> Compiler:
     """The one that CC names, else the system's, else the ziglang package's."""
-    chosen, extra = _words("CC"), _words("SYMLMM_CFLAGS")
-    if unsafe := _UNSAFE.intersection(chosen + extra):
+    chosen, extra = _words("CC"), tuple(_words("SYMLMM_CFLAGS"))
+    if unsafe := _UNSAFE.intersection([*chosen, *extra]):
         raise CompilerError(f"Remove {min(unsafe)} from CC or SYMLMM_CFLAGS: it hides a blow-up.")
-    flags = (*_FLAGS, f"-ffp-contract={'fast' if fused else 'off'}", *extra)
+    flags = (*_FLAGS, f"-ffp-contract={'fast' if fused else 'off'}")
     for name, *options in [chosen] if chosen else [["cc"], ["gcc"], ["clang"]]:
         if path := shutil.which(name):
-            return Compiler((os.path.abspath(path), *options), Path(path).resolve(), flags)
+            return Compiler((os.path.abspath(path), *options), Path(path).resolve(), flags, extra)
     if chosen:
         raise CompilerError(f"The C compiler CC={chosen[0]} was not found. {_HOW_TO_INSTALL}")
     if (zig := importlib.util.find_spec("ziglang")) and zig.origin:
-        return Compiler((sys.executable, "-m", "ziglang", "cc"), Path(zig.origin), flags)
+        return Compiler((sys.executable, "-m", "ziglang", "cc"), Path(zig.origin), flags, extra)
     raise CompilerError(f"No C compiler was found. {_HOW_TO_INSTALL}")

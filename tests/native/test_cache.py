@@ -1,6 +1,7 @@
 """Whatever happens to the cache, the next process gets the right answer."""
 
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -86,7 +87,7 @@ def test_a_kill_in_mid_compile(bench):
         time.sleep(0.02)
     os.killpg(process.pid, signal.SIGKILL)
     process.communicate()
-    assert bench.calls() == 1 and bench.run() == "42"
+    assert bench.calls() and bench.run() == "42"
 
 
 def test_a_truncated_library(bench):
@@ -94,6 +95,30 @@ def test_a_truncated_library(bench):
     (path,) = bench.cache.rglob("*.so")
     path.write_bytes(path.read_bytes()[:5000])
     assert bench.run() == "42"
+
+
+def test_truncated_objects_and_templates(bench):
+    doctor = "import symlmm.doctor; print(dict(symlmm.doctor.findings())['vector width'])"
+    expected = python(doctor, **bench.environment()).stdout
+    for path in (damaged := list(bench.cache.glob("*/*/*.*"))):
+        path.write_bytes(path.read_bytes()[:200])
+    assert {path.suffix for path in damaged} == {".so", ".o", ".jinja"}
+    assert python(doctor, **bench.environment()).stdout == expected
+
+
+def test_an_edited_model_shares_the_binding_and_what_holds_no_formula(bench):
+    bench.compiler.write_text(bench.compiler.read_text().replace("echo call", 'echo "$@"'))
+    script = f"""
+        import pathlib, sympy as sp, symlmm
+        x, k = sp.symbols("x k")
+        for rate, exact in ((-k * x, sp.exp(-2)), (-k * x**2, sp.S(1) / 3)):
+            pathlib.Path({str(bench.log)!r}).write_text("")
+            problem = symlmm.ControlProblem({{x: rate}}, {{x: 1}}, 1, parameters={{k: 2}})
+            assert abs(problem.compile(steps=200).simulate()[x][-1] - exact) < 1e-6
+    """
+    python(script, **bench.environment())
+    compiled = set(re.findall(r"(\w+)\.c\b", bench.log.read_text()))
+    assert "ode_forward" in compiled and not compiled & {"binding", "ode_shared"}
 
 
 def test_an_unusable_home(bench):
@@ -115,8 +140,8 @@ def test_a_solver_runs_without_pythons_headers_and_without_openmp(bench):
     )
     script = """
         import symlmm, support
-        from symlmm.native import library
-        library.python_headers = list
+        from symlmm.native import binding
+        binding.python_headers = list
         grid = symlmm.Grid(0, 1, 20000)
         solver = support.burgers().compile(grid=grid, horizon=0.05, epsilon=0.1, threads=2)
         assert solver.check_gradient({support.u: grid.x / 2}, {support.u: 0})

@@ -8,8 +8,8 @@ import numpy as np
 
 from symlmm import arguments
 from symlmm.arguments import BySymbol
+from symlmm.cache import digest
 from symlmm.codegen.jumps import warn_of_jumps
-from symlmm.native.cache import digest
 from symlmm.native.library import load
 from symlmm.native.ranks import team_of
 from symlmm.relaxation.engine.costs.objective import Objective

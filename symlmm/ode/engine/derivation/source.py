@@ -80,6 +80,7 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
         scheme=scheme,
         preset=preset,
         variable=mesh.variable,
+        starts_often=mesh.restarts and not (mesh.variable or setup.is_for_shooting),
         width=mesh.basis.polynomials.shape[1],
         step=step_formulas(scheme, mesh.variable, mesh.chooses_order),
         radau=radau(stages),

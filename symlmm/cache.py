@@ -1,6 +1,6 @@
-"""Compiled libraries on disk.
+"""What is slow to make, on disk: libraries, the objects in them, and compiled templates.
 
-An entry is <cache>/<key>/<hash of its contents>.so, built elsewhere and renamed into place. So
+An entry is <cache>/<key>/<hash of its contents>, built elsewhere and renamed into place. So
 there are no locks to go stale, racing processes cannot harm each other, and a damaged file is
 recognized before it is loaded.
 """
@@ -11,8 +11,8 @@ import os
 import shutil
 import tempfile
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
@@ -25,6 +25,11 @@ _ABANDONED_AFTER = 24 * 3600
 
 def digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:32]
+
+
+def key_of(*causes: object) -> str:
+    """For what these alone decide."""
+    return digest(repr(causes).encode())
 
 
 def folder() -> Path:
@@ -72,24 +77,33 @@ def _temporary() -> Path:
     return path
 
 
-def fetch(key: str, build: Callable[[Path], None]) -> Path:
-    """The library stored under `key`. If there is none, `build(path)` must write it."""
+def find(key: str) -> Path | None:
+    """The file stored under `key`, if it is whole."""
+    with suppress(OSError):
+        for path in (folder() / key).glob("*"):
+            if digest(path.read_bytes()) == path.stem:
+                return path
+            path.unlink()
+    return None
+
+
+@contextmanager
+def workshop() -> Iterator[Path]:
+    """A folder for the time being, in which to build what `store` takes."""
     try:
-        root = folder()
-        for path in (root / key).glob("*.so"):
-            with suppress(OSError):
-                if digest(path.read_bytes()) == path.stem:
-                    return path
-                path.unlink()
-        _remove_abandoned(root)
+        _remove_abandoned(root := folder())
         with tempfile.TemporaryDirectory(prefix="build-", dir=root) as scratch:
-            built = Path(scratch) / "library.so"
-            build(built)
-            return built.replace(_made(root / key) / f"{digest(built.read_bytes())}.so")
+            yield Path(scratch)
     except OSError as error:
         raise CompilerError(
             f"The kernel could not be stored: {error}. Set SYMLMM_CACHE_DIR to a writable folder."
         ) from error
+
+
+def store(key: str, built: Path) -> Path:
+    """Moves a file from a workshop into the cache."""
+    name = digest(built.read_bytes()) + built.suffix
+    return built.replace(_made(built.parents[1] / key) / name)
 
 
 def _remove_abandoned(root: Path) -> None:
