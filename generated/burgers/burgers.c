@@ -86,6 +86,7 @@ static void step_row(long count, double omega, const double *restrict p,
     const double c1 = 4.0/3.0 - 4.0/3.0*omega;
     const double c2 = 0.5*omega;
     const double c3 = 0.25*omega;
+    _Pragma("GCC unroll 4") /* a body this short waits on the loop itself */
     for (long i = 0; i < count * LANES; i++) {
         const double f0 = f0_0[i] - 0.25*new0[i];
         const double f1 = f1_0[i] - 0.25*new1[i];
@@ -106,6 +107,7 @@ static void step_adjoint_row(long count, double omega, const double *restrict p,
     (void)omega, (void)p;
     const double c0 = 2.0/3.0*omega;
     const double c1 = 4.0/3.0 - 4.0/3.0*omega;
+    _Pragma("GCC unroll 4") /* a body this short waits on the loop itself */
     for (long i = 0; i < count * LANES; i++) {
         const double lambda0 = lambda0_0[i] - 0.25*new0[i];
         const double lambda1 = lambda1_0[i] - 0.25*new1[i];

@@ -985,6 +985,7 @@ static void take_samples(const Work *work, long steps)
 }
 
 /* Also sets its derivatives by the samples. */
+PART(shared)
 static double total_misfit(const Work *work)
 {
     const Problem *problem = work->problem;
@@ -1255,6 +1256,7 @@ RARE static int continuous_adjoint(const Work *work, long steps, const Seed *see
 
 /* ---- The interface ---- */
 
+PART(shared)
 size_t riccati_workspace_size(const Problem *problem)
 {
     /* The gap keeps threads off each other's cache lines. */
@@ -1324,6 +1326,7 @@ int riccati_backward(const Problem *problem, const Run *run, int adjoint, const 
     return sweep_back(&work, run, adjoint, seed, gradient);
 }
 
+PART(shared)
 int riccati_value_and_gradient(const Problem *problem, long count, int threads,
     const double *inputs, double *costs, double *gradients, int *statuses, double *memory)
 {
@@ -1351,6 +1354,7 @@ int riccati_value_and_gradient(const Problem *problem, long count, int threads,
     return failed;
 }
 
+PART(shared)
 void riccati_interpolate(const Problem *problem, const Run *run, long count, const double *times,
     double *rows, double *memory)
 {

@@ -126,7 +126,7 @@ class Runner:
         `seeded` adds the states at gauges, with these weights.
         """
         with self._session("adjoint", inputs, seeded[0] if seeded else None) as session:
-            self.screening.warn_of_shocks(inputs, self._forward(session, inputs))
+            self.screening.warn_of_shocks(self._forward(session, inputs), inputs.parameters)
             snapshots = session.record(levels)
             if seeded:
                 session.probe(seeded[0])[...] = seeded[0].seeds(seeded[1])
@@ -144,7 +144,7 @@ class Runner:
                 inputs, objective.final, final := self._forward(session, inputs)
             )
             if warns:
-                self.screening.warn_of_shocks(inputs, final)
+                self.screening.warn_of_shocks(final, inputs.parameters)
             if measured:
                 read = self._read(measured.gauges, probed, measured.rows, inputs)
                 misfit = measured(read, inputs.parameters)

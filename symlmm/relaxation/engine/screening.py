@@ -1,5 +1,7 @@
 """What can be said of a run before it starts and after it ends: warnings, refusals, advice."""
 
+import math
+
 import numpy as np
 import sympy as sp
 
@@ -14,10 +16,22 @@ from symlmm.relaxation.engine.values import Fields, RunInputs
 from symlmm.types import AdjointName, Array
 
 
+def _ranges(states: Array) -> list[tuple[float, float]]:
+    ranges = []
+    for k in range(len(states)):  # iterating over an array ends in a slow error
+        state = states[k]
+        ranges.append((state.item(state.argmin()), state.item(state.argmax())))
+    return ranges
+
+
 class Screening:
     def __init__(self, sweeps: Sweeps) -> None:
         self._sweeps, self._run, self.analysis = sweeps, sweeps.run, Analysis(sweeps)
         model, inventory = self._run.model, sweeps.kernel.inventory
+        # With a population at rest, a short scheme is stable wherever its own checks pass.
+        self._is_analysed = model.is_uniform and not (
+            model.slowness and self._run.scheme.steps <= 2
+        )
         self._inflows = inventory.inflows.values()
         moving = (*model.conserved, *model.parameters, *inventory.rows, *model.controls)
         self.jumps = hidden_jumps(inventory.formulas, moving)
@@ -53,26 +67,28 @@ class Screening:
                 "Table. State the law with constants in their place."
             )
 
+    def is_harmless(self, states: Array, parameters: list[float]) -> bool:
+        """Whether initial states are finite, and need no analysis of their stability."""
+        ranges = _ranges(states)
+        if self._is_analysed:
+            return self.analysis.is_known_stable(ranges, parameters)
+        return math.isfinite(sum(map(sum, ranges)))
+
     def warn_if_unstable(self, inputs: RunInputs) -> None:
         """Data like the last need only their extremes."""
-        model = self._run.model
-        if (model.slowness and self._run.scheme.steps <= 2) or not model.is_uniform:
-            return  # the former is stable wherever its own checks pass
-        states = self.conserved(inputs.fields)
-        ranges = []
-        for k in range(len(states)):  # iterating over an array ends in a slow error
-            state = states[k]
-            ranges.append((state.item(state.argmin()), state.item(state.argmax())))
+        if not self._is_analysed:
+            return
+        ranges = _ranges(self.conserved(inputs.fields))
         if not self.analysis.is_known_stable(ranges, inputs.parameters):
             self.analysis.warn_if_unstable(self._with_inflows(inputs), ranges, inputs.parameters)
 
-    def warn_of_shocks(self, inputs: RunInputs, final: Array) -> None:
+    def warn_of_shocks(self, final: Array, parameters: list[float]) -> None:
         run = self._run
         is_damped = run.is_limited or run.epsilon >= run.dt / 2 or run.scheme.order == 1
         if is_damped or not run.model.is_uniform:
             return
         with self._sweeps.team.together():
-            if cell := unresolved_shock(self.analysis, run, final, inputs.parameters):
+            if cell := unresolved_shock(self.analysis, run, final, parameters):
                 x = run.grid.x[self._sweeps.slab[0] + cell[0]]
                 warn(
                     f"The run ends with a shock near x = {x:.4g} that the grid does not resolve. "

@@ -17,12 +17,14 @@ from symlmm.relaxation.engine.derivation import source
 from symlmm.relaxation.engine.kernel import NAME
 from symlmm.relaxation.engine.runner import Runner
 from symlmm.relaxation.engine.schedules.structs import boundary_codes
+from symlmm.relaxation.engine.shortcut import Shortcut
 from symlmm.relaxation.engine.sweeps import Sweeps
 from symlmm.relaxation.engine.values import RunInputs
 from symlmm.relaxation.interface.inputs import InputChecker, Snapshots, by_symbol, levels_of
 from symlmm.relaxation.interface.objective import ObjectiveChecker, Wish
 from symlmm.relaxation.interface.readings import GaugeArray, Readings
 from symlmm.relaxation.interface.results import (
+    RelaxationGradient,
     RelaxationRun,
     Splines,
 )
@@ -50,6 +52,7 @@ class Backend:
             )
         self.runner = self._compiled(self.recipe)
         self.sweeps, self.screening = self.runner.sweeps, self.runner.screening
+        self._shortcut = Shortcut(self.runner)
         self.with_running_cost = lru_cache(maxsize=2)(self._compiled)
         team.require_same(
             grid=(grid.lower, grid.upper, grid.shape, *boundary_codes(grid)),
@@ -125,6 +128,23 @@ class Backend:
         return by_symbol(
             self.model, self.runner.adjoint(checked, seed, "discrete", None, seeded)[0]
         )
+
+    def quick(
+        self, inputs: Inputs, target: Inputs | None, adjoint: AdjointName
+    ) -> RelaxationGradient | None:
+        """By the shortcut, if that serves."""
+        if not (self._shortcut.applies and type(adjoint) is str and adjoint == "discrete"):
+            return None
+        initial, goal = self.checker.plain(inputs), self.checker.plain(target)
+        if initial is None or goal is None or not (found := self._shortcut.gradient(initial, goal)):
+            return None
+        cost, by_fields, by_parameters = found
+        values: BySymbol[Numbers] = BySymbol()
+        for k, key in enumerate(inputs):  # iterating over an array ends in a slow error
+            values[key] = by_fields[k]
+        if len(by_parameters):
+            values.update(zip(self.model.parameters, by_parameters.tolist(), strict=True))
+        return RelaxationGradient(values, cost)
 
     def check_adjoint(self, runner: Runner, adjoint: AdjointName, has_gauges: bool) -> None:
         warn_of_jumps(runner.screening.jumps)

@@ -23,6 +23,8 @@ from symlmm.types import Array, Indices, Inputs, Numbers, Value, Variable
 
 Snapshots: TypeAlias = ArrayLike | None  # True, a count or times
 
+_FLOAT = np.dtype(np.float64)
+
 
 class InputChecker:
     def __init__(self, run: Discretization, grid: Grid) -> None:
@@ -35,13 +37,11 @@ class InputChecker:
             *model.fields,
             *model.controls,
         )
-        self._known, self._needs_more = dict.fromkeys(keys), bool(model.fields or model.controls)
+        self._known, self._shape = dict.fromkeys(keys), grid.shape
 
     def run_inputs(self, inputs: Inputs, data: Sequence[Variable] = ()) -> RunInputs:
         """`data` are the further fields that a cost reads."""
         model, known = self._model, self._known | dict.fromkeys(data) if data else self._known
-        if not data and (plain := self._plain(inputs)):
-            return plain
         arguments.keyed(inputs, "the inputs", known)
         for key in (*model.fields, *model.controls):
             if key not in inputs:
@@ -66,17 +66,14 @@ class InputChecker:
                 arguments.finite(values, f"The initial {u}")
         return found
 
-    def _plain(self, inputs: Inputs) -> RunInputs | None:
-        """Arrays of the conserved variables and nothing else, as loops give, need few checks."""
-        model = self._model
-        if type(inputs) is not dict or tuple(inputs) != model.conserved or self._needs_more:
+    def plain(self, given: Inputs | None) -> Array | None:
+        """Their stack, finite or not, if they are dense arrays of just the conserved variables."""
+        if type(given) is not dict or tuple(given) != self._model.conserved:
             return None
-        for value in inputs.values():
-            if type(value) is not np.ndarray:
+        for value in given.values():
+            if type(value) is not np.ndarray or not _is_dense(value, self._shape):
                 return None
-        values = self.stack(model.conserved, inputs, "The initial")
-        fields = Fields(form=Form.VARIABLES, keys=model.conserved, values=values)
-        return RunInputs(fields=fields, parameters=[*model.parameters.values()], data={})
+        return value[None] if len(given) == 1 else np.array([*given.values()])
 
     def _formula(self, u: Variable, value: sp.Expr) -> sp.Expr:
         setting = self._model.setting
@@ -137,7 +134,7 @@ class InputChecker:
     def stack(self, keys: Sequence[Variable], given: Inputs, role: str) -> Array:
         """These entries of `given`, 0 where absent. It may be the user's own memory."""
         first = given.get(keys[0])
-        if len(keys) == 1 and type(first) is np.ndarray and _is_plain(first, self._grid):
+        if len(keys) == 1 and type(first) is np.ndarray and _is_dense(first, self._shape):
             stack = first[None]
         else:
             fields = [field(self._grid, given.get(key, 0.0), f"{role} {key}") for key in keys]
@@ -154,20 +151,16 @@ class InputChecker:
         ]
 
 
-def _is_plain(values: Array, grid: Grid) -> bool:
+def _is_dense(values: Array, shape: tuple[int, ...]) -> bool:
     """Whether the kernel can read an array as it is."""
     flags = values.flags
-    is_dense = flags.c_contiguous and flags.aligned
-    return is_dense and values.shape == grid.shape and values.dtype == np.float64
+    return flags.c_contiguous and flags.aligned and values.shape == shape and values.dtype == _FLOAT
 
 
 def by_symbol(model: StatedModel, inputs: RunInputs) -> BySymbol[Numbers]:
-    values: BySymbol[Numbers] = BySymbol()
-    for k, key in enumerate(inputs.fields.keys):  # iterating over an array ends in a slow error
-        values[key] = inputs.fields.values[k]
-    if inputs.parameters or inputs.data:
-        values.update(zip(model.parameters, inputs.parameters, strict=True))
-        values.update(inputs.data)
+    values = BySymbol[Numbers](zip(inputs.fields.keys, inputs.fields.values, strict=True))
+    values.update(zip(model.parameters, inputs.parameters, strict=True))
+    values.update(inputs.data)
     return values
 
 

@@ -132,6 +132,9 @@ class RelaxationSolver:
         roughness     {key: weight} adds ½ weight ∫ (slope of a field or control)²
         adjoint       "discrete" is the exact derivative; "continuous" has the scheme's error
         """
+        is_plain = cost is running_cost is measurements is roughness is None
+        if is_plain and (quick := self._backend.quick(inputs, target, adjoint)) is not None:
+            return quick
         wish = Wish(
             target=target,
             cost=cost,
@@ -243,7 +246,9 @@ class RelaxationSolver:
         if measured:
             read = self._runner.simulate(best, None, measured.gauges, measured.rows).readings
             fitted = [] if read is None else measured.fitted(read, best.parameters)
-        self._screening.warn_of_shocks(best, np.array([run[u] for u in self.model.conserved]))
+        self._screening.warn_of_shocks(
+            np.array([run[u] for u in self.model.conserved]), best.parameters
+        )
         targets = BySymbol[Array]()
         if objective.final.target is not None and target is not None:
             pairs = zip(self.model.conserved, objective.final.target.copy(), strict=True)

@@ -38,7 +38,8 @@ def relaxed() -> sp.Lambda:
     """
     f, arriving, target, gamma, eta, epsilon = sp.symbols("f arriving target gamma eta epsilon")
     slope = (target - f) / epsilon
-    (solved,) = sp.solve(step_residual([-1], [gamma, 0], 1, [f, arriving], [slope, 0]), f)
+    residual = step_residual([-1], [gamma, 0], 1, [f, arriving], [slope, 0])
+    solved = -residual.subs(f, 0) / residual.diff(f)  # it is linear, and `solve` is slow to start
     stored = -step_residual([-1], [0, eta], 1, [0, f], [0, slope]).subs(f, solved)
     solution = sp.cancel(stored.subs(epsilon, (gamma + eta) / omega - gamma))
     return sp.Lambda((arriving, target), sp.collect(sp.expand(solution), [arriving, target]))
