@@ -1,6 +1,7 @@
 """Large stiff systems: the time to build them, and their speed beside CasADi's CVODES."""
 
 import time
+from itertools import product
 
 import numpy as np
 import sympy as sp
@@ -11,8 +12,11 @@ from tests import large
 ERROR = 1e-5
 
 
-def _in_casadi(problem, linear_solver):
-    """For a tolerance: the value alone, and with its adjoint gradient. Both solvers are sparse."""
+def _in_casadi(problem, linear_solver, order):
+    """For a tolerance: the value alone, and with its adjoint gradient. Both solvers are sparse.
+
+    They eliminate the states as listed, so an `order` of -1 spares a hub its fill.
+    """
     import casadi as ca
 
     x, p = ca.SX.sym("x", len(problem.states)), ca.SX.sym("p", len(problem.parameters))
@@ -20,10 +24,12 @@ def _in_casadi(problem, linear_solver):
         key: sp.Symbol(f"z{k}") for k, key in enumerate((*problem.states, *problem.parameters))
     }
     formulas = [f.xreplace(names) for f in (*problem.dynamics.values(), problem.terminal_cost)]
-    *rates, cost = sp.lambdify([*names.values()], formulas)(*ca.vertsplit(ca.vertcat(x, p)))
+    *rates, cost = sp.lambdify([*names.values()], formulas)(
+        *ca.vertsplit(x)[::order], *ca.vertsplit(p)
+    )
     system, start = (
-        {"x": x, "p": p, "ode": ca.cse(ca.vertcat(*rates))},
-        [*map(float, problem.initial.values())],
+        {"x": x, "p": p, "ode": ca.cse(ca.vertcat(*rates[::order]))},
+        [*map(float, problem.initial.values())][::order],
     )
 
     def at(rtol):
@@ -85,7 +91,7 @@ def stiff_systems():
     for build, size in ((large.sheet, 20), (large.hub, 300), (large.network, 300)):
         ours = _ours(problem := build(size))
         exact = ours(1e-11)[1]()
-        peers = (_in_casadi(problem, name) for name in ("csparse", "qr"))
+        peers = (_in_casadi(problem, *how) for how in product(("csparse", "qr"), (1, -1)))
         calls = (_loosest(tool, exact) for tool in (ours, *peers))
         value, gradient, *others = best_times(
             *(c for pair in calls for c in pair), seconds=0.3, rounds=2

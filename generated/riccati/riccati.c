@@ -18,11 +18,14 @@
 #define RARE
 #endif
 
-/* A vector load of numbers that were just stored one by one has to wait for them. */
+/* SCALAR: a vector load of numbers that were just stored one by one has to wait for them.
+ * LONG: the search for vectors in straight code takes a time quadratic in its length. */
 #if defined __GNUC__ && !defined __clang__
 #define SCALAR __attribute__((optimize("no-tree-vectorize")))
+#define LONG __attribute__((optimize("no-tree-slp-vectorize")))
 #else
 #define SCALAR
+#define LONG
 #endif
 
 enum {
@@ -95,8 +98,8 @@ static inline void add_running_cost_gradient(double s, const double *restrict y,
 }
 
 /* Output 0 is the terminal cost; the others are measured expressions and constraints. */
-static double output(long number, double s, const double *restrict y, const double *restrict u,
-    const double *restrict p)
+static inline double output(long number, double s, const double *restrict y,
+    const double *restrict u, const double *restrict p)
 {
     (void)s, (void)y, (void)u, (void)p;
     if (number == 0) {
@@ -105,7 +108,7 @@ static double output(long number, double s, const double *restrict y, const doub
     return NAN;
 }
 
-static void add_output_gradient(long number, double s, const double *restrict y,
+static inline void add_output_gradient(long number, double s, const double *restrict y,
     const double *restrict u, const double *restrict p, double weight,
     double *restrict by_y, double *restrict by_u, double *restrict by_p)
 {
@@ -116,7 +119,7 @@ static void add_output_gradient(long number, double s, const double *restrict y,
     }
 }
 
-static void initial_state(const double *restrict p, double *restrict y)
+static inline void initial_state(const double *restrict p, double *restrict y)
 {
     (void)p;
     y[0] = 1.0;
@@ -130,7 +133,7 @@ double riccati_horizon(const double *p)
 }
 
 /* Passes the derivatives by the initial state and the horizon on to the parameters. */
-static void add_start_gradient(const double *restrict p, const double *restrict by_y,
+static inline void add_start_gradient(const double *restrict p, const double *restrict by_y,
     double by_horizon, double *restrict by_p)
 {
     (void)p, (void)by_y, (void)by_horizon, (void)by_p;

@@ -32,8 +32,13 @@ class Setup:
     traced: bool = False  # whether all of those are sampled at the nodes instead
     experiment: int | None = None  # whose measurements count, if the problem has experiments
     max_switches: int = 0
-    has_derivatives: bool = False  # whether the kernel has tangents, Hessians and shooting
+    wants_tangents: bool = False  # in a sweep of their own, even without measurements
+    has_derivatives: bool = False  # whether the kernel has those, Hessians and shooting
     is_for_shooting: bool = False  # and whether it will serve nothing else
+
+    @property
+    def sweeps_tangents(self) -> bool:
+        return self.wants_tangents or self.has_derivatives or bool(self.problem.measurements)
 
     @property
     def control_count(self) -> int:

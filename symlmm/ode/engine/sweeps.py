@@ -39,11 +39,22 @@ class Sweeps:
         return cls(load(code), setup, step_work)
 
     @cached_property
-    def with_derivatives(self) -> "Sweeps":
+    def with_tangents(self) -> "Sweeps":
         """The same, from a larger kernel that is built only when it is asked for."""
+        self._refuse_histories()
+        if self.setup.sweeps_tangents:
+            return self
+        return Sweeps.compiled(replace(self.setup, wants_tangents=True))
+
+    @cached_property
+    def with_derivatives(self) -> "Sweeps":
+        """And from the largest, which has Hessians and shooting too."""
+        self._refuse_histories()
+        return Sweeps.compiled(replace(self.setup, has_derivatives=True))
+
+    def _refuse_histories(self) -> None:
         if self.setup.history is not None or self.setup.adjoint_history is not None:
             raise InputError("Sensitivities, Hessians and Newton's method cannot take a history.")
-        return Sweeps.compiled(replace(self.setup, has_derivatives=True))
 
     def frozen(self, inputs: Array, with_constraints: bool = False) -> "Sweeps":
         """The sweeps on the grid that these inputs get, which then moves only with switches."""

@@ -260,7 +260,7 @@ class ControlSolver:
                 if session.setup.mesh is self._setup.mesh
                 else self._default.replacement
             )
-        with sweeps.with_derivatives.borrow() as session:
+        with sweeps.with_tangents.borrow() as session:
             session.forward(vector, controls_gradient=True)
             session.tangents(np.arange(len(vector)))
             return ControlSensitivities(session, shares)

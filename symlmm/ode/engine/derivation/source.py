@@ -53,8 +53,7 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
     entries = {pair: k for k, pair in enumerate(jacobian)}
     loops = loops_of(problem, model, entries, bool(switches or marks))
     system = elimination(len(model.y), list(entries))
-    sweeps_tangents = setup.has_derivatives or bool(problem.measurements)
-    if (is_controlled and setup.input_count) or sweeps_tangents:
+    if (is_controlled and setup.input_count) or setup.sweeps_tangents:
         tangents = TangentFormulas(
             forcing=[model.change(rate, with_time=bool(switches or marks)) for rate in model.rates],
             starts=[model.change(value) for value in starts],
@@ -73,7 +72,7 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
         drift=expressions.derivative(model.hamiltonian, TIME) if switches or marks else None,
         lanes=tangents,
         tangents=is_controlled and setup.input_count > 0 and not setup.is_for_shooting,
-        sweeps_tangents=sweeps_tangents,
+        sweeps_tangents=setup.sweeps_tangents,
         curvature=setup.has_derivatives and curvature_formulas(model, weighted),
         radau_recovery=list(sp.ones(1, stages) * sp.Matrix(matrix).inv().T),
         problem=problem,
