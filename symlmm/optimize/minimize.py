@@ -5,31 +5,27 @@ from typing import NoReturn
 
 from symlmm.optimize import scipy_drivers, verdict
 from symlmm.optimize.descent import descend
-from symlmm.optimize.monitor import Monitor, Pause, Revised, Stop, progress_bar
-from symlmm.optimize.options import Options
+from symlmm.optimize.monitor import Monitor, Pause, Revised
+from symlmm.optimize.options import Options, Stop, journal_for
 from symlmm.optimize.outcome import Outcome
 from symlmm.optimize.problem import FEASIBLE, Problem
 
 _STALLED_GAP = 1e-5  # good enough where neither a driver nor Newton's step gains anything
 _MOST_IDLE_LEGS = 2
-_LEVEL = (
-    "Not converged: here the cost does not change with any of the variables. Start from a guess at "
-    "which they matter."
-)
 
 
 def minimize(problem: Problem, options: Options) -> Outcome:
     """Run a driver to its end. Ctrl-C ends it too, with the best point so far."""
     if options.method == "slsqp":
         scipy_drivers.require_room_for_slsqp(problem)
-    with progress_bar(options, options.iterations, problem.team.rank) as bar:
-        monitor = Monitor(problem, options, bar)
+    with journal_for(options, problem.team) as journal:
+        monitor = Monitor(problem, journal)
         try:
             _descend_and_judge(monitor)
         except Stop as stop:
             return monitor.outcome(stop)
         except KeyboardInterrupt:
-            return monitor.outcome(Stop(False, "Interrupted; this is the best point so far."))
+            return monitor.outcome(Stop.interrupted())
 
 
 def _descend_and_judge(monitor: Monitor) -> NoReturn:
@@ -44,7 +40,7 @@ def _descend_and_judge(monitor: Monitor) -> NoReturn:
         if is_free:  # a gain counts only if it is still there on the new leg's grid
             has_gained = (
                 level
-                < min(last, monitor.history[0])
+                < min(last, monitor.journal.costs[0])
                 - verdict.allowed_gap(monitor) * monitor.scaling.cost
             )
         idle_legs, last = 0 if has_gained else idle_legs + 1, min(last, level)
@@ -61,9 +57,8 @@ def _descend_and_judge(monitor: Monitor) -> NoReturn:
                     monitor.begin_leg()
         if model and is_passed:
             raise _success(monitor, model)
-        if monitor.is_exhausted:
-            limit = monitor.options.iterations
-            raise Stop(False, f"Not converged: the limit of {limit} iterations is reached.")
+        if limit := monitor.journal.limit():
+            raise limit
         if idle_legs >= _MOST_IDLE_LEGS:
             raise Stop(False, f"Not converged: {reason}. {_advice(monitor, model)}")
 
@@ -83,7 +78,7 @@ def _passes(monitor: Monitor, model: verdict.Model, is_stalled: bool) -> bool:
 
 def _success(monitor: Monitor, model: verdict.Model) -> Stop:
     if not monitor.problem.constraints and verdict.is_level(monitor):
-        return Stop(False, _LEVEL)
+        return Stop.level()
     within = model.gap * monitor.scaling.cost
     message = f"Converged: the cost is within {within:.1g} of a local minimum."
     if model.has_flat_direction and all(block.is_scalar for block in monitor.problem.blocks):

@@ -4,29 +4,22 @@ A descent goes in legs. Over one leg, the problem's grid and its scaling stay as
 """
 
 import math
-from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
+from symlmm.arguments import BySymbol
 from symlmm.errors import IntegrationError
 from symlmm.optimize.balance import balance
-from symlmm.optimize.options import Options
-from symlmm.optimize.outcome import Iterate, Outcome
+from symlmm.optimize.options import Journal, Stop
+from symlmm.optimize.outcome import Outcome
 from symlmm.optimize.problem import FEASIBLE, Problem
 from symlmm.optimize.scaling import Scaling
-from symlmm.types import Array
+from symlmm.types import Array, Numbers
 
 _REVISION_PERIOD = 15
 _IDLE_ITERATIONS = 8
-
-
-class Stop(Exception):
-    """Ends the descent from wherever it is."""
-
-    def __init__(self, success: bool, message: str) -> None:
-        self.success, self.message = success, message
 
 
 class Pause(Exception):
@@ -47,34 +40,18 @@ class Trial(NamedTuple):
     violation: float
 
 
-class ProgressBar(Protocol):
-    def set_postfix_str(self, s: str, refresh: bool) -> None: ...
-    def update(self) -> bool | None: ...
-
-
-def progress_bar(
-    options: Options, total: int | None, rank: int = 0
-) -> AbstractContextManager[ProgressBar]:
-    """On the first rank, and by default only on a terminal."""
-    from tqdm import tqdm
-
-    hidden = True if rank else None if options.progress is None else not options.progress
-    return tqdm(total=total, desc=options.method, disable=hidden, leave=bool(options.progress))
-
-
 class Monitor:
-    """`problem`, `current` and `best` are scaled; `history` holds the user's costs."""
+    """`problem`, `current` and `best` are scaled; the journal holds the user's costs."""
 
-    def __init__(self, problem: Problem, options: Options, bar: ProgressBar) -> None:
-        self.options, self._bar, self._evaluations = options, bar, 0
+    def __init__(self, problem: Problem, journal: Journal) -> None:
+        self.journal, self.options, self._evaluations = journal, journal.options, 0
         self.failure: IntegrationError | None = None  # the latest in this leg
-        self.history: list[float] = []
         self._take_up(Scaling(self._counting(problem), problem.project(problem.start)))
-        self.history.append(self.current.cost * self.scaling.cost)
+        journal.costs.append(self.current.cost * self.scaling.cost)
 
     @property
     def is_exhausted(self) -> bool:
-        return len(self.history) > self.options.iterations
+        return self.journal.limit() is not None
 
     def _counting(self, problem: Problem) -> Problem:
         def evaluate(point: Array) -> tuple[float, Array]:
@@ -148,18 +125,16 @@ class Monitor:
         self.leg_costs.append(trial.cost)
         if self.scaling.original.revise:
             self._leg.append(trial)
-        self.history.append(cost := trial.cost * self.scaling.cost)
-        self._bar.set_postfix_str(f"cost {cost:.6g}", refresh=False)
-        self._bar.update()
+        scaling = self.scaling
+
+        def describe() -> tuple[BySymbol[Numbers], float]:
+            return scaling.original.describe(scaling.outward(trial.point)), self._worst(trial)[0]
+
+        stop = self.journal.record(cost := trial.cost * scaling.cost, describe)
         if cost < -1e150:
             raise Stop(False, "Not converged: the cost falls without end. Is it bounded below?")
-        if callback := self.options.callback:
-            values = self.scaling.original.describe(self.scaling.outward(trial.point))
-            iterate = Iterate(values, len(self.history) - 1, cost, self._worst(trial)[0])
-            with self.problem.team.together():
-                answer = callback(iterate)
-            if self.problem.team.sum(int(isinstance(answer, bool | np.bool_) and bool(answer))):
-                raise Stop(False, "Stopped by the callback.")
+        if stop:
+            raise stop
 
     def accept(self, trial: Trial) -> None:
         """Record a driver's iteration, and end its leg if that is due."""
@@ -196,9 +171,10 @@ class Monitor:
         return Outcome(
             point=self.scaling.outward(best.point),
             cost=best.cost * self.scaling.cost,
-            history=np.array(self.history),
+            history=np.array(self.journal.costs),
             success=stop.success,
             message=message,
+            by_user=stop.by_user,
             evaluations=self._evaluations,
             violation=violation,
             multipliers=self.scaling.multipliers(

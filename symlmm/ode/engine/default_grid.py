@@ -6,14 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from symlmm.errors import IntegrationError
-from symlmm.native import machine
-from symlmm.ode.engine.mesh import Tolerances
+from symlmm.ode.engine.mesh import Tolerances, default_capacity
 from symlmm.ode.engine.session import Session
 from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.schemes.families import bdf
 from symlmm.types import Array, Mask
 
-_RTOL, _MAX_STEPS = 1e-8, 200_000
+_RTOL = 1e-8
 _REPLACED, _WARNED = 1e-3, 3e-2  # differences from the other grid, as shares of a range
 
 
@@ -38,11 +37,16 @@ class DefaultGrid:
             nodes=None,
             shown=mesh.nodes,
             variable=True,
-            capacity=min(_MAX_STEPS, machine.memory() // (160 * len(setup.problem.states))),
+            capacity=default_capacity(len(setup.problem.states)),
             tolerances=tolerances,
             required_nodes=mesh.basis.knots,
         )
         return Sweeps.compiled(replace(setup, mesh=controlled))
+
+    @property
+    def safest(self) -> Sweeps:
+        """For runs that are too many to check one by one."""
+        return self.replacement if self.is_replaceable else self._sweeps
 
     @cached_property
     def _other(self) -> Sweeps:

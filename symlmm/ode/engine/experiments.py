@@ -15,18 +15,25 @@ from symlmm.ode.engine.setup import Field
 from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.ode.statement.problem import StatedProblem
 from symlmm.optimize.fitting.problem import Misfit
-from symlmm.types import Array, Indices
+from symlmm.types import Array
 
 _SERIAL_WORK = 2e6  # operations below which starting threads costs more than it gains
 
 
-def conditions(problem: StatedProblem) -> tuple[Indices, Array]:
+class Conditions:
     """[experiment, parameter]: the parameter whose value it takes; or −1, and then a number."""
-    keys, settings = list(problem.parameters), [e.parameters for e in problem.experiments] or [{}]
-    values = [[own.get(key, key) for key in keys] for own in settings]
-    sources = [[-1 if isinstance(v, float) else keys.index(v) for v in row] for row in values]
-    numbers = [[v if isinstance(v, float) else 0.0 for v in row] for row in values]
-    return np.array(sources, dtype=np.intp), np.array(numbers, dtype=float)
+
+    def __init__(self, problem: StatedProblem) -> None:
+        keys, given = list(problem.parameters), [e.parameters for e in problem.experiments] or [{}]
+        rows = [[own.get(key, key) for key in keys] for own in given]
+        sources = [[-1 if isinstance(v, float) else keys.index(v) for v in row] for row in rows]
+        self.sources = np.array(sources, dtype=np.intp)
+        self._numbers = np.array(
+            [[v if isinstance(v, float) else 0.0 for v in row] for row in rows]
+        )
+
+    def applied(self, parameters: Array) -> Array:
+        return np.where(self.sources >= 0, parameters[self.sources], self._numbers)
 
 
 class Experiments:
@@ -46,10 +53,11 @@ class Experiments:
         self._values, self._roots = values[self._measured], np.sqrt(weights[self._measured])
         self.times = times[self._measured]
         self._estimated, self._sigmas = np.flatnonzero(partners[self._measured] >= 0), sigmas
-        self._sources, self._numbers = conditions(problem)
-        is_wanted = (self._sources >= 0) & (self._sources < wanted)
+        self.conditions = Conditions(problem)
+        sources = self.conditions.sources
+        is_wanted = (sources >= 0) & (sources < wanted)
         self._directions = np.flatnonzero(is_wanted.any(axis=0))
-        columns = np.where(is_wanted, self._sources, wanted)[:, self._directions][owners]
+        columns = np.where(is_wanted, sources, wanted)[:, self._directions][owners]
         self._places, self._width = (
             (np.arange(len(times))[:, None] * (wanted + 1) + columns).ravel(),
             wanted + 1,
@@ -59,7 +67,7 @@ class Experiments:
             self._library, "problem", fields | {"sample_output": outputs.astype(int)}
         )
         self._problem = cast(ProblemStruct, struct)
-        self._inputs, self.samples = np.zeros(self._sources.shape), np.zeros(len(times))
+        self._inputs, self.samples = np.zeros(sources.shape), np.zeros(len(times))
         self._slopes = np.zeros((len(times), len(self._directions)))
         self._needs, self._statuses = np.zeros(len(tables), "long"), np.zeros(len(tables), np.intc)
         self._threads, self._work_done = min(threads, len(tables)), np.inf
@@ -79,17 +87,14 @@ class Experiments:
         fields |= {"needs": self._needs, "statuses": self._statuses}
         self._batch, self._arrays = new_struct(self._library, "batch", fields)
 
-    def inputs_of(self, parameters: Array) -> Array:
-        """[experiment, parameter]"""
-        return np.where(self._sources >= 0, parameters[self._sources], self._numbers)
-
     @property
     def fitted(self) -> Array:
         return self.samples[self._measured]
 
     def __call__(self, parameters: Array, is_careful: bool = True) -> Misfit:
         """If it is careful, error control holds for the derivatives too."""
-        self._inputs[:], self._problem.controls_gradient = self.inputs_of(parameters), is_careful
+        self._inputs[:] = self.conditions.applied(parameters)
+        self._problem.controls_gradient = is_careful
         self._run()
         slopes = np.bincount(self._places, self._slopes.ravel(), len(self.samples) * self._width)
         slopes = slopes.reshape(len(self.samples), -1)[:, :-1].astype(np.float64, copy=False)

@@ -6,11 +6,13 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from symlmm.data.spline import Basis, Spline, nodal_basis, spline_basis
+from symlmm.native import machine
 from symlmm.schemes.scheme import Scheme
 from symlmm.types import Array, Indices
 
 ControlChoice: TypeAlias = Spline | Literal["nodal"] | None  # None asks for the default spline
 
+DEFAULT_MAX_STEPS = 200_000
 _SAME_TIME = 1e-9
 _STEPS_AN_INTERVAL = 8  # the fewest that the default spline allows itself
 
@@ -86,6 +88,11 @@ def error_controlled(
         tolerances=tolerances,
         required_nodes=merged(basis.knots, required),
     )
+
+
+def default_capacity(states: int) -> int:
+    """Within a quarter of the memory, since a node has five rows of states."""
+    return min(DEFAULT_MAX_STEPS, machine.memory() // (4 * 5 * 8 * states))
 
 
 def _limits_order(spline: Spline, scheme: Scheme) -> bool:

@@ -4,7 +4,7 @@ import numpy as np
 
 from symlmm import arguments
 from symlmm.errors import InputError
-from symlmm.ode.engine.experiments import conditions
+from symlmm.ode.engine.experiments import Conditions
 from symlmm.ode.engine.shooting.guess import Course, Guess, courses
 from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.ode.interface.results import ControlOptimum
@@ -32,8 +32,7 @@ def read_inputs(sweeps: Sweeps, inputs: Inputs | None, experiment: int | None = 
         if not problem.experiments:
             raise InputError("This problem has no experiments.")
         k = arguments.integer(experiment, "experiment", 0, len(problem.experiments) - 1)
-        sources, numbers = (part[k] for part in conditions(problem))
-        parameters = np.where(sources >= 0, parameters[sources], numbers)
+        parameters = Conditions(problem).applied(parameters)[k]
     for key in problem.controls:
         if key not in inputs:
             raise InputError(

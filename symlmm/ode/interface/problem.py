@@ -11,7 +11,7 @@ from symlmm.errors import InputError
 from symlmm.native import machine
 from symlmm.ode.engine import weights
 from symlmm.ode.engine.derivation.cuts import unseen_jumps
-from symlmm.ode.engine.mesh import ControlChoice
+from symlmm.ode.engine.mesh import DEFAULT_MAX_STEPS, ControlChoice
 from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.shooting.refinement import Plan
 from symlmm.ode.engine.sweeps import Sweeps
@@ -54,7 +54,7 @@ class ControlProblem(StatedProblem):
         times: ArrayLike | None = None,
         rtol: float | None = None,
         atol: float | Mapping[Variable, float] | None = None,
-        max_steps: int = settings.DEFAULT_MAX_STEPS,
+        max_steps: int = DEFAULT_MAX_STEPS,
         controls: ControlChoice = None,
         history: Inputs | None = None,
         adjoint_history: Inputs | None = None,

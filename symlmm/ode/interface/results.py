@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from symlmm.arguments import BySymbol
 from symlmm.errors import InputError
-from symlmm.ode.engine.experiments import conditions
+from symlmm.ode.engine.experiments import Conditions
 from symlmm.ode.engine.session import Session
 from symlmm.ode.interface import figures
 from symlmm.ode.interface.estimates import Estimates
@@ -198,13 +198,10 @@ class ControlOptimum(Optimum[ControlRun]):
         groups = [each.measurements for each in problem.experiments] or [problem.measurements]
         defaults = np.array([self[key] for key in problem.parameters])
         fits, fitted = [], iter(self.fitted)
-        for group, run, sources, numbers in zip(
-            groups, self.runs, *conditions(problem), strict=True
+        for group, run, own in zip(
+            groups, self.runs, Conditions(problem).applied(defaults), strict=True
         ):
-            own = zip(
-                problem.parameters, np.where(sources >= 0, defaults[sources], numbers), strict=True
-            )
-            values = {**dict(own), **run, problem.time: run.t}
+            values = {**dict(zip(problem.parameters, own, strict=True)), **run, problem.time: run.t}
             for series in group:  # between the nodes, a dose may have come and gone
                 curve = problem.evaluated(series.expression, values) + 0 * run.t
                 order = np.argsort(times := np.append(run.t, series.times), kind="stable")

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from symlmm import arguments
 from symlmm.data.spline import Spline
 from symlmm.errors import InputError
-from symlmm.native import machine
 from symlmm.ode.engine import mesh as meshes
 from symlmm.ode.engine.mesh import ControlChoice, Mesh, Tolerances
 from symlmm.ode.statement.problem import StatedProblem
@@ -18,7 +17,7 @@ from symlmm.schemes.scheme import Scheme
 from symlmm.types import Array, Inputs, Variable
 
 MAX_STEPS = 10**7
-DEFAULT_STEPS, DEFAULT_MAX_STEPS = 400, 200_000
+DEFAULT_STEPS = 400
 
 
 def read_mesh(
@@ -49,8 +48,8 @@ def read_mesh(
         if isinstance(controls, str):
             raise InputError("Nodal controls need fixed nodes. With rtol=, use a symlmm.Spline.")
         capacity = arguments.integer(max_steps, "max_steps", 1, MAX_STEPS)
-        if max_steps == DEFAULT_MAX_STEPS:  # a node has five rows of states
-            capacity = min(capacity, machine.memory() // (4 * 40 * len(problem.states)))
+        if capacity == meshes.DEFAULT_MAX_STEPS:
+            capacity = meshes.default_capacity(len(problem.states))
         tolerances = _tolerances(problem, rtol, atol)
         required = _required_nodes(problem, times)
         return meshes.error_controlled(scheme, controls or Spline(), tolerances, capacity, required)

@@ -1,6 +1,7 @@
 """The solver that a control problem compiles to."""
 
 import os
+from collections import defaultdict
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from symlmm.codegen.jumps import warn_of_jumps
 from symlmm.codegen.render import Code
 from symlmm.errors import InputError, IntegrationError, warn
 from symlmm.native import machine
+from symlmm.native.calls import Pool
 from symlmm.native.library import load
 from symlmm.native.waiting import announced
 from symlmm.ode.engine import diagnostics
@@ -76,6 +78,7 @@ class ControlSolver:
         self._setup, self._default = self._sweeps.setup, DefaultGrid(self._sweeps)
         self._jumps = unseen_jumps(self.problem)
         self._has_hessian = False
+        self._experiments: dict[int, Pool[Experiments]] = defaultdict(Pool)
         self._free_count = state.setup.free_count
         self._fixed = read_parameters(self.problem, {})[len(self.problem.free) :]
 
@@ -141,8 +144,10 @@ class ControlSolver:
         return found
 
     def _over_experiments(self, vector: Array, wanted: int | None = None) -> tuple[float, Array]:
-        sweeps = self._default.replacement if self._default.is_replaceable else self._sweeps
-        misfit = Experiments(sweeps, wanted or len(vector), self._threads)(vector)
+        pool = self._experiments[count := wanted or len(vector)]
+        runs = pool.take() or Experiments(self._default.safest, count, self._threads)
+        misfit = runs(vector)
+        pool.give_back(runs, None)
         return misfit.cost, misfit.gradient
 
     def pack(self, inputs: Inputs | None = None) -> Array:

@@ -76,7 +76,7 @@ def best_of(
             )
         )
         results.append((found, outcome))
-        if outcome.message.startswith(("Interrupted", "Stopped")):
+        if outcome.by_user:
             break
     if not results:
         raise failures[0]

@@ -8,9 +8,8 @@ import numpy as np
 from symlmm.errors import IntegrationError
 from symlmm.optimize.fitting.problem import Fit, Misfit
 from symlmm.optimize.fitting.uncertainty import unidentified
-from symlmm.optimize.monitor import ProgressBar, Stop, progress_bar
-from symlmm.optimize.options import Options
-from symlmm.optimize.outcome import Iterate, Outcome
+from symlmm.optimize.options import Journal, Options, Stop, journal_for
+from symlmm.optimize.outcome import Outcome
 from symlmm.types import Array
 
 _MOST_IDLE_LEGS, _LONGEST_LEG = 3, 100
@@ -32,34 +31,35 @@ class Trial:
 
 def least_squares(fit: Fit, start: Array, options: Options) -> Outcome:
     """Ctrl-C ends it too, with the best point so far."""
-    with progress_bar(options, options.iterations) as bar:
-        descent = _Descent(fit, np.clip(start, fit.lower, fit.upper), options, bar)
+    with journal_for(options) as journal:
+        descent = _Descent(fit, np.clip(start, fit.lower, fit.upper), journal)
         try:
             stop = descent.run()
         except Stop as early:
             stop = early
         except KeyboardInterrupt:
-            stop = Stop(False, "Interrupted; this is the best point so far.")
+            stop = Stop.interrupted()
     return Outcome(
         point=descent.best.point,
         cost=descent.best.misfit.cost,
-        history=np.array(descent.history),
+        history=np.array(journal.costs),
         success=stop.success,
         message=stop.message,
+        by_user=stop.by_user,
         evaluations=descent.evaluations,
     )
 
 
 class _Descent:
-    def __init__(self, fit: Fit, start: Array, options: Options, bar: ProgressBar) -> None:
-        self._fit, self._options, self._bar = fit, options, bar
+    def __init__(self, fit: Fit, start: Array, journal: Journal) -> None:
+        self._fit, self._journal, self._options = fit, journal, journal.options
         self._moves, self._is_careful, self.evaluations = fit.lower < fit.upper, False, 1
         self.best = Trial(start, fit.evaluate(start, False))
-        self.history = [self.best.misfit.cost]
+        journal.costs.append(self.best.misfit.cost)
         self._leader: Trial | None = None  # an earlier descent's result, during another
         self._unseen = 0  # the iterations that have not beaten it
         self._failure: IntegrationError | None = None
-        if not np.isfinite(self.history[0]):
+        if not np.isfinite(self.best.misfit.cost):
             raise IntegrationError("The misfit overflows at the guess; try another.")
 
     def run(self) -> Stop:
@@ -83,7 +83,7 @@ class _Descent:
             margin, self._leader = max(self._allowed()), None
             is_better = self.best.misfit.cost < first.misfit.cost - margin * stop.success
             self.best = self.best if is_better else first
-        if is_better and self.history[-1] != self.best.misfit.cost:
+        if is_better and self._journal.costs[-1] != self.best.misfit.cost:
             self._record(self.best)
         return other if is_better else stop
 
@@ -94,8 +94,8 @@ class _Descent:
             replace(self._options, callback=None, progress=False, tolerance=1e-4),
         )
         for share in _GROWTH:
-            with progress_bar(quiet, None) as bar, suppress(IntegrationError):
-                early = _Descent(self._fit.until(share), point, quiet, bar)
+            with journal_for(quiet) as journal, suppress(IntegrationError):
+                early = _Descent(self._fit.until(share), point, journal)
                 with suppress(Stop):
                     early._leg(by_logs=True)
                 point, self.evaluations = early.best.point, self.evaluations + early.evaluations
@@ -166,19 +166,14 @@ class _Descent:
             return self._require_iterations()
         self._require_iterations()
         self.best = trial
-        self.history.append(cost := trial.misfit.cost)
-        self._bar.set_postfix_str(f"cost {cost:.6g}", refresh=False)
-        self._bar.update()
-        if callback := self._options.callback:
-            answer = callback(
-                Iterate(self._fit.describe(trial.point), len(self.history) - 1, cost, 0.0)
-            )
-            if isinstance(answer, bool | np.bool_) and answer:
-                raise Stop(False, "Stopped by the callback.")
+        if stop := self._journal.record(
+            trial.misfit.cost, lambda: (self._fit.describe(trial.point), 0.0)
+        ):
+            raise stop
 
     def _require_iterations(self) -> None:
-        if len(self.history) + self._unseen > (limit := self._options.iterations):
-            raise Stop(False, f"Not converged: the limit of {limit} iterations is reached.")
+        if limit := self._journal.limit(self._unseen):
+            raise limit
 
     def _sizes(self) -> Array:
         """A change of each parameter that matters: itself, or one that undoes the misses."""
@@ -298,11 +293,7 @@ class _Descent:
         misfit, point = self.best.misfit, self.best.point
         flat = unidentified(misfit, point) & self._moves
         if self._is_level():
-            return Stop(
-                False,
-                "Not converged: here the cost does not change with any of the variables. Start "
-                "from a guess at which they matter.",
-            )
+            return Stop.level()
         names = ", ".join(
             str(key)
             for key, is_flat in zip(self._fit.describe(point), flat, strict=False)

@@ -112,7 +112,7 @@ def _walk(
         except IntegrationError:
             step /= 4
             continue
-        if outcome.message.startswith("Interrupted"):
+        if outcome.by_user:
             raise KeyboardInterrupt
         reached = np.sqrt(max(outcome.cost - least, 0) / rise)
         is_edge = is_vague and height < 1 <= reached and abs(step) > abs(point[k]) / 5

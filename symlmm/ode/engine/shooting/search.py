@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from symlmm.arguments import BySymbol
 from symlmm.errors import IntegrationError
 from symlmm.ode.engine.kernel import Task
 from symlmm.ode.engine.mesh import Mesh
@@ -15,11 +16,9 @@ from symlmm.ode.engine.shooting.program import Program
 from symlmm.ode.engine.shooting.scaled import Scaled
 from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.optimize import uno
-from symlmm.optimize.monitor import ProgressBar
-from symlmm.optimize.options import Options
-from symlmm.optimize.outcome import Iterate
+from symlmm.optimize.options import Journal, Stop
 from symlmm.optimize.problem import FEASIBLE
-from symlmm.types import Array
+from symlmm.types import Array, Numbers
 
 _COLD, _WARM = 0.1, 1e-5  # first barrier parameters
 _MOST_LEGS, _LONGEST_LEG = 4, 200
@@ -78,11 +77,11 @@ class Solution:
 class Search:
     """Keeps the history over all meshes. Once it is `stopped`, no further run is to start."""
 
-    def __init__(self, sweeps: Sweeps, options: Options, threads: int, bar: ProgressBar) -> None:
-        self.sweeps, self.options, self._threads, self._bar = sweeps, options, threads, bar
-        self.history: list[float] = []
+    def __init__(self, sweeps: Sweeps, journal: Journal, threads: int) -> None:
+        self.sweeps, self._journal, self._threads = sweeps, journal, threads
+        self.options, self.history = journal.options, journal.costs
         self.evaluations, self.guessed_cost = 0, 0.0  # the history starts after a nudge
-        self.stopped: str | None = None
+        self.stopped: Stop | None = None
 
     def on(
         self, mesh: Mesh, guess: Guess, before: Solution | None = None, is_wary: bool = False
@@ -101,7 +100,8 @@ class Search:
         if not before:
             nudges = np.random.default_rng(0).uniform(0, _NUDGE, len(point)) * scaled.variables
             point = np.clip(point + nudges, *program.limits)
-        self.history = self.history or [program.cost(point)]
+        if not self.history:
+            self.history.append(program.cost(point))
         barrier, multipliers = _WARM if before else _COLD, None
         if is_wary:
             scaled.limits = np.clip(scaled.limits, -_WARY_REACH, _WARY_REACH)
@@ -147,7 +147,7 @@ class Search:
                     ending if ending.reason != "stuck" else replace(ending, point=last)
                 )
         except KeyboardInterrupt:
-            self.stopped = "Interrupted; this is the last iterate, whose pieces may not join."
+            self.stopped = Stop.interrupted("the last iterate, whose pieces may not join")
         return scaled.unscaled(
             uno.Ending(
                 point=last,
@@ -159,24 +159,16 @@ class Search:
         )
 
     def _has_iterations_left(self) -> bool:
-        if len(self.history) > self.options.iterations:
-            limit = self.options.iterations
-            self.stopped = (
-                self.stopped or f"Not converged: the limit of {limit} iterations is reached."
-            )
+        self.stopped = self.stopped or self._journal.limit()
         return not self.stopped
 
     def _record(self, program: Program, point: Array) -> None:
-        self.history.append(cost := program.cost(point))
-        self._bar.set_postfix_str(f"cost {cost:.6g}", refresh=False)
-        self._bar.update()
-        if callback := self.options.callback:
+        def describe() -> tuple[BySymbol[Numbers], float]:
             gaps = abs(program.rows(point)[: program.gaps]).max()
             values = program.setup.by_symbol(program.pieces.inputs)
-            violation = float(max(gaps, program.misses().max()))
-            answer = callback(Iterate(values, len(self.history) - 1, cost, violation))
-            if isinstance(answer, bool | np.bool_) and answer:
-                self.stopped = "Stopped by the callback."
+            return values, float(max(gaps, program.misses().max()))
+
+        self.stopped = self._journal.record(program.cost(point), describe) or self.stopped
         self._has_iterations_left()
 
     def _fault(self, scaled: Scaled, ending: uno.Ending) -> str | None:
@@ -189,7 +181,7 @@ class Search:
         if ending.reason == "stationary" and is_feasible and scaled.gap(ending) <= allowed:
             return None
         if self.stopped:
-            return self.stopped
+            return self.stopped.message
         if ending.reason == "infeasible":
             return "Not converged: the problem seems infeasible."
         if ending.reason == "unbounded":

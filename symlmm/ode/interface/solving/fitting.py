@@ -59,7 +59,7 @@ class Fitter:
         problem, vector = self._problem, np.concatenate([outcome.point, self._fixed])
         self._evaluate(outcome.point, False)
         ends = np.cumsum([len(series.times) for series in problem.measurements])[:-1]
-        inputs = self._experiments.inputs_of(vector)
+        inputs = self._experiments.conditions.applied(vector)
         with self._of_experiment(0).borrow() as session:
             session.forward(inputs[0], controls_gradient=True)
             run = run_of(session, session.shown_nodes())

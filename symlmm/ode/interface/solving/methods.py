@@ -60,7 +60,7 @@ def optimize(
     guesses = spread(setup, vector, *starts) if starts[0] > 1 else vector[None]
 
     def fitter() -> Fitter:
-        return Fitter(default.replacement if default.is_replaceable else sweeps, vector, threads)
+        return Fitter(default.safest, vector, threads)
 
     def descend(start: Array) -> tuple[ControlOptimum, Outcome]:
         if guess:

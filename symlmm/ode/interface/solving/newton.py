@@ -17,8 +17,7 @@ from symlmm.ode.engine.shooting.search import Search, Solution
 from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.ode.interface.results import ControlOptimum, ControlRun
 from symlmm.ode.statement.problem import StatedProblem
-from symlmm.optimize.monitor import progress_bar
-from symlmm.optimize.options import Options
+from symlmm.optimize.options import Options, journal_for
 from symlmm.optimize.outcome import Outcome
 from symlmm.optimize.problem import FEASIBLE
 from symlmm.schemes.families import bdf
@@ -114,8 +113,8 @@ def optimize(sweeps: Sweeps, guess: Guess, options: Options, threads: int) -> Co
 def _searched(
     sweeps: Sweeps, options: Options, threads: int, strategy: Callable[[Search], Verdict]
 ) -> tuple[ControlOptimum, Setup]:
-    with progress_bar(options, total=None) as bar:
-        verdict = strategy(search := Search(sweeps, options, threads, bar))
+    with journal_for(options) as journal:
+        verdict = strategy(search := Search(sweeps, journal, threads))
     solution, program = verdict.solution, verdict.solution.program
     problem, nodes, setup = program.problem, program.mesh.nodes, program.setup
     assert nodes is not None
@@ -130,6 +129,7 @@ def _searched(
         history=np.array(search.history),
         success=not verdict.fault,
         message=verdict.fault + remark if verdict.fault else _converged(verdict),
+        by_user=search.stopped.by_user if search.stopped else None,
         evaluations=search.evaluations,
         violation=max(violation, verdict.violation),
     )
