@@ -34,14 +34,23 @@ def key_of(*causes: object) -> str:
 
 def folder() -> Path:
     """SYMLMM_CACHE_DIR or the user's cache folder; failing that, a temporary one."""
-    chosen = os.environ.get("SYMLMM_CACHE_DIR")
     try:
-        root = Path(chosen or platformdirs.user_cache_dir("symlmm")).expanduser().absolute()
-        return _private(_made(root) / f"kernels-{_user()}")
-    except (OSError, RuntimeError) as error:
-        if chosen:
-            warn(f"SYMLMM_CACHE_DIR cannot be used ({error}), so compiled kernels are not kept.")
+        return _lasting()
+    except (OSError, RuntimeError):
         return _temporary()
+
+
+def warn_if_unusable() -> None:
+    try:
+        _lasting()
+    except (OSError, RuntimeError) as error:
+        if os.environ.get("SYMLMM_CACHE_DIR"):
+            warn(f"SYMLMM_CACHE_DIR cannot be used ({error}), so compiled kernels are not kept.")
+
+
+def _lasting() -> Path:
+    root = os.environ.get("SYMLMM_CACHE_DIR") or platformdirs.user_cache_dir("symlmm")
+    return _private(_made(Path(root).expanduser().absolute()) / f"kernels-{_user()}")
 
 
 def _user() -> int:

@@ -11,7 +11,8 @@
 #include <emmintrin.h>
 #endif
 
-/* These are never inlined, so symlmm can compile each PART, and all that is RARE, on its own. */
+/* These are never inlined: a hot loop keeps its registers, and symlmm can compile each PART, and
+ * all that is RARE, on its own. */
 #ifdef __GNUC__
 #define PART(name) __attribute__((noinline))
 #define RARE __attribute__((noinline, cold))
@@ -70,7 +71,12 @@ typedef struct {
  * Lagrangian: lambda^n = (1 - omega) lambda* + Q^T g,  with  g = omega E'(u)^T lambda*.
  */
 
-/* Inlined into the large function that calls them, the hot loops would lose their registers. */
+/* A very short body waits on the loop itself. Clang would unroll it instead of vectorizing. */
+#if defined __GNUC__ && !defined __clang__
+#define UNROLLED _Pragma("GCC unroll 4")
+#else
+#define UNROLLED
+#endif
 
 /* A whole step. f<j>_<l> is population j, l + 1 steps ago, at the foot of its characteristic.
  * new<j> holds the oldest level there, and is overwritten. The constants take over the factor

@@ -11,7 +11,8 @@
 #include <emmintrin.h>
 #endif
 
-/* These are never inlined, so symlmm can compile each PART, and all that is RARE, on its own. */
+/* These are never inlined: a hot loop keeps its registers, and symlmm can compile each PART, and
+ * all that is RARE, on its own. */
 #ifdef __GNUC__
 #define PART(name) __attribute__((noinline))
 #define RARE __attribute__((noinline, cold))
@@ -70,7 +71,12 @@ typedef struct {
  * Lagrangian: lambda^n = (1 - omega) lambda* + Q^T g,  with  g = omega E'(u)^T lambda*.
  */
 
-/* Inlined into the large function that calls them, the hot loops would lose their registers. */
+/* A very short body waits on the loop itself. Clang would unroll it instead of vectorizing. */
+#if defined __GNUC__ && !defined __clang__
+#define UNROLLED _Pragma("GCC unroll 4")
+#else
+#define UNROLLED
+#endif
 
 /* A whole step. f<j>_<l> is population j, l + 1 steps ago, at the foot of its characteristic.
  * new<j> holds the oldest level there, and is overwritten. The constants take over the factor
@@ -86,7 +92,7 @@ static void step_row(long count, double omega, const double *restrict p,
     const double c1 = 4.0/3.0 - 4.0/3.0*omega;
     const double c2 = 0.5*omega;
     const double c3 = 0.25*omega;
-    _Pragma("GCC unroll 4") /* a body this short waits on the loop itself */
+    UNROLLED
     for (long i = 0; i < count * LANES; i++) {
         const double f0 = f0_0[i] - 0.25*new0[i];
         const double f1 = f1_0[i] - 0.25*new1[i];
@@ -107,7 +113,7 @@ static void step_adjoint_row(long count, double omega, const double *restrict p,
     (void)omega, (void)p;
     const double c0 = 2.0/3.0*omega;
     const double c1 = 4.0/3.0 - 4.0/3.0*omega;
-    _Pragma("GCC unroll 4") /* a body this short waits on the loop itself */
+    UNROLLED
     for (long i = 0; i < count * LANES; i++) {
         const double lambda0 = lambda0_0[i] - 0.25*new0[i];
         const double lambda1 = lambda1_0[i] - 0.25*new1[i];

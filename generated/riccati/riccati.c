@@ -9,7 +9,8 @@
 #include <omp.h>
 #endif
 
-/* These are never inlined, so symlmm can compile each PART, and all that is RARE, on its own. */
+/* These are never inlined: a hot loop keeps its registers, and symlmm can compile each PART, and
+ * all that is RARE, on its own. */
 #ifdef __GNUC__
 #define PART(name) __attribute__((noinline))
 #define RARE __attribute__((noinline, cold))
@@ -19,13 +20,16 @@
 #endif
 
 /* SCALAR: a vector load of numbers that were just stored one by one has to wait for them.
- * LONG: the search for vectors in straight code takes a time quadratic in its length. */
+ * LONG: the search for vectors in straight code takes a time quadratic in its length.
+ * VECTOR: left whole, a short loop becomes one operation; unrolled, a jumble of shuffles. */
 #if defined __GNUC__ && !defined __clang__
 #define SCALAR __attribute__((optimize("no-tree-vectorize")))
 #define LONG __attribute__((optimize("no-tree-slp-vectorize")))
+#define VECTOR _Pragma("GCC unroll 1")
 #else
 #define SCALAR
 #define LONG
+#define VECTOR
 #endif
 
 enum {
@@ -559,12 +563,6 @@ static void convert_controls(const Problem *problem, Piece *pieces, long stride,
                     else pieces[k * stride][c][j] += polynomial[j] * coefficients[index];
                 }
     }
-}
-
-/* How far below 0 the run's own error can carry a state that really stays at or above it. */
-static inline double undershoot(const Work *work, long k)
-{
-    return (10 * work->problem->rtol + 1e-12) * work->peak[k] + 10 * work->problem->atol[k];
 }
 
 static inline void dynamics_at(const Work *work, const Point *point, const double *y, double *f)

@@ -1,11 +1,11 @@
 """A module and an example program, as files that need no Python."""
 
-import hashlib
 import os
 import re
 from collections.abc import Callable
 from pathlib import Path
 
+from symlmm.cache import digest
 from symlmm.codegen.render import Code, render_c
 from symlmm.errors import InputError
 
@@ -20,7 +20,7 @@ def write_files(
     """`generate` gives the module for a name, and `example` fills templates/<kind>/example.c.j2."""
     plain = generate(kind)
     if name is None:
-        name = f"{kind}_{hashlib.sha256(plain.source.encode()).hexdigest()[:6]}"
+        name = f"{kind}_{digest(plain.source.encode())[:6]}"
     _check_name(name, plain)
     code = generate(name)
     texts = {

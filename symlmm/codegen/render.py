@@ -66,7 +66,8 @@ class _CompiledTemplates(jinja2.BytecodeCache):
 
     @staticmethod
     def _key(bucket: jinja2.bccache.Bucket) -> str:
-        options = bucket.environment.trim_blocks, bucket.environment.lstrip_blocks
+        given = bucket.environment
+        options = given.trim_blocks, given.lstrip_blocks, given.keep_trailing_newline
         return cache.key_of(bucket.key, bucket.checksum, options, jinja2.__version__, sys.version)
 
     def load_bytecode(self, bucket: jinja2.bccache.Bucket) -> None:

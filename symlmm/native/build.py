@@ -1,14 +1,13 @@
 """From a module's C to a library in the cache. Only the parts that are new get compiled."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 from symlmm import cache
 from symlmm.codegen.parts import split
-from symlmm.codegen.render import Code
+from symlmm.codegen.render import Code, render_module
 from symlmm.native import binding
 from symlmm.native.compiler import Compiler, Refusal
 from symlmm.native.waiting import announced
@@ -28,9 +27,24 @@ def build(code: Code, compiler: Compiler, headers: Sequence[str], key: str) -> P
     with cache.workshop() as folder, announced("compiling"):
         (folder / f"{code.name}.h").write_text(code.header)
         for variant in better:
-            with suppress(Refusal):
+            try:
                 return cache.store(key, _linked(units, variant, folder))
+            except Refusal:
+                # A compiler that was killed must not leave a slower kernel in the cache for good.
+                if _accepts(variant, folder):
+                    raise
         return cache.store(key, _linked(units, plainest, folder))
+
+
+def _accepts(variant: Compiler, folder: Path) -> bool:
+    """Whether its flags work here at all."""
+    probe = render_module("probe", "probe")
+    (folder / "probe.h").write_text(probe.header)
+    try:
+        _linked(_units(probe, ()), variant, folder)
+    except Refusal:
+        return False
+    return True
 
 
 def _units(code: Code, headers: Sequence[str]) -> list[_Unit]:

@@ -58,7 +58,9 @@ class Compiler:
         )
 
     def link(self, objects: Sequence[Path], output: Path) -> None:
-        lookup = ["-undefined", "dynamic_lookup"] if platform.system() == "Darwin" else []
+        # Kernels share their names, so each must call its own even if Python loads them globally.
+        is_mac = platform.system() == "Darwin"
+        lookup = ["-undefined", "dynamic_lookup"] if is_mac else ["-Wl,-Bsymbolic"]
         self._run({output: ["-shared", *lookup, *map(str, objects), "-lm"]})
 
     def _run(self, jobs: Mapping[Path, Sequence[str]]) -> None:

@@ -15,7 +15,7 @@ class Pointer(Protocol):
 
 
 class CType(Protocol):
-    cname: str
+    """A parsed type, which spares `from_buffer` the look-up of its name."""
 
 
 class FFI(Protocol):

@@ -33,6 +33,7 @@ def load(code: Code) -> Library[Functions]:
     module = binding.module_name(code) if headers else ""
     key = cache.key_of(code, compiler.identity(), module)
     if key not in _loaded:
+        cache.warn_if_unusable()
         path = cache.find(key) or build(code, compiler, headers, key)
         try:
             with machine.affinity_kept():

@@ -117,7 +117,9 @@ def test_an_edited_model_shares_the_binding_and_what_holds_no_formula(bench):
             assert abs(problem.compile(steps=200).simulate()[x][-1] - exact) < 1e-6
     """
     python(script, **bench.environment())
-    compiled = set(re.findall(r"(\w+)\.c\b", bench.log.read_text()))
+    *calls, link = bench.log.read_text().splitlines()
+    kept = [call for call in calls if ("-fopenmp" in call) == ("-fopenmp" in link)]
+    compiled = set(re.findall(r"(\w+)\.c\b", " ".join(kept)))
     assert "ode_forward" in compiled and not compiled & {"binding", "ode_shared"}
 
 
@@ -125,7 +127,26 @@ def test_an_unusable_home(bench):
     blocked = bench.compiler / "home"  # under a file, so that not even root can create it
     assert bench.run(SYMLMM_CACHE_DIR=None, XDG_CACHE_HOME=None, HOME=blocked) == "42"
     result = python(PRELUDE + CALL, **bench.environment(SYMLMM_CACHE_DIR=blocked))
-    assert result.stdout == "42\n" and "SYMLMM_CACHE_DIR cannot be used" in result.stderr
+    assert result.stdout == "42\n" and result.stderr.count("SYMLMM_CACHE_DIR cannot be used") == 1
+
+
+def test_a_killed_compiler_leaves_no_lesser_kernel(bench):
+    dies = (
+        'case "$*" in *k_main.c*) [ -e "$0.died" ] || { touch "$0.died"; kill $$; };; esac\nsleep'
+    )
+    bench.compiler.write_text(bench.compiler.read_text().replace("sleep", dies))
+    strip = "import symlmm.native.compiler as c; old = c.Compiler.variants\n"
+    strip += "c.Compiler.variants = lambda self: old(self)[1:]"  # the first may lack its OpenMP
+    result = python(f"{PRELUDE}\n{strip}\n{CALL}", check=False, **bench.environment())
+    assert "The C compiler failed" in result.stderr and not list(bench.cache.rglob("*.so"))
+    assert bench.run() == "42"
+
+
+def test_kernels_with_the_same_names_stay_apart_when_loaded_globally(bench):
+    before = """
+sys.setdlopenflags(os.RTLD_NOW | os.RTLD_GLOBAL)
+print(library.load(Code("k", code.header, source.replace("2 * x", "3 * x"))).lib.twice(21))"""
+    assert bench.run(before).split() == ["63", "42"]
 
 
 def test_no_setuptools_and_no_change_of_directory(bench):

@@ -58,6 +58,12 @@ def test_repeated_doses_with_a_lag_agree_with_the_closed_form(dosing):
     assert pickle.loads(pickle.dumps(best)).summary() == best.summary()
 
 
+def test_sensitivities_are_those_of_the_chosen_experiment(dosing):
+    found = dosing[0].sensitivities(times=HOURS, experiment=2)
+    expected = central_difference(lambda step: 5 * levels(AMOUNTS[2], 2, 0.05 + step, 5, 0.3), 1e-5)
+    np.testing.assert_allclose(found[x][ke], expected, rtol=1e-5, atol=1e-5)
+
+
 def test_the_gradient_sums_over_experiments_on_any_threads(dosing, monkeypatch):
     solver, data = dosing
     point, found = solver.pack(), solver.gradient()

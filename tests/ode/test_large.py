@@ -38,6 +38,14 @@ def test_a_sparse_system_agrees_with_scipy(build, size):
 
 
 @pytest.mark.slow
+def test_sensitivities_through_loops_agree_with_the_adjoint():
+    solver = large.sheet(14).compile("bdf", rtol=1e-6)
+    found, run, other = solver.sensitivities(), solver.simulate(), y[14**2 // 2 + 3]
+    slopes = [found[y[0]][key][-1] + 2 * run[other][-1] * found[other][key][-1] for key in (k, c)]
+    np.testing.assert_allclose(slopes, [*solver.gradient().values()], rtol=1e-9)
+
+
+@pytest.mark.slow
 def test_loops_give_what_written_out_formulas_give(monkeypatch):
     rates, u = sp.symbols("r:12"), sp.Symbol("u")
     dynamics = {

@@ -249,15 +249,20 @@ class ControlSolver:
         return best
 
     def sensitivities(
-        self, inputs: Inputs | None = None, *, times: ArrayLike | None = None
+        self,
+        inputs: Inputs | None = None,
+        *,
+        times: ArrayLike | None = None,
+        experiment: int | None = None,
     ) -> ControlSensitivities:
         """`found[x][k]` is dx/dk at the times `found.t`: the nodes, or else these `times`.
 
         For a control it is [time, coefficient]. These are exact on the grid used, and cost a
         sweep for every four inputs; for the derivatives of one number, use `gradient`.
+        With the number of an `experiment`, they are by the model's parameters, at its values.
         """
         warn_of_jumps(self._jumps)
-        vector = read_inputs(self._sweeps, inputs)
+        vector = read_inputs(self._sweeps, inputs, experiment)
         with self._solved(vector, with_gradient=True) as session:
             shares = session.shown_nodes() if times is None else self._shares(times, session)
             sweeps = (
