@@ -13,6 +13,7 @@ PARTS = {
     part.__name__: part
     for part in (
         *(relaxation.burgers, relaxation.models, relaxation.boundaries, relaxation.growth),
+        relaxation.interpolation,
         *(shocks.equal_accuracy, beds.beds),
         *(processes.memory, processes.ranks, processes.scaling, processes.start_up),
         *(odes.van_der_pol, odes.hires, odes.sparse, large.stiff_systems, large.building),

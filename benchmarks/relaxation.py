@@ -5,7 +5,7 @@ import numpy as np
 
 from benchmarks import jax_peer, numba_peer
 from benchmarks.cases import case, gradient_call
-from benchmarks.timing import best_times, duration, require_agreement, row, table
+from benchmarks.timing import best_times, duration, require_agreement, row, spread, table, turns
 
 SIZES = [(640, 240), (16_000, 2_000), (1_024_000, 200)]
 
@@ -43,10 +43,10 @@ def burgers():
         *header,
     )
     for cells, steps in SIZES:
-        ours, *peers = best_times(*_calls("Burgers", cells, steps, numba=True), seconds=2)
-        ratios[f"{cells:,} × {steps:,}"] = times = [peer / ours for peer in peers]
+        ours, *peers = turns(*_calls("Burgers", cells, steps, numba=True), seconds=9, rounds=11)
+        ratios[size := f"{cells:,} × {steps:,}"] = [np.median(peer / ours) for peer in peers]
         share = in_cache / _forward_time(cells, steps, threads=1)
-        row(f"{cells:,} × {steps:,}", duration(ours), *(f"{t:.3g}×" for t in times), f"{share:.0%}")
+        row(size, duration(np.median(ours)), *(spread(t, ours) for t in peers), f"{share:.0%}")
     return ratios
 
 
@@ -72,6 +72,13 @@ def boundaries():
             *(gradient_call("Burgers", cells, steps, boundary=kind) for kind in kinds)
         )
         row(f"{cells:,} × {steps:,}", *(f"{time / first:.2f}" for time in others))
+
+
+def interpolation():
+    table("Burgers: a shift of 0.7 cells, relative to one of a cell", "cells × steps", "time")
+    for cells, steps in SIZES[:2]:
+        calls = (gradient_call("Burgers", cells, steps, courant) for courant in (0.7, 1))
+        row(f"{cells:,} × {steps:,}", spread(*turns(*calls, seconds=3, rounds=15)))
 
 
 def growth():

@@ -13,7 +13,7 @@ import sympy as sp
 
 import symlmm
 from benchmarks.cases import gradient_call
-from benchmarks.timing import duration, row, table
+from benchmarks.timing import duration, row, shortest, spread, table
 
 COMMIT, ROOT = "90b27d3", Path(__file__).resolve().parent.parent
 
@@ -59,12 +59,7 @@ def _serve():
     for line in sys.stdin:
         name, seconds = line.split("|")
         call = calls[name] = calls.get(name) or TASKS[name]()
-        times, deadline = [], time.perf_counter() + float(seconds)
-        while not times or time.perf_counter() < deadline:
-            start = time.perf_counter()
-            call()
-            times.append(time.perf_counter() - start)
-        print(min(times), flush=True)
+        print(shortest(call, float(seconds)), flush=True)
 
 
 @contextlib.contextmanager
@@ -97,10 +92,7 @@ def _trees():
 
 
 def _compared(label, ours, theirs):
-    """The medians, and the middle half of the turns' own ratios."""
-    low, middle, high = np.percentile(np.divide(theirs, ours), [25, 50, 75])
-    times = (duration(np.median(times)) for times in (ours, theirs))
-    row(label, *times, f"{middle:.2f}× ({low:.2f}–{high:.2f})")
+    row(label, duration(np.median(ours)), duration(np.median(theirs)), spread(theirs, ours))
 
 
 def first_calls():

@@ -5,22 +5,37 @@ import time
 import numpy as np
 
 
-def best_times(*calls, seconds=1.0, rounds=3):
-    """The shortest time of each call. They take turns, so a slow spell of the machine hits all."""
-    best = [float("inf")] * len(calls)
+def turns(*calls, seconds=1.0, rounds=3):
+    """[call, round]: its shortest time. They take turns, so a slow spell of the machine hits all."""
+    best = np.full((len(calls), rounds), np.inf)
     for call in calls:
         call()
-    for _ in range(rounds):
+    for turn in range(rounds):
         for index, call in enumerate(calls):
             time.sleep(0.05)  # for the last one's threads to stop spinning
-            deadline = time.perf_counter() + seconds / rounds
-            while True:
-                start = time.perf_counter()
-                call()
-                best[index] = min(best[index], time.perf_counter() - start)
-                if time.perf_counter() > deadline:
-                    break
+            best[index, turn] = shortest(call, seconds / rounds)
     return best
+
+
+def best_times(*calls, **options):
+    return turns(*calls, **options).min(axis=1).tolist()
+
+
+def shortest(call, seconds):
+    """Of as many calls as fit in, or of one."""
+    best, deadline = float("inf"), time.perf_counter() + seconds
+    while True:
+        start = time.perf_counter()
+        call()
+        best = min(best, time.perf_counter() - start)
+        if time.perf_counter() > deadline:
+            return best
+
+
+def spread(times, units):
+    """The median of the turns' own ratios, and their middle half."""
+    low, middle, high = np.percentile(np.divide(times, units), [25, 50, 75])
+    return f"{middle:.3g}× ({low:.3g}–{high:.3g})"
 
 
 def relative_error(found, expected):

@@ -37,7 +37,7 @@ def run_shell(script):
 @pytest.mark.parametrize(
     "page", [PAGES[0], *slow(*filter(blocks, PAGES[1:]))], ids=lambda page: page.name
 )
-def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
+def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {}
     for language, code in blocks(page):
@@ -51,6 +51,7 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
             Path(file[1]).write_text(code)
         elif "import torch" not in code or find_spec("torch"):  # `make test-extras` has it
             exec(compile(code, page.name, "exec"), names)
+    assert "Not converged" not in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -98,7 +98,7 @@ static inline void add_running_cost_gradient(double s, const double *restrict y,
     const double *restrict u, const double *restrict p, double weight, double *restrict by_y)
 {
     (void)s, (void)y, (void)u, (void)p, (void)weight, (void)by_y;
-    
+
 }
 
 /* Output 0 is the terminal cost; the others are measured expressions and constraints. */
@@ -141,7 +141,7 @@ static inline void add_start_gradient(const double *restrict p, const double *re
     double by_horizon, double *restrict by_p)
 {
     (void)p, (void)by_y, (void)by_horizon, (void)by_p;
-    
+
 }
 
 /* ---- The scheme: y_(n+1) + sum a_l y_(n-l) = h sum b_l f_(n-l) ----

@@ -18,7 +18,7 @@ _BREAKS = ("body", "comma", "logic", "assignment", "sum", "product")
 
 def wrap(source: str) -> str:
     """Comments, strings and preprocessor lines stay whole."""
-    return "\n".join(part for line in source.split("\n") for part in _parts(line))
+    return "\n".join(part for line in source.split("\n") for part in _parts(line.rstrip()))
 
 
 def _parts(line: str) -> Iterator[str]:

@@ -11,6 +11,9 @@ import cffi
 from symlmm import cache
 from symlmm.codegen.render import Code
 
+# It only passes arguments on. As a flag, -O0 would make Zig add its sanitizer.
+_UNOPTIMIZED = '#if defined __GNUC__ && !defined __clang__\n#pragma GCC optimize("O0")\n#endif\n'
+
 _parsing = threading.Lock()  # cffi shares one C parser among all threads
 
 
@@ -52,4 +55,4 @@ def source(code: Code) -> str:
     ffi, text = declared(code), io.StringIO()
     ffi.set_source(module_name(code), f'#include "{code.name}.h"', compiler_verbose=False)
     ffi.emit_c_code(text)
-    return text.getvalue()
+    return _UNOPTIMIZED + text.getvalue()

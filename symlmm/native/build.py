@@ -58,7 +58,7 @@ def _units(code: Code, headers: Sequence[str]) -> list[_Unit]:
         for part in split(code.source)
     ]
     if headers:
-        flags = ("-O0", *(f"-I{folder}" for folder in headers))  # it only passes arguments on
+        flags = tuple(f"-I{folder}" for folder in headers)
         text = partial(binding.source, code)
         units += [_Unit(name="binding", identity=binding.module_name(code), text=text, flags=flags)]
     return units
