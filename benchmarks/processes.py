@@ -9,12 +9,14 @@ import sys
 import sysconfig
 import tempfile
 import time
+from unittest import mock
 
 import numpy as np
 
 import symlmm
 from benchmarks.cases import case, gradient_call
 from benchmarks.timing import best_times, duration, row, table
+from symlmm.native.team import Team
 
 
 def _in_child(function, *arguments, launcher=(), **environment):
@@ -100,28 +102,45 @@ def ranks():
         row(label, duration(one), duration(two), f"{one / two:.2f}×")
 
 
-class _StandIn:
-    """One of `size` ranks. It counts its messages, and receives what it sends."""
+class _StandIn(Team):
+    """One of `size` ranks. It counts the messages that one would send, and is its own neighbour."""
 
     def __init__(self, size):
         self.size, self.messages, self.bytes = size, 0, 0
-        self.Dup, self.Get_rank, self.Get_size = lambda: self, lambda: 0, lambda: size
 
-    def allgather(self, value):
-        self.messages += math.log2(self.size)
+    def gathered(self, value):
+        self.messages += 2 * math.log2(self.size)  # the lengths, and then the values
         return [value] * self.size
 
-    def Sendrecv(self, sent, target, recvbuf, source):
-        self.messages, self.bytes = self.messages + 1, self.bytes + sent.nbytes
-        recvbuf[...] = sent
+    def require_same(self, **values):
+        self.gathered(values)
+
+    def together(self):
+        self.gathered(None)
+        return super().together()
+
+    def sweep(self, call, periodic):
+        self.gathered(None)
+        with self.together():
+            return call()
+
+    def exchange(self, fields, halo, periodic):
+        for inner, outer in (
+            (fields[:, halo : 2 * halo], fields[:, -halo:]),
+            (fields[:, -2 * halo : -halo], fields[:, :halo]),
+        ):
+            outer[...] = inner.copy()
+            self.messages, self.bytes = self.messages + 1, self.bytes + inner.nbytes
+        return True
 
 
 def _one_slab(size):
-    comm = _StandIn(size)
-    call = gradient_call("Burgers 2D", 2048, 200, threads=1, comm=comm, memory_limit=1e10)
-    comm.messages = 0
+    team = _StandIn(size)
+    with mock.patch("symlmm.relaxation.interface.backend.team_of", return_value=team):
+        call = gradient_call("Burgers 2D", 2048, 200, threads=1, memory_limit=1e10)
+    team.messages = 0
     call()
-    return comm.messages, comm.bytes, *best_times(call, rounds=2)
+    return team.messages, team.bytes, *best_times(call, rounds=2)
 
 
 def scaling():

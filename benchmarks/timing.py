@@ -6,7 +6,7 @@ import numpy as np
 
 
 def turns(*calls, seconds=1.0, rounds=3):
-    """[call, round]: its shortest time. They take turns, so a slow spell of the machine hits all."""
+    """[call, round]: its shortest time. In turns, a slow spell of the machine hits all."""
     best = np.full((len(calls), rounds), np.inf)
     for call in calls:
         call()

@@ -718,6 +718,7 @@ static void gather_nested(const Tile *tile, const Plan *plan, int j, long at, lo
     const double w1_1 = plan->ratios[1] * shift->weights[0][2];
     const double w1_2 = plan->ratios[1] * shift->weights[0][1];
     const double w1_3 = plan->ratios[1] * shift->weights[0][0];
+    UNROLLED
     for (long i = -run_up; i < count; i += LANES) {
         const Vector sum1 = VECTOR(f0 + i) + w1_0 * VECTOR(f1 + i - 0) + w1_1 * VECTOR(f1 + i - 1)
             + w1_2 * VECTOR(f1 + i - 2) + w1_3 * VECTOR(f1 + i - 3);
