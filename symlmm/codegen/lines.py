@@ -18,13 +18,13 @@ _BREAKS = ("body", "comma", "logic", "assignment", "sum", "product")
 
 def wrap(source: str) -> str:
     """Comments, strings and preprocessor lines stay whole."""
-    return "\n".join(part for line in source.split("\n") for part in _parts(line.rstrip()))
+    return "\n".join(part for line in source.split("\n") for part in _parts(line))
 
 
 def _parts(line: str) -> Iterator[str]:
     text = line.lstrip()
     if len(line) <= WIDTH or text.startswith(("#", "* ")):
-        yield line
+        yield line if text else ""
         return
     costs = dict(_breaks(text))
     places, start, indent = list(costs), 0, len(line) - len(text)
