@@ -20,7 +20,7 @@ import platformdirs
 
 from symlmm.errors import CompilerError, warn
 
-_ABANDONED_AFTER = 24 * 3600
+_WORKSHOP, _ABANDONED_AFTER = "build-", 24 * 3600
 
 
 def digest(content: bytes) -> str:
@@ -96,12 +96,22 @@ def find(key: str) -> Path | None:
     return None
 
 
+def sizes() -> dict[Path, int]:
+    """Of the stored files. Other processes may be building or deleting meanwhile."""
+    found: dict[Path, int] = {}
+    for entry in folder().iterdir():
+        with suppress(OSError):
+            if not entry.name.startswith(_WORKSHOP):
+                found |= {path: path.stat().st_size for path in entry.iterdir()}
+    return found
+
+
 @contextmanager
 def workshop() -> Iterator[Path]:
     """A folder for the time being, in which to build what `store` takes."""
     try:
         _remove_abandoned(root := folder())
-        with tempfile.TemporaryDirectory(prefix="build-", dir=root) as scratch:
+        with tempfile.TemporaryDirectory(prefix=_WORKSHOP, dir=root) as scratch:
             yield Path(scratch)
     except OSError as error:
         raise CompilerError(
@@ -116,7 +126,7 @@ def store(key: str, built: Path) -> Path:
 
 
 def _remove_abandoned(root: Path) -> None:
-    for scratch in root.glob("build-*"):
+    for scratch in root.glob(f"{_WORKSHOP}*"):
         with suppress(OSError):
             if time.time() - scratch.stat().st_mtime > _ABANDONED_AFTER:
                 shutil.rmtree(scratch)

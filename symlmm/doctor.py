@@ -23,9 +23,9 @@ def findings() -> Iterator[tuple[str, str]]:
     """One at a time, so that those before a failure are still shown."""
     yield "platform", f"{platform.platform()}, Python {platform.python_version()}"
     yield "memory", machine.readable_size(machine.memory())
-    folder = cache.folder()
-    sizes = [path.stat().st_size for path in folder.glob("*/*.so")]
-    yield "cache", f"{folder} ({len(sizes)} kernels, {machine.readable_size(sum(sizes))})"
+    sizes = cache.sizes()
+    count, size = sum(path.suffix == ".so" for path in sizes), sum(sizes.values())
+    yield "cache", f"{cache.folder()} ({count} kernels, {machine.readable_size(size)})"
     compiler = find_compiler()
     answer = subprocess.run(
         [*compiler.command, "--version"], capture_output=True, text=True, errors="replace"

@@ -8,8 +8,9 @@ from pathlib import Path
 from symlmm import cache
 from symlmm.codegen.parts import split
 from symlmm.codegen.render import Code, render_module
+from symlmm.errors import CompilerError
 from symlmm.native import binding
-from symlmm.native.compiler import Compiler, Refusal
+from symlmm.native.compiler import Compiler
 from symlmm.native.waiting import announced
 
 
@@ -29,7 +30,7 @@ def build(code: Code, compiler: Compiler, headers: Sequence[str], key: str) -> P
         for variant in better:
             try:
                 return cache.store(key, _linked(units, variant, folder))
-            except Refusal:
+            except CompilerError:
                 # A compiler that was killed must not leave a slower kernel in the cache for good.
                 if _accepts(variant, folder):
                     raise
@@ -42,7 +43,7 @@ def _accepts(variant: Compiler, folder: Path) -> bool:
     (folder / "probe.h").write_text(probe.header)
     try:
         _linked(_units(probe, ()), variant, folder)
-    except Refusal:
+    except CompilerError:
         return False
     return True
 

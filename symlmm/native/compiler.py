@@ -27,10 +27,6 @@ _HOW_TO_INSTALL = (
 )
 
 
-class Refusal(CompilerError):
-    """The compiler ran, and failed."""
-
-
 @dataclass(frozen=True)
 class Compiler:
     command: tuple[str, ...]
@@ -75,7 +71,7 @@ class Compiler:
                 for output, process in running.items():
                     _, complaint = process.communicate(timeout=_TIME_LIMIT)
                     if process.returncode or not output.exists():
-                        raise Refusal(
+                        raise CompilerError(
                             f"The C compiler failed:\n{shlex.join(cast(list[str], process.args))}\n"
                             f"{complaint[-2000:]}\nCheck the variables CC and SYMLMM_CFLAGS; "
                             "`symlmm doctor` tests the compiler."

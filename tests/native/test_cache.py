@@ -12,6 +12,7 @@ import pytest
 from support import child_environment, python
 
 import symlmm
+from symlmm import cache
 from symlmm.codegen.render import Code
 from symlmm.native import library, machine
 
@@ -170,6 +171,16 @@ def test_a_solver_runs_without_pythons_headers_and_without_openmp(bench):
     python(script, **bench.environment())
     (path,) = bench.cache.rglob("*.so")
     assert b"PyInit" not in path.read_bytes() and b"omp_get" not in path.read_bytes()
+
+
+def test_the_cache_is_measured_while_others_change_it(tmp_path, monkeypatch):
+    monkeypatch.setenv("SYMLMM_CACHE_DIR", str(tmp_path))
+    (cache.folder() / "gone").symlink_to(tmp_path / "nowhere")
+    with cache.workshop() as folder:
+        for name in ("kept.so", "unfinished.so"):
+            (folder / name).write_text("four")
+        kept = cache.store("key", folder / "kept.so")
+        assert cache.sizes() == {kept: 4}
 
 
 def test_the_compiler_checks_the_declarations():
