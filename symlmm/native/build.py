@@ -49,10 +49,11 @@ def _accepts(variant: Compiler, folder: Path) -> bool:
 
 
 def _units(code: Code, headers: Sequence[str]) -> list[_Unit]:
+    header = binding.without_comments(code.header)
     units = [
         _Unit(
             name=f"{code.name}_{part.name}",
-            identity=binding.without_comments(code.header) + part.source,
+            identity=header + part.source,
             text=partial(str, part.source),
             flags=("-O1",) if part.is_rare else (),
         )

@@ -11,7 +11,7 @@ from symlmm import arguments
 from symlmm.arguments import BySymbol
 from symlmm.errors import InputError
 from symlmm.native.team import Team
-from symlmm.optimize.outcome import Callback, Cause, Iterate
+from symlmm.optimize.outcome import Callback, Iterate
 from symlmm.types import Method, Numbers
 
 
@@ -35,12 +35,12 @@ class Options:
 class Stop(Exception):
     """Ends the descent from wherever it is."""
 
-    def __init__(self, success: bool, message: str, by_user: Cause | None = None) -> None:
+    def __init__(self, success: bool, message: str, *, by_user: bool = False) -> None:
         self.success, self.message, self.by_user = success, message, by_user
 
     @classmethod
     def interrupted(cls, result: str = "the best point so far") -> "Stop":
-        return cls(False, f"Interrupted; this is {result}.", "interrupt")
+        return cls(False, f"Interrupted; this is {result}.", by_user=True)
 
     @classmethod
     def level(cls) -> "Stop":
@@ -82,7 +82,7 @@ class Journal:
         with self._team.together():
             answer = callback(Iterate(values, len(self.costs) - 1, cost, violation))
         if self._team.sum(int(isinstance(answer, bool | np.bool_) and bool(answer))):
-            return Stop(False, "Stopped by the callback.", "callback")
+            return Stop(False, "Stopped by the callback.", by_user=True)
         return None
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Generic, Literal, TypeAlias, TypeVar
+from typing import Generic, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from symlmm.results import Result
 from symlmm.types import Array, Numbers, Variable
 
 Simulation = TypeVar("Simulation", bound=Mapping[Variable, Numbers])
-Cause: TypeAlias = Literal["interrupt", "callback"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,7 +21,7 @@ class Outcome:
     success: bool
     message: str
     evaluations: int
-    by_user: Cause | None = None  # if it was cut short
+    by_user: bool = False  # whether Ctrl-C or the callback cut it short
     violation: float = 0.0
     multipliers: Array = field(default_factory=lambda: np.empty(0))  # of the constraints' rows
 

@@ -67,7 +67,6 @@ class Refinement:
     def __call__(self, plan: Plan, guess: Guess) -> Verdict:
         plan, solution = self._first(plan, guess)
         coarse: tuple[Plan, Solution] | None = None  # if `plan` is its half
-        last = Verdict(solution=solution, fault=solution.fault, error=np.inf)
         for _ in range(_MOST_ROUNDS):
             if solution.fault:
                 return Verdict(solution=solution, fault=solution.fault, error=np.inf)

@@ -129,7 +129,7 @@ def _searched(
         history=np.array(search.history),
         success=not verdict.fault,
         message=verdict.fault + remark if verdict.fault else _converged(verdict),
-        by_user=search.stopped.by_user if search.stopped else None,
+        by_user=search.stopped is not None and search.stopped.by_user,
         evaluations=search.evaluations,
         violation=max(violation, verdict.violation),
     )
