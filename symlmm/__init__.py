@@ -24,7 +24,7 @@ from symlmm.optimize.fitting.profile import Profile
 from symlmm.optimize.outcome import Iterate
 from symlmm.optimize.taylor import GradientCheck
 from symlmm.plot import plot_stability
-from symlmm.relaxation.engine.stability import Stability
+from symlmm.relaxation.engine.watch.stability import Stability
 from symlmm.relaxation.interface.balance_law import BalanceLaw
 from symlmm.relaxation.interface.catalog import broadwell, jin_xin
 from symlmm.relaxation.interface.model import RelaxationModel

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from symlmm.arguments import BySymbol, Item, listing
+from symlmm.arguments import Item, listing
 from symlmm.types import Variable
 
 
@@ -11,7 +11,7 @@ class Result(Mapping[Variable, Item]):
 
     __eq__, __hash__ = object.__eq__, object.__hash__  # arrays cannot be compared as a whole
 
-    def __init__(self, values: BySymbol[Item]) -> None:
+    def __init__(self, values: Mapping[Variable, Item]) -> None:
         self._values = values
 
     def __getitem__(self, key: Variable) -> Item:

@@ -191,45 +191,6 @@ static void relax_adjoint_row(long count, double omega, const double *restrict p
     }
 }
 
-/* The populations that a run starts from: E(u). Here and below, fields lie u_size and f_size doubles apart. */
-static void start_row(long count, const double *restrict p, long u_size,
-    const double *restrict u, long f_size, double *restrict f)
-{
-    (void)p;
-    for (long i = 0; i < count; i++) {
-        const double u0 = u[0 * u_size + i];
-        const double u1 = u[1 * u_size + i];
-        const double s0 = 0.5*u1;
-        const double s1 = 0.25*u0;
-        const double s2 = 0.25*u1*u1/u0;
-        const double s3 = s1 + s2;
-        f[0 * f_size + i] = s0 + s3;
-        f[1 * f_size + i] = -s0 + s3;
-        f[2 * f_size + i] = s1 - s2;
-    }
-}
-
-/* Its adjoint. The derivatives by p are added to `by_p`. */
-static void start_adjoint_row(long count, const double *restrict p, long u_size,
-    const double *restrict u, long f_size, const double *restrict lambda, double *restrict g,
-    double *restrict by_p)
-{
-    (void)p, (void)u, (void)by_p;
-    for (long i = 0; i < count; i++) {
-        const double u0 = u[0 * u_size + i];
-        const double u1 = u[1 * u_size + i];
-        const double lambda0 = lambda[0 * f_size + i];
-        const double lambda1 = lambda[1 * f_size + i];
-        const double lambda2 = lambda[2 * f_size + i];
-        const double s0 = 0.25*u1*u1/(u0*u0);
-        const double s1 = s0 - 0.25;
-        const double s2 = 0.5*u1/u0;
-        const double g0 = -lambda0*s1 - lambda1*s1 - lambda2*(-s0 - 0.25);
-        const double g1 = -lambda0*(-s2 - 0.5) - lambda1*(0.5 - s2) - lambda2*s2;
-        g[0 * u_size + i] = g0;
-        g[1 * u_size + i] = g1;
-    }
-}
 
 void broadwell_project(long count, const double *p, const double *u, const double *lambda,
     double *result)
@@ -246,32 +207,6 @@ void broadwell_project(long count, const double *p, const double *u, const doubl
         const double s2 = 0.5*u1/u0;
         result[0 * count + i] = -lambda0*s1 - lambda1*s1 - lambda2*(-s0 - 0.25);
         result[1 * count + i] = -lambda0*(-s2 - 0.5) - lambda1*(0.5 - s2) - lambda2*s2;
-    }
-}
-
-/* u = Q f */
-static void moments_row(long count, long f_size, const double *restrict f, long u_size,
-    double *restrict u)
-{
-    for (long i = 0; i < count; i++) {
-        const double f0 = f[0 * f_size + i];
-        const double f1 = f[1 * f_size + i];
-        const double f2 = f[2 * f_size + i];
-        u[0 * u_size + i] = f0 + f1 + 2.0*f2;
-        u[1 * u_size + i] = f0 - f1;
-    }
-}
-
-/* lambda = Q^T (scale g) */
-static void moments_adjoint_row(long count, double scale, long u_size, const double *restrict g,
-    long f_size, double *restrict lambda)
-{
-    for (long i = 0; i < count; i++) {
-        const double g0 = scale * g[0 * u_size + i];
-        const double g1 = scale * g[1 * u_size + i];
-        lambda[0 * f_size + i] = g0 + g1;
-        lambda[1 * f_size + i] = g0 - g1;
-        lambda[2 * f_size + i] = 2.0*g0;
     }
 }
 
@@ -536,6 +471,18 @@ static void store_fields(const Tile *tile, const Box *own, const Slot *slot, int
                 slot->field[j] + row_start(tile, own, row), row_length(own) * sizeof(double));
 }
 
+static void take_snapshot(const Tile *tile, long index, const Slot *slot)
+{
+    double *to = tile->problem->snapshots + index * POPULATIONS * field_size(tile->problem, 0);
+    store_fields(tile, &tile->own, slot, POPULATIONS, 0, to);
+}
+
+static double *tape_row(const Tile *tile, long row)
+{
+    return tile->tape + (row - tile->first_tape_row) * tile->tape_stride
+        - (unsigned long)(-row * tile->drift) % LANES;
+}
+
 /* ---- Fields and controls ---- */
 
 /* What a tile keeps through its blocks. */
@@ -545,11 +492,63 @@ static void load_data(Tile *tile)
     (void)problem;
 }
 
-/* Sets what the formulas read at this stage of step n, within a box. */
-static inline void enter_stage(Tile *tile, const Stage *stage, long n, const Box *box)
+/* ---- Probes: the state in single cells ---- */
+
+static void read_state(const Tile *tile, const double *tape, long i, double *values)
 {
-    (void)tile, (void)stage, (void)n;
-    (void)box;
+    const double *p = tile->context.p, *data = tile->data;
+    const long size = tile->size;
+    (void)p, (void)data, (void)size, (void)tape;
+    const double u0 = tape[0 * size + i];
+    const double u1 = tape[1 * size + i];
+    values[0] = u0;
+    values[1] = u1;
+}
+
+/* Its transpose. */
+static void seed_state(const Tile *tile, const double *tape, long i, const double *seed,
+    double *const *lambda)
+{
+    const double *p = tile->context.p, *data = tile->data;
+    const long size = tile->size;
+    (void)p, (void)data, (void)size, (void)tape;
+    const double g0 = seed[0];
+    const double g1 = seed[1];
+    const double v4 = g0 + g1;
+    const double v5 = g0 - g1;
+    lambda[0][i] += v4;
+    lambda[1][i] += v5;
+    lambda[2][i] += 2.0*g0;
+}
+
+/* The first probe that lies in this row of the first axis, or beyond. */
+static long first_probe(const Problem *problem, long x)
+{
+    long low = 0, high = problem->probe_count;
+    while (low < high) {
+        const long middle = (low + high) / 2;
+        if (problem->probe_cells[middle * DIMENSION] < x) low = middle + 1;
+        else high = middle;
+    }
+    return low;
+}
+
+/* Reads the probes within a box, or seeds `slot` at them and at their periodic images. */
+static void visit_probes(const Tile *tile, const Box *box, const double *tape, long n,
+    const Slot *slot)
+{
+    const Problem *problem = tile->problem;
+    const long period = problem->cells[0], record = problem->probe_index[n] * problem->probe_count;
+    if (record < 0) return;
+    for (long shift = box->low[0] - wrap(box->low[0], period); shift < box->high[0];
+        shift += period)
+        for (long k = first_probe(problem, box->low[0] - shift); k < problem->probe_count; k++) {
+            const long *cell = problem->probe_cells + k * DIMENSION;
+            double *values = problem->probe_values + (record + k) * VARIABLES;
+            if (cell[0] + shift >= box->high[0]) break;
+            if (slot) seed_state(tile, tape, cell[0] + shift - tile->offset, values, slot->field);
+            else read_state(tile, tape, cell[0] + shift - tile->offset, values);
+        }
 }
 
 /* ---- Shifts along the characteristics ----
@@ -756,65 +755,6 @@ static void gather_row(const Tile *tile, const Plan *plan, long at, long count)
     }
 }
 
-/* ---- Probes: the state in single cells ---- */
-
-static void read_state(const Tile *tile, const double *tape, long i, double *values)
-{
-    const double *p = tile->context.p, *data = tile->data;
-    const long size = tile->size;
-    (void)p, (void)data, (void)size, (void)tape;
-    const double u0 = tape[0 * size + i];
-    const double u1 = tape[1 * size + i];
-    values[0] = u0;
-    values[1] = u1;
-}
-
-/* Its transpose. */
-static void seed_state(const Tile *tile, const double *tape, long i, const double *seed,
-    double *const *lambda)
-{
-    const double *p = tile->context.p, *data = tile->data;
-    const long size = tile->size;
-    (void)p, (void)data, (void)size, (void)tape;
-    const double g0 = seed[0];
-    const double g1 = seed[1];
-    const double v4 = g0 + g1;
-    const double v5 = g0 - g1;
-    lambda[0][i] += v4;
-    lambda[1][i] += v5;
-    lambda[2][i] += 2.0*g0;
-}
-
-/* The first probe that lies in this row of the first axis, or beyond. */
-static long first_probe(const Problem *problem, long x)
-{
-    long low = 0, high = problem->probe_count;
-    while (low < high) {
-        const long middle = (low + high) / 2;
-        if (problem->probe_cells[middle * DIMENSION] < x) low = middle + 1;
-        else high = middle;
-    }
-    return low;
-}
-
-/* Reads the probes within a box, or seeds `slot` at them and at their periodic images. */
-static void visit_probes(const Tile *tile, const Box *box, const double *tape, long n,
-    const Slot *slot)
-{
-    const Problem *problem = tile->problem;
-    const long period = problem->cells[0], record = problem->probe_index[n] * problem->probe_count;
-    if (record < 0) return;
-    for (long shift = box->low[0] - wrap(box->low[0], period); shift < box->high[0];
-        shift += period)
-        for (long k = first_probe(problem, box->low[0] - shift); k < problem->probe_count; k++) {
-            const long *cell = problem->probe_cells + k * DIMENSION;
-            double *values = problem->probe_values + (record + k) * VARIABLES;
-            if (cell[0] + shift >= box->high[0]) break;
-            if (slot) seed_state(tile, tape, cell[0] + shift - tile->offset, values, slot->field);
-            else read_state(tile, tape, cell[0] + shift - tile->offset, values);
-        }
-}
-
 /* ---- Boundaries ----
  *
  * After each stage the ghost cells are filled: wrapped round, mirrored in a wall, copied from the
@@ -905,10 +845,11 @@ static void fold_side(const Tile *tile, Box *box, int side, const double *tape, 
 
 /* ---- One stage on a box of cells ---- */
 
-static double *tape_row(const Tile *tile, long row)
+/* Sets what the formulas read at this stage of step n, within a box. */
+static inline void enter_stage(Tile *tile, const Stage *stage, long n, const Box *box)
 {
-    return tile->tape + (row - tile->first_tape_row) * tile->tape_stride
-        - (unsigned long)(-row * tile->drift) % LANES;
+    (void)tile, (void)stage, (void)n;
+    (void)box;
 }
 
 /* Each new value overwrites the oldest one on its characteristic, which saves a third of the
@@ -1034,6 +975,19 @@ static inline void adjoint_stage(Tile *tile, const Plan *plan, const Box *box, l
         }
 }
 
+/* A stored level may hold a share of the next step, or lack the steady state. So the stage is
+ * first taken as if it were the last. */
+static void take_forward_snapshot(Tile *tile, long index, const Stage *stage, long n, long row)
+{
+    Stage closing = *stage;
+    Plan plan;
+    closing.ahead = 0, closing.closes = 1;
+    enter_stage(tile, &closing, n, &tile->own);
+    make_plan(tile, &closing, &plan);
+    general_stage(tile, &plan, &tile->own, tape_row(tile, row));
+    take_snapshot(tile, index, tile->slots + LEVELS);
+}
+
 /* ---- One tile through a block of steps ---- */
 
 typedef struct {
@@ -1108,25 +1062,6 @@ static void store_level(const Tile *tile, int whole, const Slot *slot, double *l
         if (whole || has_neighbours(tile->problem, side / 2))
             store_fields(tile, &part, slot, tile->fields, halo_rows(tile->problem), level);
     }
-}
-
-static void take_snapshot(const Tile *tile, long index, const Slot *slot)
-{
-    double *to = tile->problem->snapshots + index * POPULATIONS * field_size(tile->problem, 0);
-    store_fields(tile, &tile->own, slot, POPULATIONS, 0, to);
-}
-
-/* A stored level may hold a share of the next step, or lack the steady state. So the stage is
- * first taken as if it were the last. */
-static void take_forward_snapshot(Tile *tile, long index, const Stage *stage, long n, long row)
-{
-    Stage closing = *stage;
-    Plan plan;
-    closing.ahead = 0, closing.closes = 1;
-    enter_stage(tile, &closing, n, &tile->own);
-    make_plan(tile, &closing, &plan);
-    general_stage(tile, &plan, &tile->own, tape_row(tile, row));
-    take_snapshot(tile, index, tile->slots + LEVELS);
 }
 
 /* Repeats a regular step, after the one of this tape row and margin. The origins stay in registers:
@@ -1456,6 +1391,72 @@ static int seek(const Problem *problem, const Workspace *work, long target, doub
 }
 
 /* ---- The two ends of a sweep: between the caller's fields and a level ---- */
+
+/* The populations that a run starts from: E(u). Here and below, fields lie u_size and f_size doubles apart. */
+static void start_row(long count, const double *restrict p, long u_size,
+    const double *restrict u, long f_size, double *restrict f)
+{
+    (void)p;
+    for (long i = 0; i < count; i++) {
+        const double u0 = u[0 * u_size + i];
+        const double u1 = u[1 * u_size + i];
+        const double s0 = 0.5*u1;
+        const double s1 = 0.25*u0;
+        const double s2 = 0.25*u1*u1/u0;
+        const double s3 = s1 + s2;
+        f[0 * f_size + i] = s0 + s3;
+        f[1 * f_size + i] = -s0 + s3;
+        f[2 * f_size + i] = s1 - s2;
+    }
+}
+
+/* Its adjoint. The derivatives by p are added to `by_p`. */
+static void start_adjoint_row(long count, const double *restrict p, long u_size,
+    const double *restrict u, long f_size, const double *restrict lambda, double *restrict g,
+    double *restrict by_p)
+{
+    (void)p, (void)u, (void)by_p;
+    for (long i = 0; i < count; i++) {
+        const double u0 = u[0 * u_size + i];
+        const double u1 = u[1 * u_size + i];
+        const double lambda0 = lambda[0 * f_size + i];
+        const double lambda1 = lambda[1 * f_size + i];
+        const double lambda2 = lambda[2 * f_size + i];
+        const double s0 = 0.25*u1*u1/(u0*u0);
+        const double s1 = s0 - 0.25;
+        const double s2 = 0.5*u1/u0;
+        const double g0 = -lambda0*s1 - lambda1*s1 - lambda2*(-s0 - 0.25);
+        const double g1 = -lambda0*(-s2 - 0.5) - lambda1*(0.5 - s2) - lambda2*s2;
+        g[0 * u_size + i] = g0;
+        g[1 * u_size + i] = g1;
+    }
+}
+
+/* u = Q f */
+static void moments_row(long count, long f_size, const double *restrict f, long u_size,
+    double *restrict u)
+{
+    for (long i = 0; i < count; i++) {
+        const double f0 = f[0 * f_size + i];
+        const double f1 = f[1 * f_size + i];
+        const double f2 = f[2 * f_size + i];
+        u[0 * u_size + i] = f0 + f1 + 2.0*f2;
+        u[1 * u_size + i] = f0 - f1;
+    }
+}
+
+/* lambda = Q^T (scale g) */
+static void moments_adjoint_row(long count, double scale, long u_size, const double *restrict g,
+    long f_size, double *restrict lambda)
+{
+    for (long i = 0; i < count; i++) {
+        const double g0 = scale * g[0 * u_size + i];
+        const double g1 = scale * g[1 * u_size + i];
+        lambda[0 * f_size + i] = g0 + g1;
+        lambda[1 * f_size + i] = g0 - g1;
+        lambda[2 * f_size + i] = 2.0*g0;
+    }
+}
 
 enum { CHUNK = 2048 }; /* the cells that a thread converts at a time */
 

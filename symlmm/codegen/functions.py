@@ -83,6 +83,25 @@ class Root(sp.Function):
         return exponent * Gated(base.diff(symbol), base ** (exponent - 1))
 
 
+class AtLeastTiny(sp.Function):
+    """A quantity that only round-off can take below 0, raised to a tiny positive number."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.S.One
+
+
+class PositivePower(sp.Function):
+    """Of a positive base, so that its derivatives need no further power."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        base, exponent = self.args
+        return self * (exponent / base if argindex == 1 else sp.log(base))
+
+
+class OneIfPositive(Jump):
+    """Otherwise NaN, which stops a run."""
+
+
 class Exp(sp.Function):
     """SymPy's own splits exp(t − 800.0) into a factor that underflows and one that overflows."""
 

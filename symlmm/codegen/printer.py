@@ -20,6 +20,7 @@ _LIBRARY = [
 CALLS = {getattr(sp, name): name for name in _LIBRARY} | {
     functions.Magnitude: "fabs",
     functions.Power: "pow",
+    functions.PositivePower: "pow",
     functions.Exp: "exp",
     functions.Expm1: "expm1",
     functions.Log1p: "log1p",
@@ -34,6 +35,8 @@ CALLS = {getattr(sp, name): name for name in _LIBRARY} | {
     functions.Gated: "gated",
     functions.MeanOfSides: "mean_of_sides",
     functions.Softplus: "softplus",
+    functions.AtLeastTiny: "at_least_tiny",
+    functions.OneIfPositive: "one_if_positive",
 }
 
 _SUPPORTED = ", ".join(

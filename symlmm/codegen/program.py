@@ -41,6 +41,7 @@ class Program:
         self._reads: dict[sp.Symbol, sp.Expr] = {}
         self._named: set[sp.Symbol] = set()
         self._slopes: dict[sp.Symbol, tuple[sp.Expr, sp.Symbol]] = {}
+        self._held: set[sp.Symbol] = set()
 
     def read(self, name: str, source: sp.Expr) -> sp.Symbol:
         """A value of the cell's own, which `source` gives in C."""
@@ -68,14 +69,51 @@ class Program:
         """Have the adjoint go straight from a symbol to the only one that it depends on."""
         self._slopes[symbol] = slope, by
 
+    def hold(self, values: Iterable[sp.Expr]) -> list[sp.Expr]:
+        """Copies that no derivative passes through, for factors of something that is 0."""
+        copies = [v if v.is_number else self._line(v, self._new_symbol(v)) for v in values]
+        self._held.update(copies)
+        return copies
+
+    def moved_by(self, symbols: Iterable[sp.Symbol], skips_held: bool = False) -> set[sp.Symbol]:
+        """These symbols, and all that are defined through them."""
+        moved = set(symbols)
+        for symbol, value in self._lines.items():
+            if not moved.isdisjoint(value.free_symbols) and not (
+                skips_held and symbol in self._held
+            ):
+                moved.add(symbol)
+        return moved
+
+    def costly(self, results: Sequence[sp.Expr]) -> list[sp.Symbol]:
+        """What is named, or takes a division, a root or a call, on the way to these results."""
+        return [
+            symbol
+            for symbol, value in self._behind(results).items()
+            if symbol in self._varying and (symbol in self._named or _is_slow(value))
+        ]
+
+    def pushforward(
+        self, values: Sequence[sp.Expr], changes: Mapping[sp.Symbol, sp.Expr]
+    ) -> list[sp.Expr]:
+        """The values' derivatives in the direction of these changes."""
+        found = {symbol: change for symbol, change in changes.items() if change != 0}
+
+        def change_of(value: sp.Expr) -> sp.Expr:
+            sources = sorted(value.free_symbols & found.keys(), key=str)
+            slopes = map(self._term, gradient(value, sources))
+            return self._term(sp.Add(*map(sp.Mul, slopes, map(found.get, sources))))
+
+        for symbol, value in self._behind(values).items():
+            if symbol not in found and (change := change_of(value)) != 0:
+                found[symbol] = change
+        return [change_of(value) for value in values]
+
     def pullback(
         self, multipliers: Sequence[sp.Expr], values: Sequence[sp.Expr], by: Sequence[sp.Symbol]
     ) -> list[sp.Expr]:
         """As `pulled_back`, through all the definitions behind the values."""
-        moved = set(by)
-        for symbol, value in (lines := list(self._lines.items())):
-            if value.free_symbols & moved:
-                moved.add(symbol)
+        moved, lines = self.moved_by(by, skips_held=True), list(self._lines.items())
         sums: dict[sp.Symbol, list[sp.Expr]] = {symbol: [] for symbol in moved}
 
         def pass_on(multiplier: sp.Expr, value: sp.Expr) -> None:
@@ -146,6 +184,13 @@ class Program:
             results=[sp.sympify(r).xreplace(inlined) for r in results],
         )
 
+    def _behind(self, results: Sequence[sp.Expr]) -> dict[sp.Symbol, sp.Expr]:
+        needed = set(sp.Tuple(*results).free_symbols)
+        for symbol, value in reversed(self._lines.items()):
+            if symbol in needed:
+                needed |= value.free_symbols
+        return {symbol: value for symbol, value in self._lines.items() if symbol in needed}
+
     def _share(self, share: sp.Expr, multiplier: sp.Expr) -> sp.Expr:
         """The slope is worked out apart, since that part is often shared or constant."""
         return self._term(self._term(share.xreplace({_MULTIPLIER: sp.S.One})) * multiplier)
@@ -157,17 +202,17 @@ class Program:
         return self._line(value, symbol)
 
     def _line(self, value: sp.Expr, symbol: sp.Symbol | None = None) -> sp.Symbol:
-        is_varying = not self._varying.isdisjoint(value.free_symbols)
         if symbol is None:
             if value in self._known:
                 return self._known[value]
-            symbol = self._known[value] = sp.Symbol(
-                f"{'v' if is_varying else 'c'}{len(self._lines)}"
-            )
+            symbol = self._known[value] = self._new_symbol(value)
         self._lines[symbol] = value
-        if is_varying:
+        if not self._is_fixed(value):
             self._varying.add(symbol)
         return symbol
+
+    def _new_symbol(self, value: sp.Expr) -> sp.Symbol:
+        return sp.Symbol(f"{'c' if self._is_fixed(value) else 'v'}{len(self._lines)}")
 
     def _term(self, value: sp.Expr) -> sp.Expr:
         """A number times at most one symbol. Numbers wait for a sum, where multiplying is free."""
@@ -233,6 +278,13 @@ _GUARDS = (
     functions.Magnitude,
     functions.Jump,
 )
+_QUICK = (*_GUARDS, functions.Gated, functions.AtLeastTiny)
+
+
+def _is_slow(value: sp.Expr) -> bool:
+    calls = (call for call in value.atoms(sp.Function) if not isinstance(call, _QUICK))
+    powers = (p for p in value.atoms(sp.Pow) if not (p.exp.is_Integer and p.exp > 0))
+    return any(True for _ in (*calls, *powers))
 
 
 def _is_guarded(symbol: sp.Symbol, users: Sequence[tuple[object, sp.Basic]]) -> bool:

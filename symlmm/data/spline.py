@@ -98,16 +98,19 @@ class Basis:
             )
         return coefficients
 
-    def values(self, coefficients: Array, times: Array) -> Array:
+    def values(self, coefficients: Array, times: Array, order: int = 0) -> Array:
+        """Or their derivatives of this order."""
         pieces = np.clip(
             np.searchsorted(self.knots, times, side="right") - 1, 0, len(self.first) - 1
         )
-        xi = (times - self.knots[pieces]) / np.diff(self.knots)[pieces]
+        widths = np.diff(self.knots)[pieces, None]
+        xi = (times - self.knots[pieces])[:, None] / widths
         degrees = np.arange(self.polynomials.shape[1])
+        powers = xi ** np.maximum(degrees - order, 0)
+        for k in range(order):
+            powers *= (degrees - k) / widths
         local = coefficients[self.first[pieces, None] + degrees]
-        return np.einsum(
-            "ki...,kij,kj->k...", local, self.polynomials[pieces], xi[:, None] ** degrees
-        )
+        return np.einsum("ki...,kij,kj->k...", local, self.polynomials[pieces], powers)
 
     def probes(self) -> Array:
         """Some thousand times, spread over all pieces."""

@@ -10,8 +10,9 @@ from symlmm.errors import InputError
 from symlmm.native.machine import readable_size
 from symlmm.native.team import Team
 from symlmm.relaxation.engine.schedules.discretization import Discretization
+from symlmm.relaxation.engine.schedules.relaxed import RelaxedDiscretization
 from symlmm.relaxation.statement.grid import Grid
-from symlmm.types import Array, Indices
+from symlmm.types import Array, Indices, Mask
 
 _BYTES_AN_ENTRY = 48  # while the matrix is built
 
@@ -24,27 +25,30 @@ class Gauges:
 
         grid, count, width = run.grid, len(times), stencil_width(run)
         require_room(run, count, limit)
-        cells, weights = np.zeros((count, 1), dtype=np.intp), np.ones((count, 1))
-        for axis, size in enumerate(grid.shape):
-            along, shares = _in_space(grid, axis, places[:, axis], width)
-            cells = (cells[:, :, None] * size + along[:, None]).reshape(count, -1)
-            weights = (weights[:, :, None] * shares[:, None]).reshape(count, -1)
-        self._flat, probes = np.unique(cells, return_inverse=True)
-        steps, shares = _in_time(run, times, width)
-        self.levels, records = np.unique(steps, return_inverse=True)
-        self.cells = np.column_stack(np.unravel_index(self._flat, grid.shape))
-        self.shape = (len(self.levels), len(self.cells), len(run.model.conserved))
         self._row_length = math.prod(grid.shape[1:])
+        cells, weights = _in_cells(grid, places, width, np.full(count, -1))
+        self._flat, columns = np.unique(
+            np.ravel_multi_index(cells, grid.shape), return_inverse=True
+        )
+        steps, shares = _in_time(run, times, width)
+        shares = shares[..., None]
 
         def matrix(entries: Array, columns: Indices, size: int) -> csr_array:
             starts = np.arange(count + 1) * (entries.size // count)
             return csr_array((entries.ravel(), columns.ravel(), starts), shape=(count, size))
 
-        self._of_cells = matrix(weights, probes, len(self.cells))
+        self._of_cells = matrix(weights, columns, len(self._flat))
+        if isinstance(run, RelaxedDiscretization) and (axes := _by_a_side(grid, places)).max() >= 0:
+            cells, weights = _in_cells(grid, places, width, axes)
+            is_side = ((cells < 0) | (cells == np.reshape(grid.shape, (-1, 1, 1)))).any(axis=0)
+            steps, shares = _with_middles(steps, shares[..., 0], is_side, run.steps)
+        padded = [size + 2 for size in grid.shape]
+        flat, probes = np.unique(np.ravel_multi_index(cells + 1, padded), return_inverse=True)
+        self.levels, records = np.unique(steps, return_inverse=True)
+        self.cells = np.column_stack(np.unravel_index(flat, padded)) - 1
+        self.shape = (len(self.levels), len(self.cells), len(run.model.conserved))
         columns = records.reshape(count, -1, 1) * len(self.cells) + probes.reshape(count, 1, -1)
-        self._of_states = matrix(
-            shares[..., None] * weights[:, None], columns, math.prod(self.shape[:2])
-        )
+        self._of_states = matrix(shares * weights[:, None], columns, math.prod(self.shape[:2]))
         self.size = 8 * math.prod(self.shape) * 2 + 16 * (self._of_states.nnz + self._of_cells.nnz)
         self.size += 4 * run.steps
 
@@ -59,7 +63,7 @@ class Gauges:
     def sampled(self, row: Array, team: Team, slab: tuple[int, int]) -> Array:
         """A field at the points."""
         owned, cells = self._owned(slab)
-        values = np.zeros(len(self.cells))
+        values = np.zeros(len(self._flat))
         values[owned] = row.ravel()[cells]
         return np.asarray(self._of_cells @ team.sum(values))
 
@@ -103,6 +107,45 @@ def checked_places(grid: Grid, given: ArrayLike, name: str) -> Array:
         place = ", ".join(f"{x:g}" for x in places[outside][0])
         raise InputError(f"{name} must lie on the grid, but {place} lies outside {grid!r:.80}.")
     return places
+
+
+def _by_a_side(grid: Grid, places: Array) -> Indices:
+    """The axis whose side is nearest to each place, or −1 if none is within half a cell."""
+    distances = np.minimum(places - grid.lower, grid.upper - places) / grid.spacing
+    distances[:, ["periodic" in pair for pair in grid.sides]] = np.inf
+    return np.where(distances.min(axis=1) < 0.5 - 1e-9, distances.argmin(axis=1), -1)
+
+
+def _in_cells(grid: Grid, places: Array, width: int, sides: Indices) -> tuple[Indices, Array]:
+    """Indices as [axis, point, entry], and weights. A side counts as a cell along `sides`."""
+    count = len(places)
+    cells, weights = np.zeros((0, count, 1), dtype=np.intp), np.ones((count, 1))
+    for axis, size in enumerate(grid.shape):
+        along, shares = _in_space(grid, axis, places[:, axis], width)
+        if (sides == axis).any():
+            depth = (places[:, axis] - grid.lower[axis]) / grid.spacing[axis]
+            is_near, is_low = (sides == axis)[:, None], (depth < size / 2)[:, None]
+            inward = 2 * np.minimum(depth, size - depth)[:, None]
+            along = np.where(is_near, np.where(is_low, [-1, 0], [size, size - 1]), along)
+            shares = np.where(is_near, [1, 0] + inward * [-1, 1], shares * min(size, 2) / 2)
+        earlier = np.repeat(cells, along.shape[1], axis=2)
+        cells = np.concatenate([earlier, np.tile(along, cells.shape[2])[None]])
+        weights = (weights[:, :, None] * shares[:, None]).reshape(count, -1)
+    return cells, weights
+
+
+def _with_middles(
+    levels: Indices, shares: Array, is_side: Mask, steps: int
+) -> tuple[Indices, Array]:
+    """A side is probed in the middle of each step, so a level takes the mean of two such steps."""
+    first = np.clip(levels - 1, 0, max(steps - 2, 0))
+    later = levels - first - 0.5
+    middles = np.hstack([first, np.minimum(first + 1, steps - 1)])
+    of_middles = np.hstack([shares * (1 - later), shares * later])
+    own = np.hstack([shares, 0 * of_middles]), np.hstack([0 * shares, of_middles])
+    return np.hstack([levels, middles]), np.where(
+        is_side[:, None], own[1][..., None], own[0][..., None]
+    )
 
 
 def _in_space(grid: Grid, axis: int, x: Array, width: int) -> tuple[Indices, Array]:

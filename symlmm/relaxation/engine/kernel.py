@@ -29,6 +29,8 @@ class ProblemStruct(Protocol):
     check_period: int
     parameters: list[float]
     exchange: Pointer
+    cut_count: int
+    cuts: Pointer
     snapshot_index: Pointer
     snapshots: Pointer
     probe_count: int

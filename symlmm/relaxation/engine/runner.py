@@ -9,12 +9,14 @@ import numpy as np
 from symlmm.errors import IntegrationError
 from symlmm.relaxation.engine.costs.final import FinalCost, Sensitivity
 from symlmm.relaxation.engine.costs.objective import Objective
-from symlmm.relaxation.engine.faults import Fault, explained
+from symlmm.relaxation.engine.equilibria import Equilibria
 from symlmm.relaxation.engine.gauges import Gauges
 from symlmm.relaxation.engine.kernel import Form
-from symlmm.relaxation.engine.screening import Screening
+from symlmm.relaxation.engine.schedules.relaxed import RelaxedDiscretization
 from symlmm.relaxation.engine.sweeps import Session, Sweeps
 from symlmm.relaxation.engine.values import Fields, RunInputs
+from symlmm.relaxation.engine.watch.faults import Fault, explained
+from symlmm.relaxation.engine.watch.screening import Screening
 from symlmm.types import AdjointName, Array, Indices, Variable
 
 _UNDEFINED = (
@@ -26,8 +28,8 @@ _UNDEFINED = (
 @dataclass(slots=True, kw_only=True)
 class Simulation:
     final: Array
-    populations: Array
-    snapshots: Array | None  # of the populations
+    populations: Array  # the fields of a level, which for the relaxed scheme are the state
+    snapshots: Array | None  # of those
     readings: Array | None  # [variable or row, point]
 
 
@@ -36,6 +38,8 @@ class Runner:
         self.sweeps, self.screening = sweeps, Screening(sweeps)
         self._run, self._team = sweeps.run, sweeps.team
         self._even = sweeps.kernel.inventory.even
+        is_relaxed = isinstance(self._run, RelaxedDiscretization)
+        self.equilibria = Equilibria(self._run, sweeps.cells) if is_relaxed else None
 
     def _session(
         self,
@@ -55,12 +59,14 @@ class Runner:
     def _forward(
         self, session: Session, inputs: RunInputs, populations: Array | None = None
     ) -> Array:
-        fields = inputs.fields
+        form, values = inputs.fields.form, inputs.fields.values
+        if self.equilibria and form == Form.POPULATIONS:
+            form, values = Form.VARIABLES, self.screening.moments(values)
         if inputs.data:
             session.feed.fill(inputs.data)
-        final = session.forward(fields.form, fields.values, inputs.parameters, populations)
+        final = session.forward(form, values, inputs.parameters, populations)
         if self.sweeps.kernel.checks and (fault := self._fault(session)):
-            session.forward(fields.form, fields.values, inputs.parameters, check_period=1)
+            session.forward(form, values, inputs.parameters, check_period=1)
             raise explained(self._fault(session) or fault, self.sweeps.kernel.checks, self._run)
         with self._team.together():
             if final is None:
@@ -86,6 +92,8 @@ class Runner:
             if found is None:
                 what = "The adjoint sweep blew up: the gradient is not finite."
                 raise self.screening.blow_up(what, inputs)
+        if self.equilibria and inputs.fields.form == Form.POPULATIONS:
+            found = self.screening.by_populations(found[0]), found[1]
         return *found, session.feed.derivatives(inputs.data) if inputs.data else {}
 
     def _read(
@@ -103,7 +111,7 @@ class Runner:
         rows: Sequence[Variable] = (),
     ) -> Simulation:
         with self._session("simulate", inputs, gauges) as session:
-            populations = np.empty((len(self._run.model.populations), *self.sweeps.shape))
+            populations = np.empty((self._run.field_count, *self.sweeps.shape))
             snapshots, probed = session.record(levels), session.probe(gauges) if gauges else None
             final = self._forward(session, inputs, populations)
         readings = (
@@ -126,12 +134,23 @@ class Runner:
         `seeded` adds the states at gauges, with these weights.
         """
         with self._session("adjoint", inputs, seeded[0] if seeded else None) as session:
-            self.screening.warn_of_shocks(self._forward(session, inputs), inputs.parameters)
+            self.screening.warn_of_shocks(
+                final := self._forward(session, inputs), inputs.parameters
+            )
+            form, weights, direct = terminal.form, terminal.values, None
+            if self.equilibria and form == Form.POPULATIONS:
+                direct = self.equilibria.pull_back(weights, final, inputs)
+                form, weights = Form.VARIABLES, direct[0]
             snapshots = session.record(levels)
             if seeded:
                 session.probe(seeded[0])[...] = seeded[0].seeds(seeded[1])
-            found = self._backward(session, inputs, adjoint, terminal.form, 1.0, terminal.values)
-        return self._summed(inputs, *found), snapshots
+            by_fields, by_parameters, by_data = self._backward(
+                session, inputs, adjoint, form, 1.0, weights
+            )
+        if direct:
+            by_parameters += direct[1]
+            by_data = {key: share + direct[2][key] for key, share in by_data.items()}
+        return self._summed(inputs, by_fields, by_parameters, by_data), snapshots
 
     def gradient(
         self, inputs: RunInputs, objective: Objective, adjoint: AdjointName, warns: bool = False
@@ -166,7 +185,7 @@ class Runner:
         ):
             by_initial = found.by_initial
             if inputs.fields.form == Form.POPULATIONS:
-                by_initial = np.einsum("kj,k...->j...", self.screening.analysis.moments, by_initial)
+                by_initial = self.screening.by_populations(by_initial)
             by_fields += volume * by_initial
             by_parameters += volume * found.by_parameters
             cells.pull_back(

@@ -16,14 +16,16 @@ from symlmm.native.handles import Pointer
 from symlmm.native.library import Library, load
 from symlmm.native.team import Team
 from symlmm.relaxation.engine.cell_data import CellData
+from symlmm.relaxation.engine.derivation.relaxed.law import LoweredLaw
 from symlmm.relaxation.engine.derivation.source import Kernel
-from symlmm.relaxation.engine.faults import Fault
 from symlmm.relaxation.engine.feed import Feed, array_shapes, constant_arrays
 from symlmm.relaxation.engine.gauges import Gauges
 from symlmm.relaxation.engine.kernel import NAME, Form, Functions, ProblemStruct
 from symlmm.relaxation.engine.schedules.discretization import Discretization
 from symlmm.relaxation.engine.schedules.layout import Layout, Planner
 from symlmm.relaxation.engine.schedules.structs import CHECK_PERIOD, problem_fields, schedule_fields
+from symlmm.relaxation.engine.time_cuts import TimeCuts
+from symlmm.relaxation.engine.watch.faults import Fault
 from symlmm.types import ADJOINTS, AdjointName, Array, Indices
 
 _SHORT_WORK = 2e7  # population updates that end too soon for anyone to interrupt them
@@ -60,6 +62,9 @@ class Sweeps:
             CellData(run, team, self.slab),
             constant_arrays(run, kernel.inventory),
         )
+        law = kernel.lowered
+        is_forced = isinstance(law, LoweredLaw) and law.forcing.formulas
+        self.cuts = TimeCuts(law, run) if isinstance(law, LoweredLaw) and is_forced else None
         self.reserved = 0  # the bytes that are left to gauges
         self.limit, self._planner = limit, Planner(run, kernel.taped, team, threads, self._size_of)
         self._pools = {False: Pool[Session](), True: Pool[Session]()}
@@ -103,7 +108,7 @@ class Sweeps:
         problem, _ = self.problem(layout, (0, rows))
         model = self.run.model
         cells = rows * math.prod(self.shape[1:])
-        results = (len(model.populations) + 2 * len(model.conserved)) * cells
+        results = (self.run.field_count + 2 * len(model.conserved)) * cells
         fed = array_shapes(self.run, self.kernel.inventory, (rows, *self.shape[1:]), layout.margin)
         results += 3 * sum(map(math.prod, fed.values())) // 2  # the derivatives are there twice
         return 8.0 * (self.lib.relaxation_workspace_size(problem) + results) + self.reserved
@@ -147,7 +152,7 @@ class Session:
         )
         self._work = self._pointer(allocate(self._lib.relaxation_workspace_size(self._problem)))
         model, self._steps = sweeps.run.model, sweeps.run.steps
-        self._shapes = [(len(keys), *sweeps.shape) for keys in (model.conserved, model.populations)]
+        self._shapes = [(n, *sweeps.shape) for n in (len(model.conserved), sweeps.run.field_count)]
         self._lent: list[Pointer] = []  # to the problem, until the `with` block ends
         halo = layout.margin * (sweeps.team.size > 1)
         self.feed = Feed(sweeps.run, sweeps.kernel.inventory, sweeps.cells, sweeps.shape, halo)
@@ -155,8 +160,8 @@ class Session:
             setattr(self._problem, name, self._pointer(array))
         self._sums = np.empty(len(model.parameters) + sweeps.kernel.has_running_cost)
         self._to_sums = self._pointer(self._sums)
-        self._slowness = sweeps.run.slowness
-        work = math.prod(self._shapes[Form.POPULATIONS]) * (self._steps + 100)
+        self._slowness, self._cuts = sweeps.run.slowness, sweeps.cuts
+        work = len(model.populations) * math.prod(sweeps.shape) * (self._steps + 100)
         self._direct = layout.threads == 1 and work < _SHORT_WORK
         self._team, self._is_periodic = sweeps.team, sweeps.is_periodic
 
@@ -220,6 +225,9 @@ class Session:
         self._problem.check_period = check_period
         if parameters:
             self._problem.parameters = parameters + self._slowness
+        if self._cuts:
+            self._problem.cut_count = len(cuts := self._cuts(parameters))
+            self._problem.cuts = self._to_cuts = self._pointer(cuts)
         self._form, self._initial = form, self._pointer(initial)
         final = np.empty(self._shapes[Form.VARIABLES])
         extra = self._ffi.NULL if populations is None else self._pointer(populations)

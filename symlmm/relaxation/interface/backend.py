@@ -1,6 +1,7 @@
 """What a solver's methods share: its compiled sweeps, its checkers, and the keying of results."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
 
@@ -14,10 +15,12 @@ from symlmm.native.library import load
 from symlmm.native.ranks import team_of
 from symlmm.relaxation.engine.costs.objective import Objective
 from symlmm.relaxation.engine.derivation import source
+from symlmm.relaxation.engine.derivation.derived import Recipe
 from symlmm.relaxation.engine.kernel import NAME
 from symlmm.relaxation.engine.runner import Runner
 from symlmm.relaxation.engine.schedules.structs import boundary_codes
 from symlmm.relaxation.engine.shortcut import Shortcut
+from symlmm.relaxation.engine.snapshots import unweighted
 from symlmm.relaxation.engine.sweeps import Sweeps
 from symlmm.relaxation.engine.values import RunInputs
 from symlmm.relaxation.interface.inputs import InputChecker, Snapshots, by_symbol, levels_of
@@ -37,6 +40,7 @@ from symlmm.types import (
     Indices,
     Inputs,
     Numbers,
+    Variable,
 )
 
 
@@ -47,7 +51,7 @@ class Backend:
         with team.together():
             self.run = run = settings.discretization(model)
             self.limit, self._threads = settings.bytes_allowed(team), settings.thread_count(team)
-            self.recipe = source.Recipe(
+            self.recipe = Recipe(
                 model=model, scheme=run.scheme, sides=grid.sides, is_limited=run.is_limited
             )
         self.runner = self._compiled(self.recipe)
@@ -66,7 +70,7 @@ class Backend:
         self.checker = InputChecker(run, self.local_grid)
         self.objectives = ObjectiveChecker(run, self.checker, self.limit)
 
-    def _compiled(self, recipe: source.Recipe) -> Runner:
+    def _compiled(self, recipe: Recipe) -> Runner:
         team = self.team
         with team.together():
             kernel = source.kernel(recipe, NAME)
@@ -89,28 +93,33 @@ class Backend:
     def simulated(
         self, checked: RunInputs, levels: Indices | None, gauges: GaugeArray | None = None
     ) -> RelaxationRun:
-        model, history, readings = self.model, None, None
+        model, readings = self.model, None
+        history: Mapping[Variable, Array] | None = None
         splines = Splines(self.run, {q: checked.data[q].copy() for q in model.controls})
         found = self.runner.simulate(checked, levels, gauges, model.fields)
+        equilibria, times = self.runner.equilibria, self.times(levels)
         if found.snapshots is not None:
             recorded = found.snapshots.swapaxes(0, 1)
-            history = self.keyed(self.screening.moments(recorded), recorded)
+            if equilibria:
+                history = equilibria.keyed(recorded, checked, times)
+            else:
+                history = self.keyed(self.screening.moments(recorded), recorded)
         if gauges and found.readings is not None:
             arrays = found.readings.reshape(-1, *gauges.layout)
             readings = Readings(zip((*model.conserved, *model.fields), arrays, strict=True))
-            setting, times = model.setting, gauges.times
+            setting, read = model.setting, gauges.times
             readings.others = {
                 **dict(zip(model.parameters, checked.parameters, strict=True)),
                 **dict(zip(setting.space, gauges.places.T, strict=True)),
-                setting.time: times[:, None],
-                **{
-                    q: splines(q, times)[:, None] for q in model.controls if q not in setting.spread
-                },
+                setting.time: read[:, None],
+                **{q: splines(q, read)[:, None] for q in model.controls if q not in setting.spread},
             }
         return RelaxationRun(
-            BySymbol(self.keyed(found.final, found.populations)),
+            equilibria.keyed(found.final, checked, self.run.horizon)
+            if equilibria
+            else self.keyed(found.final, found.populations),
             grid=self.local_grid,
-            t=self.times(levels),
+            t=times,
             snapshots=history,
             shown=model.conserved,
             gauges=gauges,
@@ -174,6 +183,17 @@ class Backend:
             if is_field and arguments.is_single_number(given) and getattr(given, "is_number", True):
                 values[key] = self.team.sum(float(np.sum(values[key])))
         return values
+
+    def adjoint_snapshots(
+        self, recorded: Array, levels: Indices, checked: RunInputs, adjoint: AdjointName
+    ) -> BySymbol[Array]:
+        """The adjoint populations λ, and E'(u)ᵀ λ under the conserved variables."""
+        recorded = unweighted(recorded, levels, self.run, adjoint).swapaxes(0, 1)
+        if self.runner.equilibria:
+            return self.keyed(recorded, self.screening.by_populations(recorded))
+        states = self.simulated(checked, levels).snapshots
+        about = np.array([states[key] for key in self.model.conserved])
+        return self.keyed(self.sweeps.project(checked.parameters, about, recorded), recorded)
 
     def keyed(self, conserved: Array, populations: Array) -> BySymbol[Array]:
         keys = (*self.model.conserved, *self.model.populations)

@@ -9,7 +9,8 @@ import numpy as np
 
 from symlmm.codegen.export import write_files
 from symlmm.codegen.render import Preset
-from symlmm.relaxation.engine.derivation.source import Recipe, generate
+from symlmm.relaxation.engine.derivation.derived import Recipe
+from symlmm.relaxation.engine.derivation.source import generate
 from symlmm.relaxation.engine.feed import constant_arrays
 from symlmm.relaxation.engine.kernel import NAME
 from symlmm.relaxation.engine.runner import Runner
@@ -22,11 +23,10 @@ def write(
     sweeps, run = runner.sweeps, runner.sweeps.run
     layout = replace(sweeps.layout(with_adjoint=True), threads=1)
     inventory = sweeps.kernel.inventory
-    preset = Preset(
-        fields=problem_fields(run, layout, sweeps.slab),
-        tables=schedule_fields(run),
-        arrays=constant_arrays(run, inventory),
-    )
+    fields, arrays = problem_fields(run, layout, sweeps.slab), constant_arrays(run, inventory)
+    if sweeps.cuts and len(cuts := sweeps.cuts(list(run.model.parameters.values()))):
+        fields["cut_count"], arrays["cuts"] = len(cuts), cuts
+    preset = Preset(fields=fields, tables=schedule_fields(run), arrays=arrays)
     return write_files(
         folder,
         NAME,

@@ -180,7 +180,7 @@ def levels_of(
         count = len(times)
         if times.min() < 0 or times.max() > run.horizon * (1 + 1e-12):
             raise InputError(f"The snapshots' times must lie between 0 and {run.horizon}.")
-    fields = len(run.model.populations) + len(run.model.conserved)
+    fields = run.field_count + len(run.model.conserved)
     if (size := 8 * count * fields * cells) > limit:
         raise InputError(
             f"{count:,} snapshots need {readable_size(size)}, over the memory limit of "

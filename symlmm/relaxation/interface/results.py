@@ -55,11 +55,11 @@ class RelaxationRun(Result[Numbers]):
 
     def __init__(
         self,
-        values: BySymbol[Numbers],
+        values: Mapping[Variable, Numbers],
         *,
         grid: Grid,
         t: Array,
-        snapshots: BySymbol[Array] | None,
+        snapshots: Mapping[Variable, Array] | None,
         shown: Sequence[Variable],
         splines: Splines,
         gauges: GaugeArray | None = None,

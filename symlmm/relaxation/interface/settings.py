@@ -10,9 +10,12 @@ from symlmm.errors import InputError
 from symlmm.native import machine
 from symlmm.native.team import Communicator, Team
 from symlmm.relaxation.engine.schedules.discretization import MAX_STEPS, Discretization
-from symlmm.relaxation.statement.grid import Grid
+from symlmm.relaxation.engine.schedules.relaxed import RelaxedDiscretization, fewest_steps
+from symlmm.relaxation.statement.grid import Grid, Inflow
+from symlmm.relaxation.statement.law import StatedLaw
 from symlmm.relaxation.statement.model import StatedModel
 from symlmm.relaxation.statement.reflection import require_still_at_wall
+from symlmm.relaxation.statement.scheme import Relaxed
 from symlmm.schemes.families import as_scheme
 from symlmm.schemes.scheme import Scheme
 
@@ -23,7 +26,7 @@ MAX_HISTORY = 8
 class Settings:
     """As the user gave them. They are checked once all ranks can hear of an error."""
 
-    scheme: Scheme | str
+    scheme: Scheme | str | None
     grid: Grid
     horizon: float
     epsilon: float
@@ -31,18 +34,13 @@ class Settings:
     threads: int | None
     memory_limit: float | None
     comm: Communicator | None
-    limiter: bool
+    limiter: bool | None
     controls: Spline | None
 
     def discretization(self, model: StatedModel) -> Discretization:
-        scheme = as_scheme(self.scheme)
-        _check(model, scheme, self.grid)
-        if not isinstance(self.limiter, bool | np.bool_):
+        _check_grid(model, self.grid)
+        if not isinstance(self.limiter, bool | np.bool_ | None):
             raise InputError(f"limiter must be True or False, not {self.limiter!r}.")
-        if self.limiter and scheme.has_bdf_form:
-            raise InputError(
-                "The limiter is for the scheme 'trapezoidal'; BDF takes limiter=False."
-            )
         if not isinstance(self.controls, Spline | None):
             raise InputError(
                 f"Here controls must be a symlmm.Spline, not {self.controls!r:.60}. The symbols "
@@ -55,16 +53,42 @@ class Settings:
                 f"epsilon is a relaxation time and cannot be negative, as {self.epsilon} is."
             )
         steps = None if self.steps is None else arguments.integer(self.steps, "steps", 1, MAX_STEPS)
-        return Discretization(
+        scheme = self._scheme(model, horizon, epsilon, steps)
+        if self.limiter and scheme.has_bdf_form:
+            raise InputError(
+                "The limiter is for the schemes 'relaxed' and 'trapezoidal'; BDF takes "
+                "limiter=False."
+            )
+        kind = RelaxedDiscretization if isinstance(scheme, Relaxed) else Discretization
+        return kind(
             model,
             scheme,
             self.grid,
             horizon=horizon,
             epsilon=epsilon,
             steps=steps,
-            is_limited=bool(self.limiter),
+            is_limited=not scheme.has_bdf_form if self.limiter is None else bool(self.limiter),
             spline=self.controls or Spline(),
         )
+
+    def _scheme(
+        self, model: StatedModel, horizon: float, epsilon: float, steps: int | None
+    ) -> Scheme:
+        """Where none is named, the trapezoidal rule serves if the relaxed scheme cannot."""
+        is_named = isinstance(self.scheme, str) and self.scheme.strip().lower() == Relaxed()
+        if is_named or isinstance(self.scheme, Relaxed | None):
+            obstacle = _obstacle(model, self.grid, horizon, epsilon, steps)
+            if obstacle is None:
+                return Relaxed()
+            if is_named:
+                raise InputError(f"The scheme 'relaxed' {obstacle}.")
+            scheme, advice = as_scheme("trapezoidal"), f", which {obstacle}"
+        else:
+            scheme, advice = as_scheme(self.scheme), "; name no other"
+        if feature := _relaxed_feature(model, self.grid):
+            raise InputError(f"{feature} needs a BalanceLaw's scheme 'relaxed'{advice}.")
+        _check_multistep(scheme)
+        return scheme
 
     def bytes_allowed(self, team: Team) -> float:
         if self.memory_limit is None:
@@ -75,7 +99,32 @@ class Settings:
         return machine.thread_count(1 if self.threads is None and team.size > 1 else self.threads)
 
 
-def _check(model: StatedModel, scheme: Scheme, grid: Grid) -> None:
+def _obstacle(
+    model: StatedModel, grid: Grid, horizon: float, epsilon: float, steps: int | None
+) -> str | None:
+    """Why the relaxed scheme cannot run."""
+    if not isinstance(model, StatedLaw):
+        return "is for a BalanceLaw"
+    if epsilon > 0:
+        return "has no relaxation time: leave epsilon at 0"
+    for side in (side for pair in grid.sides for side in pair if isinstance(side, Inflow)):
+        if side.values.keys() == set(model.populations):
+            return "takes no Inflow of populations: name conserved variables"
+    if steps is not None and steps < (fewest := fewest_steps(model, grid, horizon)):
+        return f"needs at least {fewest:,} steps here, not {steps:,}: leave out steps="
+    return None
+
+
+def _relaxed_feature(model: StatedModel, grid: Grid) -> str | None:
+    """What no other scheme has."""
+    if model.diffusion:
+        return "diffusion="
+    if isinstance(model, StatedLaw) and model.points:
+        return "A point source"
+    return "The side 'open'" if any("open" in pair for pair in grid.sides) else None
+
+
+def _check_grid(model: StatedModel, grid: Grid) -> None:
     if not isinstance(grid, Grid):
         raise InputError(f"grid must be a symlmm.Grid, not {type(grid).__name__}.")
     if grid.dimension != model.dimension:
@@ -87,6 +136,9 @@ def _check(model: StatedModel, scheme: Scheme, grid: Grid) -> None:
         for side, place in zip(sides, (grid.lower[axis], grid.upper[axis]), strict=True):
             if side == "wall" and model.steady:
                 require_still_at_wall(model, axis, place)
+
+
+def _check_multistep(scheme: Scheme) -> None:
     scheme.require_convergent()
     is_implicit_enough = scheme.steps == 1 and scheme.b[0] >= scheme.b[1] > 0
     if not is_implicit_enough and (not scheme.has_bdf_form or scheme.b[0] < 0):

@@ -16,8 +16,7 @@ from symlmm.optimize.minimize import minimize
 from symlmm.optimize.options import Options
 from symlmm.optimize.outcome import Callback
 from symlmm.optimize.taylor import GradientCheck, taylor_test
-from symlmm.relaxation.engine.snapshots import unweighted
-from symlmm.relaxation.engine.stability import Stability
+from symlmm.relaxation.engine.watch.stability import Stability
 from symlmm.relaxation.interface import export
 from symlmm.relaxation.interface.backend import Backend
 from symlmm.relaxation.interface.inputs import Snapshots, by_symbol
@@ -160,23 +159,17 @@ class RelaxationSolver:
         is the adjoint at time 0: the derivative of Σ terminal · (final fields) by the inputs.
         Snapshots hold the adjoint populations λ, and E'(u)ᵀ λ under the conserved variables.
         """
-        model = self.model
         with self._team.together():
             self._backend.check_adjoint(self._runner, adjoint, has_gauges=False)
             levels, checked = self._backend.levels(snapshots), self._checker.run_inputs(inputs)
-            if levels is not None:
+            if levels is not None and not self._runner.equilibria:
                 self._screening.require_uniform("An adjoint's snapshots")
             seed = self._checker.terminal(terminal)
             self._screening.warn_if_unstable(checked)
         derivatives, recorded = self._runner.adjoint(checked, seed, adjoint, levels)
         history = None
         if recorded is not None and levels is not None:
-            recorded = unweighted(recorded, levels, self._run, adjoint).swapaxes(0, 1)
-            states = self._backend.simulated(checked, levels).snapshots
-            about = np.array([states[key] for key in model.conserved])
-            history = self._backend.keyed(
-                self._backend.sweeps.project(checked.parameters, about, recorded), recorded
-            )
+            history = self._backend.adjoint_snapshots(recorded, levels, checked, adjoint)
         values = by_symbol(self.model, derivatives)
         return RelaxationRun(
             values,

@@ -21,8 +21,9 @@ SIDES = (("left", "right"), ("bottom", "top"))
 class Inflow:
     """A side beyond which the state is prescribed.
 
-    `values` is keyed by conserved variables, which enter at equilibrium, or by all populations.
-    A variable left out takes its value just inside. Each value is a number or a formula in what the
+    `values` is keyed by conserved variables, or by all populations. If it names all variables, they
+    are the state outside, whose entering waves come in. If it names some, they hold at the side,
+    and the others take their values just inside. Each value is a number or a formula in what the
     model declares, and in the conserved variables just inside: `Inflow({m: c * sqrt(h)})` is a
     weir. For a model without space and time, `time` and `position` along the side name symbols.
     """
@@ -45,7 +46,7 @@ class Inflow:
         return f"Inflow({self.values})"
 
 
-Side: TypeAlias = Literal["periodic", "outflow", "wall"] | Inflow
+Side: TypeAlias = Literal["periodic", "outflow", "open", "wall"] | Inflow
 Boundary: TypeAlias = Side | Sequence["Boundary"] | Mapping[str, Side]
 Sides: TypeAlias = tuple[tuple[Side, Side], ...]  # the low and the high one of each axis
 
@@ -53,8 +54,9 @@ Sides: TypeAlias = tuple[tuple[Side, Side], ...]  # the low and the high one of 
 class Grid:
     """Equal cells between `lower` and `upper`, with values at their centres.
 
-    `boundary` is "periodic", "outflow", "wall" or an `Inflow` for all sides; a pair for the two
-    ends of a line or the two axes of a plane; or a dict keyed by "left", "right", "bottom", "top".
+    `boundary` is "periodic", "outflow", "open", "wall" or an `Inflow` for all sides; a pair for the
+    two ends of a line or the two axes of a plane; or a dict keyed by "left", "right", "bottom" and
+    "top". Nothing changes across an "outflow"; beyond an "open" side the initial state stays.
 
     >>> Grid(0, 1, cells=4).x
     array([0.125, 0.375, 0.625, 0.875])
@@ -168,10 +170,10 @@ def _sides(boundary: Boundary, dimension: int) -> Sides:
 
 
 def _side(given: Boundary) -> Side:
-    if isinstance(given, Inflow) or given in ("periodic", "outflow", "wall"):
+    if isinstance(given, Inflow) or given in ("periodic", "outflow", "open", "wall"):
         return cast(Side, given)
     raise InputError(
-        "A boundary is 'periodic', 'outflow', 'wall' or symlmm.Inflow({u: value}), "
+        "A boundary is 'periodic', 'outflow', 'open', 'wall' or symlmm.Inflow({u: value}), "
         f"not {given!r}."
     )
 

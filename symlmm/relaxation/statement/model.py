@@ -1,7 +1,7 @@
 """A relaxation system: velocities, moments and equilibria."""
 
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
@@ -10,6 +10,7 @@ import sympy as sp
 from symlmm import arguments, formulas
 from symlmm.data.table import Lookup
 from symlmm.errors import InputError
+from symlmm.relaxation.statement.diffusion import Diffusion
 from symlmm.relaxation.statement.setting import Setting
 from symlmm.relaxation.statement.steady import require_steady
 from symlmm.schemes.conditions import exact
@@ -71,14 +72,10 @@ class StatedModel(Displayed):
             raise InputError(
                 f"positive takes formulas in the conserved variables, not {constants[0]}."
             )
-        sources = self._by_variable(source, "source", self.conserved)
+        sources = self._by_variable(source, "source", self._checked_source)
         self.source = {u: value for u, value in sources.items() if value != 0}
-        self.steady = self._by_variable(steady, "steady", ())
-        if self.steady:
-            if missing := [u for u in self.conserved if u not in self.steady]:
-                raise InputError(f"steady lacks a value for {arguments.listing(missing)}.")
-            fluxes = {u: sp.flatten([flux]) for u, flux in self.flux.items()}
-            require_steady(self.steady, fluxes, self.source, setting)
+        self.diffusion: dict[Variable, Diffusion] = {}
+        self._read_steady(steady)
         # A solver may raise the velocities of some models. It sets `slowness` to their inverses.
         self.slowness: tuple[sp.Symbol, ...] = ()
         self.stretched_equilibrium = self.equilibrium
@@ -88,14 +85,29 @@ class StatedModel(Displayed):
         )
 
     def _by_variable(
-        self, given: Mapping[Variable, Formula] | None, name: str, known: Sequence[Variable]
+        self,
+        given: Mapping[Variable, Formula] | None,
+        name: str,
+        checked: Callable[[Formula, str], sp.Expr],
     ) -> dict[Variable, sp.Expr]:
         given = arguments.keyed({} if given is None else given, name, self.conserved)
-        return {
-            u: self.setting.checked(given[u], f"{name}[{u}]", known)
-            for u in self.conserved
-            if u in given
-        }
+        return {u: checked(given[u], f"{name}[{u}]") for u in self.conserved if u in given}
+
+    def _checked_source(self, given: Formula, name: str) -> sp.Expr:
+        if formulas.expression(given, name).has(sp.DiracDelta):
+            raise InputError(f"{name} holds a DiracDelta; only a BalanceLaw takes point sources.")
+        return self.setting.checked(given, name, self.conserved)
+
+    def _read_steady(self, given: Mapping[Variable, Formula] | None) -> None:
+        self.steady = self._by_variable(given, "steady", partial(self.setting.checked, others=()))
+        if self.steady:
+            if missing := [u for u in self.conserved if u not in self.steady]:
+                raise InputError(f"steady lacks a value for {arguments.listing(missing)}.")
+            self._require_steady()
+
+    def _require_steady(self) -> None:
+        fluxes = {u: sp.flatten([flux]) for u, flux in self.flux.items()}
+        require_steady(self.steady, fluxes, self.source, self.setting)
 
     def _check_moments(self, count: int) -> None:
         shape = (len(self.conserved), count)

@@ -21,10 +21,10 @@ def reflection(model: StatedModel, axis: int) -> Reflection:
     Burgers' equation, the first variable is even and as few as possible are odd.
     """
     others = islice(product((1, -1), repeat=len(model.conserved) - 1), _MOST_PARITIES)
-    parities = product((1, -1), sorted(others, key=sum, reverse=True))
+    choices = product((1, -1), sorted(others, key=sum, reverse=True))
     candidates = [
         (parity, images)
-        for first, rest in parities
+        for first, rest in choices
         if 1 in (parity := (first, *rest)) and (images := _images(model, axis, parity)) is not None
     ]
     if not candidates:
@@ -34,6 +34,16 @@ def reflection(model: StatedModel, axis: int) -> Reflection:
         )
     symmetric = (images for parity, images in candidates if _is_symmetry(model, parity, images))
     return next(symmetric, candidates[0][1])
+
+
+def parities(model: StatedModel, axis: int) -> list[int]:
+    """1 for each variable that is even in a wall across `axis`, and −1 for each odd one."""
+    images = reflection(model, axis)
+    firsts = (next(j for j, share in enumerate(row) if share) for row in model.moments.tolist())
+    return [
+        int(images[j][1] * model.moments[k, images[j][0]] / model.moments[k, j])
+        for k, j in enumerate(firsts)
+    ]
 
 
 def require_still_at_wall(model: StatedModel, axis: int, place: float) -> None:

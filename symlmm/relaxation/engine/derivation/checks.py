@@ -1,49 +1,54 @@
-"""What a run watches: positive quantities, the solve for a source, and the speed of the waves."""
+"""What a run watches: positive quantities, the solve for a source, and the bounds that it has."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import sympy as sp
 
 from symlmm.codegen.functions import Magnitude
 from symlmm.codegen.program import Program
-from symlmm.relaxation.engine.derivation.cell_state import CellState
-from symlmm.relaxation.engine.derivation.limiter import raised
 from symlmm.relaxation.engine.derivation.lowered import LoweredModel
+
+Kind: TypeAlias = Literal["shore", "positive", "source", "finite", "speed", "diffusivity"]
 
 _DRY = sp.Float(1e-30)  # a depth below this share of the bed's slope is only the film
 
 
 @dataclass(frozen=True, kw_only=True)
 class Check:
-    kind: Literal["shore", "positive", "source", "speed"]
+    kind: Kind
     number: int  # of the positive quantity, of the source, or of the axis
     margin: sp.Expr  # which must not be negative
+    subject: str = ""  # in the user's symbols
 
 
-def checks(cell: CellState, model: LoweredModel) -> list[Check]:
-    program = cell.program
+def positive_checks(
+    program: Program, model: LoweredModel, stated: Sequence[sp.Expr]
+) -> list[Check]:
     found = [
         Check(kind="shore", number=k, margin=program.define([margin])[0])
         for k, depth in enumerate(model.positive)
         for margin in _shore_margins(model, depth)
     ]
-    margins = program.define(raised(value, model) for value in model.positive)
-    found += [Check(kind="positive", number=k, margin=margin) for k, margin in enumerate(margins)]
-    found += [Check(kind="source", number=k, margin=m) for k, m in enumerate(cell.solve_margins)]
-    if model.slowness:  # other models state velocities, and no bound on their waves
-        for axis, (jacobian, speed) in enumerate(
-            zip(model.jacobians, model.top_speeds, strict=True)
-        ):
-            margins = _root_margins(program, jacobian, speed)
-            found += [Check(kind="speed", number=axis, margin=margin) for margin in margins]
-    return found
+    margins = program.define(map(model.raised, model.positive))
+    return found + [
+        Check(kind="positive", number=k, margin=margin, subject=str(value))
+        for k, (margin, value) in enumerate(zip(margins, stated, strict=True))
+    ]
+
+
+def speed_checks(program: Program, model: LoweredModel) -> list[Check]:
+    return [
+        Check(kind="speed", number=axis, margin=margin)
+        for axis, pair in enumerate(zip(model.jacobians, model.top_speeds, strict=True))
+        for margin in eigenvalue_margins(program, *pair)
+    ]
 
 
 def _shore_margins(model: LoweredModel, depth: sp.Expr) -> list[sp.Expr]:
     """A depth is a positive variable that the flux divides by. It may vanish only on a flat bed."""
-    powers = sp.Tuple(*model.equilibrium).atoms(sp.Pow)
-    if depth not in model.u or not any(p.base == depth and p.exp.is_negative for p in powers):
+    if depth not in model.u or not model.is_divisor(depth):
         return []
     others = sp.Add(*(value for u, value in zip(model.u, model.source, strict=True) if u != depth))
     pushes = (t for t in sp.Add.make_args(others) if t.as_independent(*model.u)[1] == depth)
@@ -54,11 +59,19 @@ def _shore_margins(model: LoweredModel, depth: sp.Expr) -> list[sp.Expr]:
     return margins + [model.steady[model.u.index(depth)]] * bool(model.stated.steady)
 
 
-def _root_margins(program: Program, matrix: sp.Matrix, bound: sp.Expr) -> list[sp.Expr]:
+def eigenvalue_margins(program: Program, matrix: sp.Matrix, bound: sp.Expr) -> list[sp.Expr]:
     """Real eigenvalues all lie within ±bound exactly if none of these is negative.
 
-    They are the derivatives of the characteristic polynomial at the two ends. Its coefficients
-    come from the traces of powers, by the method of Faddeev and Le Verrier.
+    Variables that do not act on each other are taken apart, since round-off blurs a multiple root.
+    """
+    blocks = (matrix.extract(part, part) for part in matrix.strongly_connected_components())
+    return [margin for block in blocks for margin in _root_margins(program, block, bound)]
+
+
+def _root_margins(program: Program, matrix: sp.Matrix, bound: sp.Expr) -> list[sp.Expr]:
+    """The derivatives of the characteristic polynomial at the two ends.
+
+    Its coefficients come from the traces of powers, by the method of Faddeev and Le Verrier.
     """
     size, x = matrix.rows, sp.Dummy()
     entries = sp.Matrix(size, size, program.define(matrix))

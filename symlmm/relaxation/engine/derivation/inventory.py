@@ -26,19 +26,29 @@ class Signal:
 
 
 class Inventory:
-    """`rows` are the fields, derivatives of fields and data of a running cost that it uses."""
+    """`rows` are the fields, derivatives of fields and data of a running cost that it uses.
+
+    A scheme that `has_ghosts` reads an inflow at another time than the cells.
+    """
 
     def __init__(
-        self, model: StatedModel, sides: Sides, running_cost: sp.Expr, data: Sequence[Variable]
+        self,
+        model: StatedModel,
+        sides: Sides,
+        running_cost: sp.Expr,
+        data: Sequence[Variable],
+        has_ghosts: bool = True,
     ) -> None:
         setting, self.inflows = model.setting, inflows_of(model, sides)
         inner = [*model.equilibrium, *model.source.values(), *model.steady.values()]
-        inner += [*model.positive, running_cost]
+        inner += [*model.positive, running_cost, *sp.flatten(model.diffusion.values())]
         entering = [value for _, values in self.inflows.values() for value in values.values()]
         self.looks_inside = sp.Tuple(*entering).has(*model.conserved)
         if entering:
             entering += model.equilibrium
         self.formulas = [*inner, *entering]
+        if not has_ghosts:
+            inner, entering = self.formulas, []
         self.tables: dict[Handle, Handle] = numbered(self.formulas)
         inside, outside = (sorted(formulas.used(sp.Tuple(*v)), key=str) for v in (inner, entering))
         keys = dict.fromkeys([*inside, *outside])

@@ -1,6 +1,7 @@
 """A model in the kernel's symbols."""
 
-from collections.abc import Iterable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Set
 from functools import cached_property
 
 import sympy as sp
@@ -11,34 +12,33 @@ from symlmm.relaxation.engine.derivation.inventory import Inventory
 from symlmm.relaxation.statement.model import FILM, StatedModel
 from symlmm.relaxation.statement.steady import at_rest
 
-# The stage's own entries of p. templates/relaxation/context.c.j2 says what they hold.
-TIME, GHOST_TIME, IMPLICIT, AHEAD, LATE, OPENS, CLOSES, QUADRATURE = (
-    sp.Symbol(f"p[{name}]")
-    for name in ("TIME", "GHOST_TIME", "IMPLICIT", "AHEAD", "LATE", "OPENS", "CLOSES", "QUADRATURE")
-)
+# A stage's own entries of p. The templates' context.c.j2 say what they hold.
+TIME, GHOST_TIME = sp.Symbol("p[TIME]"), sp.Symbol("p[GHOST_TIME]")
 _UNDER_A_ROOT = sp.Float(1e-150)  # gives |m| m two finite derivatives at rest
+_TOUCHING = sp.Float(1e-8)  # a quantity such as 1 − s is 0 to this share of its constant
 
 
-class LoweredModel:
-    """In the kernel's p, the model's parameters are followed by its `slowness`, if it has any.
+class LoweredModel(ABC):
+    """In the kernel's p, the model's parameters are followed by any `slowness`.
 
-    A cell's `data` are the inventory's rows, the spread controls, any `fading`, and the
+    A cell's `data` are the inventory's rows, the spread controls, what the scheme adds, and the
     `local` formulas: the parts of the others that depend on the place alone.
     """
+
+    positive: list[sp.Expr]
+    source: list[sp.Expr]
+    steady: list[sp.Expr]
 
     def __init__(
         self,
         model: StatedModel,
         inventory: Inventory,
         running_cost: sp.Expr,
-        *,
-        looks_ahead: bool,
-        has_outflow: bool,
+        slowness: tuple[sp.Symbol, ...],
     ) -> None:
-        self.looks_ahead = looks_ahead  # whether a step takes a share of the source at its start
-        self.stated, self.moments, self.inventory = model, model.moments, inventory
+        self.stated, self.inventory = model, inventory
         self.u, self.place = symbols("u{}", len(model.conserved)), symbols("x[{}]", model.dimension)
-        fixed = symbols("p[{}]", len(model.parameters) + len(model.slowness))
+        fixed = symbols("p[{}]", len(model.parameters) + len(slowness))
         self.p, self.slowness = fixed[: len(model.parameters)], fixed[len(model.parameters) :]
         self.data: list[sp.Symbol] = []
         self.local: dict[sp.Expr, sp.Symbol] = {}
@@ -47,27 +47,14 @@ class LoweredModel:
             self._new_row() if signal.is_spread else sp.Symbol(f"p[SIGNAL + {k}]")
             for k, signal in enumerate(inventory.signals)
         ]
-        # The share of its overshoot that a cell keeps. It fades towards an outflow, if anything
-        # keeps making checkerboards.
-        is_stirred = bool(inventory.inflows or model.source) or not model.is_uniform
-        self.fading = [self._new_row()] if looks_ahead and has_outflow and is_stirred else []
         # What the adjoint carries as populations at rest. The running cost is the derivative by
         # a factor in front of it, which is 1.
         self.factor = [sp.Symbol("p[ONE]")] * int(running_cost != 0)
         self.carried = [*self.p, *self.factor, *self.rows]
-        theirs = (*model.conserved, *model.parameters, *model.slowness, *model.setting.space)
+        theirs = (*model.conserved, *model.parameters, *slowness, *model.setting.space)
         ours = (*self.u, *fixed, *self.place, *self.rows)
         self._names = dict(zip((*theirs, *inventory.rows), ours, strict=True)) | inventory.tables
-        self.equilibrium = self._lowered(model.stretched_equilibrium)
-        self.positive = self._lowered(model.positive)
-        self.source = self._sources(model.source.get(u, sp.S.Zero) for u in model.conserved)
-        self.steady = self._lowered(self.at_rest(model.conserved))
-        self.steady_equilibrium = self._lowered(self.at_rest(model.stretched_equilibrium))
-        sources = (model.source.get(u, sp.S.Zero) for u in model.conserved)
-        self.steady_source = self._sources(self.at_rest(sources))
-        (self.running_cost,) = self._lowered([sp.Mul(running_cost, *self.factor)])
-        if not model.is_uniform:
-            self._fluxes()  # so that `data` is complete
+        self._of_the_grid: set[sp.Symbol] = set()  # what a local formula may hold besides x
 
     def names(self, is_ghost: bool) -> Names:
         pairs = zip(self.inventory.signals, self.signals, strict=True)
@@ -80,6 +67,44 @@ class LoweredModel:
         return [
             at_rest(v, model.steady, model.setting) if model.steady else sp.S.Zero for v in values
         ]
+
+    def raised(self, positive: sp.Expr) -> sp.Expr:
+        """A positive quantity, with room for the round-off in it."""
+        if positive in self.u:
+            return positive
+        constant, _ = positive.as_independent(*self.u, as_Add=True)
+        size = abs(constant) if constant.is_number else functions.Magnitude(constant)
+        return positive + _TOUCHING * size + FILM
+
+    def filmed(self, values: list[sp.Expr]) -> list[sp.Expr]:
+        """Conserved variables as a run takes them in."""
+        return [
+            value + FILM * int(u in self.positive) for u, value in zip(self.u, values, strict=True)
+        ]
+
+    @cached_property
+    def fluxes(self) -> list[list[sp.Expr]]:
+        """For each axis."""
+        by_axis = zip(*(sp.flatten([flux]) for flux in self.stated.flux.values()), strict=True)
+        return [self._lowered(map(_with_exact_numbers, axis)) for axis in by_axis]
+
+    @cached_property
+    def jacobians(self) -> list[sp.Matrix]:
+        """F'(u), for each axis."""
+        return [
+            sp.Matrix([[shortest(derivative(f, u)) for u in self.u] for f in axis])
+            for axis in self.fluxes
+        ]
+
+    @property
+    @abstractmethod
+    def top_speeds(self) -> list[sp.Expr]:
+        """The fastest wave that the scheme bears, along each axis."""
+
+    def is_divisor(self, value: sp.Expr) -> bool:
+        """Whether the flux divides by it."""
+        powers = sp.Tuple(*sp.flatten(self.fluxes)).atoms(sp.Pow)
+        return any(power.base == value and power.exp.is_negative for power in powers)
 
     def _new_row(self) -> sp.Symbol:
         self.data.append(sp.Symbol(f"data{len(self.data)}"))
@@ -96,62 +121,32 @@ class LoweredModel:
         ]
 
     def _localized(self, value: sp.Basic) -> sp.Basic:
-        place = set(self.place)
-        if value.free_symbols.isdisjoint(place):
-            return value
-        if isinstance(value, sp.Expr) and value.free_symbols <= place:
-            number, rest = value.as_coeff_Mul()
-            if rest not in self.local:
-                self.local[rest] = self._new_row()
-            return number * self.local[rest]
-        parts = value.args
-        if value.is_Add or value.is_Mul:
-            own, others = sp.sift(parts, lambda part: part.free_symbols <= place, binary=True)
-            parts = (value.func(*own), *others)
-        return value.func(*map(self._localized, parts))
+        return separated(value, set(self.place), self._of_the_grid, self._local_row)
 
-    def filmed(self, values: list[sp.Expr]) -> list[sp.Expr]:
-        """Conserved variables as a run takes them in."""
-        return [
-            value + FILM * int(u in self.positive) for u, value in zip(self.u, values, strict=True)
-        ]
+    def _local_row(self, formula: sp.Expr) -> sp.Symbol:
+        if formula not in self.local:
+            self.local[formula] = self._new_row()
+        return self.local[formula]
 
-    def _fluxes(self) -> list[list[sp.Expr]]:
-        by_axis = zip(*(sp.flatten([flux]) for flux in self.stated.flux.values()), strict=True)
-        return [self._lowered(map(_with_exact_numbers, axis)) for axis in by_axis]
 
-    @cached_property
-    def jacobians(self) -> list[sp.Matrix]:
-        """F'(u), for each axis."""
-        return [
-            sp.Matrix([[shortest(derivative(f, u)) for u in self.u] for f in axis])
-            for axis in self._fluxes()
-        ]
-
-    @cached_property
-    def top_speeds(self) -> list[sp.Expr]:
-        """The fastest wave along each axis that leaves every population a share of the state."""
-        if self.slowness:
-            return [2 * self.stated.shares[0, 0] / slowness for slowness in self.slowness]
-        velocities = self.stated.velocity_matrix
-        return [
-            sum(abs(velocity[axis]) * weight for velocity, weight in self.weights.items())
-            or abs(velocities).values()[0]
-            for axis in range(velocities.cols)
-        ]
-
-    @cached_property
-    def groups(self) -> dict[tuple[sp.Expr, ...], sp.Matrix]:
-        """For each velocity, Q with only the populations that have it."""
-        rows = [tuple(row) for row in self.stated.velocity_matrix.tolist()]
-        return {
-            v: self.moments * sp.diag(*(int(row == v) for row in rows)) for v in dict.fromkeys(rows)
-        }
-
-    @cached_property
-    def weights(self) -> dict[tuple[sp.Expr, ...], sp.Expr]:
-        """The share of the state that moves at each velocity."""
-        return {v: (q * self.stated.shares).trace() / len(self.u) for v, q in self.groups.items()}
+def separated(
+    value: sp.Basic,
+    keys: Set[sp.Symbol],
+    others: Set[sp.Symbol],
+    symbol_for: Callable[[sp.Expr], sp.Symbol],
+) -> sp.Basic:
+    """With a symbol for each largest part that holds some `keys`, and nothing else but `others`."""
+    if value.free_symbols.isdisjoint(keys):
+        return value
+    allowed = keys | others
+    if isinstance(value, sp.Expr) and value.free_symbols <= allowed:
+        number, rest = value.as_coeff_Mul()
+        return number * symbol_for(rest)
+    parts = value.args
+    if value.is_Add or value.is_Mul:
+        own, rest = sp.sift(parts, lambda part: part.free_symbols <= allowed, binary=True)
+        parts = (value.func(*own), *rest)
+    return value.func(*(separated(part, keys, others, symbol_for) for part in parts))
 
 
 def shortest(value: sp.Expr) -> sp.Expr:

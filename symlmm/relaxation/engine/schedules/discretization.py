@@ -8,7 +8,13 @@ import numpy as np
 
 from symlmm.data.spline import Basis, Spline, spline_basis
 from symlmm.errors import InputError
-from symlmm.relaxation.engine.schedules.timeline import Step, Timeline, readers_of, stencil_nodes
+from symlmm.relaxation.engine.schedules.timeline import (
+    Schedules,
+    Step,
+    Timeline,
+    readers_of,
+    stencil_nodes,
+)
 from symlmm.relaxation.statement.grid import Grid
 from symlmm.relaxation.statement.model import StatedModel
 from symlmm.schemes.scheme import Scheme
@@ -38,6 +44,15 @@ class Discretization:
         self.horizon, self.epsilon, self.is_limited = horizon, epsilon, is_limited
         self.spline = spline
         self.velocities = np.array(model.velocity_matrix, dtype=float)
+        self._schedule(steps)
+
+    @property
+    def field_count(self) -> int:
+        """Of a level."""
+        return len(self.shifts)
+
+    def _schedule(self, steps: int | None) -> None:
+        model, scheme, grid, is_limited = self.model, self.scheme, self.grid, self.is_limited
         if model.slowness:
             steps = self._stretch(steps)
         self.slowness = (1 / abs(self.velocities).max(axis=0)).tolist() if model.slowness else []
@@ -51,7 +66,7 @@ class Discretization:
             length = steps
             self.dt = self.horizon / length
         self.steps = math.ceil(length)
-        self.timeline = Timeline(
+        self.timeline: Schedules = Timeline(
             scheme, self.steps, length - self.steps + 1 if length > 1 else length, is_limited
         )
         self.shifts = _snapped(rates * self.dt)  # in cells a step, for each population and axis
@@ -74,8 +89,7 @@ class Discretization:
     def _stretch(self, steps: int | None) -> int:
         """Raise the velocities until every step moves by one cell along each axis."""
         length = self.horizon * (abs(self.velocities) / self.grid.spacing).max()
-        _require_few_enough(length)
-        fewest = math.ceil(_snapped(length))
+        fewest = whole_steps(length)
         if steps is None or steps >= fewest:
             steps = steps or fewest
             self.velocities = np.sign(self.velocities) * self.grid.spacing * steps / self.horizon
@@ -117,6 +131,11 @@ class Discretization:
 def _require_few_enough(steps: float) -> None:
     if not steps <= MAX_STEPS:
         raise InputError(f"This horizon takes {steps:.3g} steps, over the limit of {MAX_STEPS:,}.")
+
+
+def whole_steps(length: float) -> int:
+    _require_few_enough(length)
+    return max(math.ceil(_snapped(length)), 1)
 
 
 def _snapped(values: Array | float) -> Array:

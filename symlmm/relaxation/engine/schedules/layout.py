@@ -13,6 +13,7 @@ from symlmm.native import machine
 from symlmm.native.team import Team
 from symlmm.relaxation.engine.kernel import Tape
 from symlmm.relaxation.engine.schedules.discretization import Discretization
+from symlmm.relaxation.engine.schedules.relaxed import RelaxedDiscretization
 from symlmm.relaxation.engine.schedules.timeline import Segment
 
 _LINE_TILE_BYTES = 17_000  # the levels of a tile on a line fit the first-level cache
@@ -55,7 +56,8 @@ class Planner:
     ) -> None:
         self._run, self._team, self._threads, self._size_of = run, team, threads, size_of
         self._taped_bytes = 8 * taped
-        self._room = _COSTLY if taped > len(run.model.conserved) else 1
+        is_costly = taped > len(run.model.conserved) or isinstance(run, RelaxedDiscretization)
+        self._room = _COSTLY if is_costly else 1
         self._shape = (math.ceil(run.grid.shape[0] / team.size), *run.grid.shape[1:])
         self._cores = max(team.cpu_count // team.size, 1)
         timeline = run.timeline

@@ -6,6 +6,7 @@ from typing import TypeAlias
 from symlmm.codegen.render import Constant
 from symlmm.relaxation.engine.schedules.discretization import Discretization
 from symlmm.relaxation.engine.schedules.layout import Layout
+from symlmm.relaxation.engine.schedules.relaxed import RelaxedDiscretization
 from symlmm.relaxation.engine.schedules.timeline import Segment, Stage
 from symlmm.relaxation.statement.grid import Grid, Inflow
 from symlmm.types import ADJOINTS
@@ -14,7 +15,7 @@ Struct: TypeAlias = dict[str, Constant]
 SegmentStruct: TypeAlias = tuple[Struct, list[Struct]]  # its numbers, and its stages
 
 CHECK_PERIOD = 32  # steps
-_BOUNDARIES = ("periodic", "wall", "outflow", Inflow)
+_BOUNDARIES = ("periodic", "wall", "outflow", Inflow, "open")
 
 
 def boundary_codes(grid: Grid) -> list[int]:
@@ -24,7 +25,9 @@ def boundary_codes(grid: Grid) -> list[int]:
 
 def problem_fields(run: Discretization, layout: Layout, slab: tuple[int, int]) -> Struct:
     """The kernel's problem, but for its schedules."""
-    grid = run.grid
+    grid, bounds = run.grid, {}
+    if isinstance(run, RelaxedDiscretization):
+        bounds = {"speed": float(run.model.speed), "diffusivity": run.model.diffusivity}
     return {
         "epsilon": run.epsilon,
         "parameters": [*run.model.parameters.values(), *run.slowness] or [0.0],
@@ -44,6 +47,7 @@ def problem_fields(run: Discretization, layout: Layout, slab: tuple[int, int]) -
         "row_count": slab[1],
         "pieces": run.spline.intervals,
         "degree": run.spline.degree,
+        **bounds,
     }
 
 

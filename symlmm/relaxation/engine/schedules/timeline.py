@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import groupby
+from typing import Protocol
 
 import sympy as sp
 
@@ -51,6 +52,19 @@ class Segment:
     stages: Step
     row: int  # the tape row of level `first`
     rows: int  # and how many each further step adds
+
+
+class Schedules(Protocol):
+    """Of the three sweeps. The last step has only this `fraction` of the length."""
+
+    forward: list[Segment]
+    discrete: list[Segment]
+    continuous: list[Segment]
+    regular: Step
+    fraction: float
+
+    @property
+    def shortest_last_block(self) -> int: ...
 
 
 def stencil_nodes(scheme: Scheme) -> list[int]:

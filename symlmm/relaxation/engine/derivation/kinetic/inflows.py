@@ -6,7 +6,8 @@ import sympy as sp
 
 from symlmm.codegen.expressions import lower, symbols
 from symlmm.codegen.program import pulled_back
-from symlmm.relaxation.engine.derivation.lowered import GHOST_TIME, LoweredModel
+from symlmm.relaxation.engine.derivation.kinetic.system import LoweredSystem
+from symlmm.relaxation.engine.derivation.lowered import GHOST_TIME
 from symlmm.relaxation.statement.grid import SIDES
 
 
@@ -20,7 +21,7 @@ class InflowFormulas:
     adjoint: dict[int, sp.Expr]  # and what their multipliers add to the edge cell's fields
 
 
-def inflows(model: LoweredModel) -> list[InflowFormulas]:
+def inflows(model: LoweredSystem) -> list[InflowFormulas]:
     stated, names, found = model.stated, dict(model.names(is_ghost=True)), []
     inside, f = symbols("inside[{}]", len(model.u)), symbols("f{}", len(model.equilibrium))
     for index, (side, given) in model.inventory.inflows.items():

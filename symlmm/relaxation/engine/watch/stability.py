@@ -7,7 +7,9 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
+from symlmm.codegen.numeric import evaluate
 from symlmm.errors import warn
+from symlmm.relaxation.engine.schedules.relaxed import RelaxedDiscretization
 from symlmm.relaxation.engine.schedules.timeline import stencil_nodes
 from symlmm.relaxation.engine.sweeps import Sweeps
 from symlmm.schemes.interpolation import lagrange_weights
@@ -190,6 +192,49 @@ class Analysis:
             f"The initial state is stable{here}, so the solution left that range on the way. Raise "
             "the model's speed or epsilon, or use 'bdf1', which does not overshoot at shocks."
         )
+
+
+class RelaxedAnalysis(Analysis):
+    """About a constant state the limiter rests, and each wave is carried on its own."""
+
+    def _jacobians(self, states: Array, parameters: Sequence[float]) -> Array:
+        """Those of the law's populations, whose moments along the velocities are F'."""
+        law = self._sweeps.kernel.lowered
+        values = dict(zip((*law.u, *law.p), (*states, *parameters), strict=True))
+        entries = [evaluate(e, values) + 0 * states[0] for a in law.jacobians for e in a]
+        fluxes = np.reshape(entries, (-1, len(states), len(states), states.shape[1]))
+        moved = (self._velocities / (self._velocities**2).sum(axis=0) * len(states)).T
+        return np.einsum("aj,kj,akln->njl", moved, self.moments, fluxes)
+
+    def analyse(self, states: Array, parameters: Sequence[float], modes: int) -> Stability | None:
+        run, states = self._run, _representatives(states)
+        states = states[:, _is_finite(self._jacobians(states, parameters))]
+        if not states.size:
+            return None
+        assert isinstance(run, RelaxedDiscretization)
+        jacobians, growth, fastest = self._jacobians(states, parameters), 1.0, 0.0
+        turn = np.exp(1j * np.linspace(0, np.pi, modes + 1))[:, None]
+        for axis, width in enumerate(run.grid.spacing):
+            waves = np.linalg.eigvals(
+                (self.moments * self._velocities[:, axis]) @ jacobians
+            ).ravel()
+            own, carrier = waves * run.dt / width, float(run.model.speed) * run.dt / width
+            slope = (turn - 1 / turn) / 2
+            low, high = (1 - own * slope / 2 + side * slope / 2 for side in (-1, 1))
+            flux = ((own + carrier) * high + (own - carrier) * low * turn) / 2
+            growth *= max(float(abs(1 - flux * (1 - 1 / turn)).max()), 1)
+            fastest = max(fastest, float(abs(waves).max()))
+        growth = 1.0 if growth - 1 < 1e-7 else growth
+        return Stability(
+            growth=growth,
+            amplification=float(np.exp(min(run.steps * np.log(growth), 700))),
+            wave_speed=fastest,
+            subcharacteristic=bool(fastest <= run.model.speed * run.model.headroom),
+        )
+
+
+def analysis_of(sweeps: Sweeps) -> Analysis:
+    return (RelaxedAnalysis if isinstance(sweeps.run, RelaxedDiscretization) else Analysis)(sweeps)
 
 
 def _is_finite(jacobians: Array) -> Mask:

@@ -5,21 +5,22 @@ from collections.abc import Mapping, Sequence
 import sympy as sp
 
 from symlmm.codegen import functions
-from symlmm.codegen.expressions import derivative, symbols
-from symlmm.codegen.program import Loop, Program
-from symlmm.relaxation.engine.derivation.lowered import (
+from symlmm.codegen.expressions import derivative
+from symlmm.relaxation.engine.derivation.elimination import solved
+from symlmm.relaxation.engine.derivation.kinetic.system import (
     AHEAD,
     IMPLICIT,
     LATE,
     OPENS,
-    LoweredModel,
+    LoweredSystem,
 )
+from symlmm.relaxation.engine.derivation.tape import TapedCell
 
 _NEWTON_STEPS = 2
 _SOLVED = sp.Rational(1, 100)  # a further Newton step may change the state by this share
 
 
-class CellState:
+class CellState(TapedCell):
     """The arriving populations are `lead` times what the sources `arriving` give in C.
 
     Between the first stage and the last, they hold only their distance from the steady state's.
@@ -27,16 +28,14 @@ class CellState:
     """
 
     def __init__(
-        self, model: LoweredModel, lead: sp.Expr, arriving: Sequence[sp.Expr], is_regular: bool
+        self, model: LoweredSystem, lead: sp.Expr, arriving: Sequence[sp.Expr], is_regular: bool
     ) -> None:
-        self._model, self._lead, self.program = model, lead, (program := Program())
-        self._f = [program.read(f"f{j}", source) for j, source in enumerate(arriving)]
-        for k, row in enumerate(model.data):
-            program.read(row.name, sp.Symbol(f"data[{k} * size + i]"))
+        super().__init__(model, "f", arriving)
+        self._model, self._lead, program = model, lead, self.program
         self._opens = sp.S.Zero if is_regular else OPENS
         self._steady = program.define(model.steady)
         self._sourced = [k for k, value in enumerate(model.source) if value != 0]
-        self._moments = moments = lead * model.moments * sp.Matrix(self._f)
+        self._moments = moments = lead * model.moments * sp.Matrix(self.fields)
         self.taped = [
             program.define(
                 [moment + (1 - self._opens) * self._steady[k]],
@@ -67,7 +66,7 @@ class CellState:
             if step:
                 slopes = self._at(jacobian, state)
             matrix = sp.eye(len(sourced)) - weight * slopes
-            change = self._solved(matrix, self._at(source, state) - offset - rates)
+            change = solved(program, matrix, self._at(source, state) - offset - rates)[0]
             rates = sp.Matrix(
                 program.define(rates + change, "rate{}" if step == steps - 1 else None)
             )
@@ -84,7 +83,7 @@ class CellState:
             self.implicit[k] = weight * rate
             self.explicit[k] = kept * AHEAD * rate if model.looks_ahead else sp.S.Zero
         if steps > 1:
-            left = weight * self._solved(matrix, self._at(source, state) - offset - rates)
+            left = weight * solved(program, matrix, self._at(source, state) - offset - rates)[0]
             size = functions.Magnitude
             self.solve_margins = program.define(
                 _SOLVED * (size(u) + size(self._arrived[k]) + size(weight * offset[j]))
@@ -95,29 +94,8 @@ class CellState:
     def _at(self, values: sp.Matrix, state: Mapping[sp.Symbol, sp.Expr]) -> sp.Matrix:
         return sp.Matrix(*values.shape, self.program.define(values.xreplace(state)))
 
-    def _solved(self, matrix: sp.Matrix, right: sp.Matrix) -> sp.Matrix:
-        """By Gauss and Jordan, a line at a time. SymPy's own solve nests ever deeper formulas."""
-        rows = self._at(matrix.row_join(right), {})
-        for k in range(rows.rows):
-            rows[k, :] = self._at(rows[k, :] / rows[k, k], {})
-            for other in range(rows.rows):
-                if other != k:
-                    rows[other, :] = self._at(rows[other, :] - rows[other, k] * rows[k, :], {})
-        return rows[:, -1]
-
     @property
     def stored(self) -> list[sp.Expr]:
         """The moments of the populations that the cell passes on, from what is on the tape."""
         parts = zip(self._arrived, self.implicit, self.explicit, self._steady, strict=True)
         return self.program.define(arrived + a + b - steady for arrived, a, b, steady in parts)
-
-    def pullback(self, multipliers: Sequence[sp.Expr], values: Sequence[sp.Expr]) -> list[sp.Expr]:
-        """For each of the adjoint's fields: populations, parameters, rows and signals."""
-        model = self._model
-        return self.program.pullback(
-            multipliers, values, [*self._f, *model.carried, *model.signals]
-        )
-
-    def from_tape(self, results: Sequence[sp.Expr], row: str = "tape[{} * size + i]") -> Loop:
-        rows = symbols(row, len(self.taped))
-        return self.program.loop(results, dict(zip(self.taped, rows, strict=True)))

@@ -9,10 +9,11 @@ from symlmm import formulas
 from symlmm.codegen.jumps import hidden_jumps
 from symlmm.errors import InputError, IntegrationError, warn
 from symlmm.relaxation.engine.kernel import Form
-from symlmm.relaxation.engine.shocks import unresolved_shock
-from symlmm.relaxation.engine.stability import Analysis
 from symlmm.relaxation.engine.sweeps import Sweeps
 from symlmm.relaxation.engine.values import Fields, RunInputs
+from symlmm.relaxation.engine.watch.narrow import Sources
+from symlmm.relaxation.engine.watch.shocks import unresolved_shock
+from symlmm.relaxation.engine.watch.stability import analysis_of
 from symlmm.types import AdjointName, Array
 
 
@@ -26,7 +27,8 @@ def _ranges(states: Array) -> list[tuple[float, float]]:
 
 class Screening:
     def __init__(self, sweeps: Sweeps) -> None:
-        self._sweeps, self._run, self.analysis = sweeps, sweeps.run, Analysis(sweeps)
+        self._sweeps, self._run, self.analysis = sweeps, sweeps.run, analysis_of(sweeps)
+        self._sources = Sources(sweeps.run)
         model, inventory = self._run.model, sweeps.kernel.inventory
         # With a population at rest, a short scheme is stable wherever its own checks pass.
         self._is_analysed = model.is_uniform and not (
@@ -44,6 +46,10 @@ class Screening:
 
     def moments(self, populations: Array) -> Array:
         return np.einsum("kj,j...->k...", self.analysis.moments, populations)
+
+    def by_populations(self, by_moments: Array) -> Array:
+        """The transpose of `moments`."""
+        return np.einsum("kj,k...->j...", self.analysis.moments, by_moments)
 
     def conserved(self, fields: Fields) -> Array:
         return fields.values if fields.form == Form.VARIABLES else self.moments(fields.values)
@@ -69,6 +75,7 @@ class Screening:
 
     def is_harmless(self, states: Array, parameters: list[float]) -> bool:
         """Whether initial states are finite, and need no analysis of their stability."""
+        self._sources.check(parameters)
         ranges = _ranges(states)
         if self._is_analysed:
             return self.analysis.is_known_stable(ranges, parameters)
@@ -76,6 +83,7 @@ class Screening:
 
     def warn_if_unstable(self, inputs: RunInputs) -> None:
         """Data like the last need only their extremes."""
+        self._sources.check(inputs.parameters)
         if not self._is_analysed:
             return
         ranges = _ranges(self.conserved(inputs.fields))
@@ -93,7 +101,7 @@ class Screening:
                 warn(
                     f"The run ends with a shock near x = {x:.4g} that the grid does not resolve. "
                     "Without a limiter, the gradient through it may be wrong, even in sign, on any "
-                    "grid. Use symlmm.BalanceLaw, or compile with 'trapezoidal' and limiter=True."
+                    "grid. Use a symlmm.BalanceLaw, and compile it with no scheme and limiter=True."
                 )
 
     def blow_up(self, what: str, inputs: RunInputs) -> IntegrationError:

@@ -42,10 +42,16 @@ def explained(fault: Fault, checks: Sequence[Check], run: Discretization) -> Int
             f"{where} the source is not finite, or so stiff and nonlinear that two Newton steps do "
             f"not solve for the state: {values}. Use more steps, or start nearer its equilibrium."
         )
-    if check.kind == "positive" and np.isfinite(state).all():
-        lost = model.positive[check.number]
+    if check.kind == "finite":
+        return IntegrationError(f"{where} the state is not a number: {values}. {_undefined(run)}")
+    if check.kind == "diffusivity":
         return IntegrationError(
-            f"{where} {lost} is no longer positive: {values}. {_advice(fault, run)}"
+            f"{where} D ∂c/∂w is negative, or above the law's diffusivity of "
+            f"{getattr(model, 'diffusivity', 0):g}: {values}. Check its sign, or raise diffusivity."
+        )
+    if check.kind == "positive" and np.isfinite(state).all():
+        return IntegrationError(
+            f"{where} {check.subject} is no longer positive: {values}. {_advice(fault, run)}"
         )
     if not np.isfinite(jacobians).all():
         return IntegrationError(
@@ -69,9 +75,27 @@ def _advice(fault: Fault, run: Discretization) -> str:
     if fault.step == 0:
         return "Correct the initial state."
     if not run.is_limited and run.scheme.order > 1:
-        return "Use the scheme 'trapezoidal' with its limiter, or a larger speed."
-    return "Raise speed, and list in positive= all that must stay positive."
+        return "Use a BalanceLaw's own scheme with its limiter, or a larger speed."
+    drained = " Does a source or a side take away more than there is?"
+    return "Raise speed, and list in positive= all that must stay positive." + drained
+
+
+def _undefined(run: Discretization) -> str:
+    advice = (
+        "The flux, or an inflow there, may be undefined or far too fast. List in positive= what "
+        "must stay positive, such as a depth; that may then be 0 too."
+    )
+    if run.model.source:
+        advice += (
+            " Or the source is undefined, or makes the state grow too fast for a step, or has no "
+            "solution that Newton's method finds: then use more steps."
+        )
+    return advice
 
 
 def _ringing(run: Discretization) -> str:
-    return "" if run.is_limited else "; if a shock rings, use 'trapezoidal' with its limiter"
+    return (
+        ""
+        if run.is_limited
+        else "; if a shock rings, use a BalanceLaw's own scheme with its limiter"
+    )

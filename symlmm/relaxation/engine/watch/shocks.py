@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from symlmm.relaxation.engine.schedules.discretization import Discretization
-from symlmm.relaxation.engine.stability import Analysis
+from symlmm.relaxation.engine.watch.stability import Analysis
 from symlmm.types import Array
 
 _AROUND = 8  # cells on each side, with whose range a jump is compared

@@ -5,28 +5,17 @@ from collections.abc import Sequence
 import sympy as sp
 
 from symlmm.codegen.expressions import derivative
-from symlmm.codegen.functions import Magnitude
 from symlmm.codegen.program import Program
-from symlmm.relaxation.engine.derivation.lowered import LoweredModel, shortest
-from symlmm.relaxation.statement.model import FILM
+from symlmm.relaxation.engine.derivation.kinetic.system import LoweredSystem
+from symlmm.relaxation.engine.derivation.lowered import shortest
 
 # The gains of the wave speeds and of the positive quantities, and the z below which θ − 1 is
 # linear.
 SPEED_GAIN, POSITIVE_GAIN, KNEE = 21, 3, sp.Rational(1, 10)
 _USUAL_WEIGHT = sp.Rational(9, 20)
-_TOUCHING = sp.Float(1e-8)  # a quantity such as 1 − s is 0 to this share of its constant
 
 
-def raised(positive: sp.Expr, model: LoweredModel) -> sp.Expr:
-    """A positive quantity, with room for the round-off in it."""
-    if positive in model.u:
-        return positive
-    constant, _ = positive.as_independent(*model.u, as_Add=True)
-    size = abs(constant) if constant.is_number else Magnitude(constant)
-    return positive + _TOUCHING * size + FILM
-
-
-def roughness(program: Program, model: LoweredModel, gaps: Sequence[sp.Expr]) -> sp.Expr:
+def roughness(program: Program, model: LoweredSystem, gaps: Sequence[sp.Expr]) -> sp.Expr:
     """z, from each population's gap to its equilibrium."""
     # The gaps of all velocities add up to 0, so their weighted squares need one square fewer.
     *weights, last = (_USUAL_WEIGHT / weight for weight in model.weights.values())
@@ -59,7 +48,7 @@ def kept_share(program: Program, z: sp.Symbol) -> list[sp.Expr]:
     return found
 
 
-def sensors_of(model: LoweredModel) -> list[tuple[sp.Expr, list[sp.Expr]]]:
+def sensors_of(model: LoweredSystem) -> list[tuple[sp.Expr, list[sp.Expr]]]:
     """The gradient of each watched quantity, and a gain that frees it of units."""
     found = []
     for jacobian, speed in zip(model.jacobians, model.top_speeds, strict=True):
@@ -69,5 +58,5 @@ def sensors_of(model: LoweredModel) -> list[tuple[sp.Expr, list[sp.Expr]]]:
             found.append((gain, [shortest(derivative(trace, u)) for u in model.u]))
     for positive in model.positive:
         slopes = [shortest(derivative(positive, u)) for u in model.u]
-        found.append((POSITIVE_GAIN / raised(positive, model), slopes))
+        found.append((POSITIVE_GAIN / model.raised(positive), slopes))
     return [(gain, slopes) for gain, slopes in found if any(slope != 0 for slope in slopes)]

@@ -8,10 +8,10 @@ import sympy as sp
 from symlmm.codegen.expressions import symbols
 from symlmm.codegen.functions import Larger
 from symlmm.codegen.program import Loop
-from symlmm.relaxation.engine.derivation import limiter
-from symlmm.relaxation.engine.derivation.cell_state import CellState
-from symlmm.relaxation.engine.derivation.lowered import CLOSES, QUADRATURE, LoweredModel
-from symlmm.relaxation.engine.derivation.plain_cell import implied, relaxed
+from symlmm.relaxation.engine.derivation.kinetic import limiter
+from symlmm.relaxation.engine.derivation.kinetic.cell_state import CellState
+from symlmm.relaxation.engine.derivation.kinetic.plain_cell import implied, relaxed
+from symlmm.relaxation.engine.derivation.kinetic.system import CLOSES, QUADRATURE, LoweredSystem
 
 
 class Pass(NamedTuple):
@@ -24,7 +24,7 @@ class Pass(NamedTuple):
 class FullCell(CellState):
     def __init__(
         self,
-        model: LoweredModel,
+        model: LoweredSystem,
         lead: sp.Expr,
         arriving: Sequence[sp.Expr],
         *,
@@ -34,7 +34,7 @@ class FullCell(CellState):
         super().__init__(model, lead, arriving, is_regular)
         program, shares = self.program, model.stated.shares
         still = sp.Matrix(program.define(model.steady_equilibrium))
-        f = lead * sp.Matrix(self._f) - self._opens * still + shares * sp.Matrix(self.implicit)
+        f = lead * sp.Matrix(self.fields) - self._opens * still + shares * sp.Matrix(self.implicit)
         names = symbols("d{}", len(f))
         free = implied(model.moments, names, [sp.S.Zero] * len(model.u))
         own = [j for j, name in enumerate(names) if name not in free]
@@ -87,7 +87,7 @@ class FullCell(CellState):
 
     def adjoint(self, arriving: Sequence[sp.Expr]) -> list[Pass]:
         """The fields after the populations are at rest, and collect the other derivatives."""
-        program, count = self.program, len(self._f)
+        program, count = self.program, len(self.fields)
         fields = [
             source and program.read(f"lambda{j}", source) for j, source in enumerate(arriving)
         ]

@@ -1,0 +1,83 @@
+"""A balance law in; the relaxed step along each axis and its adjoint out."""
+
+import numpy as np
+import sympy as sp
+
+from symlmm.codegen.expressions import symbols
+from symlmm.codegen.functions import Magnitude
+from symlmm.codegen.program import Program, pulled_back
+from symlmm.relaxation.engine.derivation.checks import (
+    Check,
+    eigenvalue_margins,
+    positive_checks,
+    speed_checks,
+)
+from symlmm.relaxation.engine.derivation.derived import Derived, Recipe
+from symlmm.relaxation.engine.derivation.inventory import Inventory
+from symlmm.relaxation.engine.derivation.relaxed.forcing import NODES
+from symlmm.relaxation.engine.derivation.relaxed.law import DIFFUSIVITY, LoweredLaw
+from symlmm.relaxation.engine.derivation.relaxed.sweep import Sweep, rows_read
+from symlmm.relaxation.engine.derivation.relaxed.waves import pattern_of, sign_iteration
+from symlmm.relaxation.engine.derivation.tape import TapedCell
+from symlmm.relaxation.statement.law import StatedLaw
+
+_SLACK = sp.Rational(1001, 1000)  # of the check on the diffusivity
+_LINE_BYTES = 40_000  # the rows of a line fit the first-level cache
+_STRIP = 1088  # in a plane, a line holds a tile's length of whole vectors
+
+
+def derive(recipe: Recipe) -> Derived:
+    stated, sides = recipe.model, recipe.sides
+    assert isinstance(stated, StatedLaw)
+    inventory = Inventory(stated, sides, recipe.running_cost, recipe.cost_data, has_ghosts=False)
+    law = LoweredLaw(stated, inventory, recipe.running_cost, sides)
+    sweeps = [Sweep(law, axis, recipe.is_limited) for axis in range(stated.dimension)]
+    functions = [function for sweep in sweeps for function in (*sweep.forward, *sweep.adjoint)]
+    written = dict.fromkeys(row for function in functions for row in function.written)
+    rows = [*sorted(rows_read(functions) - written.keys()), *written]
+    cell = TapedCell(law, "u", symbols("tape[{} * size + i]", len(law.u)))
+    has_waves = any(side.waves for function in functions for side in function.sides)
+    moved = law.forcing.moved
+    formulas = [formula for formula, s in law.forcing.formulas.items() if s in moved]
+    multipliers = [sp.Symbol(f"by_forcing[{law.forcing.symbols.index(s)}]") for s in moved]
+    entering = (value for inflow in law.inflows.values() for value in inflow.state)
+    nodes, weights = np.polynomial.legendre.leggauss(NODES)
+    return Derived(
+        lowered=law,
+        cell=cell,
+        checks=_checks(cell.program, law),
+        moments=sp.eye(len(law.u)),
+        start=law.filmed(law.u),
+        formulas=[
+            *sp.flatten(law.fluxes),
+            *law.source,
+            *law.local,
+            *law.forcing.formulas,
+            *entering,
+            law.running_cost,
+        ],
+        is_plain=False,
+        step={
+            "is_limited": recipe.is_limited,
+            "slots": stated.dimension + 1,
+            "sweeps": sweeps,
+            "rows": rows,
+            "line": _STRIP if len(sweeps) > 1 else max(_LINE_BYTES // (128 * len(rows)), 12) * 16,
+            "signs": has_waves and sign_iteration(pattern_of(law.jacobians), len(law.u)),
+            "quadrature": list(
+                zip(((nodes + 1) / 2).tolist(), (weights / 2).tolist(), strict=True)
+            ),
+            "forcing_adjoint": pulled_back(multipliers, formulas, [*law.p, *law.signals]),
+        },
+    )
+
+
+def _checks(program: Program, law: LoweredLaw) -> list[Check]:
+    sizes = program.define(map(Magnitude, law.u))
+    found = [Check(kind="finite", number=k, margin=size) for k, size in enumerate(sizes)]
+    found += positive_checks(program, law, law.stated_positive) + speed_checks(program, law)
+    if law.diffusion:
+        centred = law.diffusivities - DIFFUSIVITY / 2 * sp.eye(len(law.diffusion))
+        margins = eigenvalue_margins(program, centred, _SLACK * DIFFUSIVITY / 2)
+        found += [Check(kind="diffusivity", number=0, margin=margin) for margin in margins]
+    return found

@@ -1,0 +1,34 @@
+"""The formulas of a face, which those between cells and those on a side share."""
+
+from collections.abc import Sequence
+
+import sympy as sp
+
+from symlmm.codegen.program import Program
+from symlmm.relaxation.engine.derivation.relaxed.law import LoweredLaw
+from symlmm.relaxation.engine.derivation.relaxed.passes import Values, at
+
+
+def with_state(
+    program: Program, law: LoweredLaw, data: Values, deviation: Sequence[sp.Expr]
+) -> dict[sp.Symbol, sp.Expr]:
+    """These data, and the state that lies this far from the steady one."""
+    state = program.define(map(sp.Add, at(program, law.steady, data), deviation))
+    return {**data, **dict(zip(law.u, state, strict=True))}
+
+
+def deviation_of(program: Program, law: LoweredLaw, cell: Values) -> list[sp.Expr]:
+    """From the steady state."""
+    return at(program, (u - still for u, still in zip(law.u, law.steady, strict=True)), cell)
+
+
+def diffused(
+    program: Program, law: LoweredLaw, before: Values, face: Values, after: Values
+) -> dict[int, sp.Expr]:
+    """D times the rise of c across a face, less the same in the steady state."""
+    found = dict.fromkeys(law.diffusion, sp.S.Zero)
+    for sign, terms in ((1, law.diffusion), (-1, law.steady_diffusion)):
+        for k, (coefficient, potential) in terms.items():
+            low, high = (at(program, [potential], cell)[0] for cell in (before, after))
+            found[k] += sign * at(program, [coefficient], face)[0] * (high - low)
+    return found
