@@ -29,6 +29,22 @@ def euler(q, sqrt):
     return fluxes, velocity - sound, velocity + sound
 
 
+def water(q, sqrt):
+    velocity, wave = q[1] / q[0], sqrt(q[0])
+    return (q[1], q[1] * velocity + q[0] ** 2 / 2), velocity - wave, velocity + wave
+
+
+def pond(q, sqrt):
+    """Along the first axis."""
+    fluxes, slowest, fastest = water(q, sqrt)
+    return (*fluxes, q[2] * q[1] / q[0]), slowest, fastest
+
+
+def two_phases(q, sqrt):
+    """No wave of Buckley and Leverett's moves left, so HLL takes the flux from there."""
+    return (q[0] ** 2 / (q[0] ** 2 + (1 - q[0]) ** 2 / 2),), 0.0, 1.0
+
+
 def step_count(cells, horizon, speed):
     """On [0, 1]."""
     return math.ceil(horizon * speed * cells / COURANT)
@@ -43,7 +59,8 @@ def in_jax(law, steps, ratio, periodic):
         return jnp.where(left * right > 0, jnp.sign(left) * size, 0)
 
     def step(q, _):
-        wide = [jnp.pad(values, 2, "wrap" if periodic else "edge") for values in q]
+        widths = [(2, 2)] + [(0, 0)] * (q[0].ndim - 1)
+        wide = [jnp.pad(values, widths, "wrap" if periodic else "edge") for values in q]
         halves = list(map(half_slope, wide))
         low, high = ([v[1:-1] + s * d for v, d in zip(wide, halves, strict=True)] for s in (-1, 1))
         changes = [
@@ -61,8 +78,17 @@ def in_jax(law, steps, ratio, periodic):
         )
         return [v - ratio * (flux[1:] - flux[:-1]) for v, flux in zip(q, fluxes, strict=True)], None
 
+    def turned(q):
+        return [q[0].T, q[2].T, q[1].T]
+
+    def two_steps(q, _):
+        """In the plane: along x, twice along y, and along x."""
+        q = step(turned(step(q, _)[0]), _)[0]
+        return step(turned(step(q, _)[0]), _)
+
     def solve(q, recomputes=False):
-        return jax.lax.scan(jax.checkpoint(step) if recomputes else step, list(q), length=steps)[0]
+        body, length = (step, steps) if q[0].ndim == 1 else (two_steps, steps // 2)
+        return jax.lax.scan(jax.checkpoint(body) if recomputes else body, list(q), length=length)[0]
 
     return solve
 

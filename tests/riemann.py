@@ -109,6 +109,11 @@ class Tube:
     def solution(self, x):
         return self.exact((x - self.jump) / self.horizon)
 
+    def means(self, x):
+        """Over the cells that have these centres."""
+        shares = (np.arange(16) - 7.5) / 16
+        return np.mean([self.solution(x + share * (x[1] - x[0])) for share in shares], axis=0)
+
 
 def gas_tube(left, right, horizon, speed):
     return Tube(
@@ -143,13 +148,37 @@ def scalar_tube(flux, left, right, horizon, speed, positive=(), jump=0.5):
     )
 
 
+# Each speed is 2 % above the fastest wave.
 TUBES = {
-    "Sod": lambda: gas_tube((1, 0, 1), (0.125, 0, 0.1), 0.2, 2.2),
-    "123": lambda: gas_tube((1, -2, 0.4), (1, 2, 0.4), 0.15, 2.75),
-    "Blast": lambda: gas_tube((1, 0, 1000), (1, 0, 0.01), 0.012, 53),
-    "Stoker": lambda: dam((1, 0), (0.1, 0), 0.2, 1.4),
-    "Ritter": lambda: dam((1, 0), (0, 0), 0.2, 2),
+    "Sod": lambda: gas_tube((1, 0, 1), (0.125, 0, 0.1), 0.2, 2.235),
+    "123": lambda: gas_tube((1, -2, 0.4), (1, 2, 0.4), 0.15, 2.8),
+    "Blast": lambda: gas_tube((1, 0, 1000), (1, 0, 0.01), 0.012, 54.1),
+    "Stoker": lambda: dam((1, 0), (0.1, 0), 0.2, 1.398),
+    "Ritter": lambda: dam((1, 0), (0, 0), 0.2, 2.04),
     "Buckley–Leverett": lambda: scalar_tube(
-        u**2 / (u**2 + (1 - u) ** 2 / 2), 1, 0, 0.5, 2.1, [u, 1 - u], 0.1
+        u**2 / (u**2 + (1 - u) ** 2 / 2), 1, 0, 0.5, 2.122, [u, 1 - u], 0.1
     ),
+    "Burgers 1 to 0.5": lambda: scalar_tube(u**2 / 2, 1, 0.5, 0.6, 1.02, jump=0.2),
+    "Burgers 1 to 0.9": lambda: scalar_tube(u**2 / 2, 1, 0.9, 0.6, 1.02, jump=0.2),
+    "Bore": lambda: dam((1, 0), (0.8, 0), 0.2, 1.074),
 }
+
+
+def pond(speed):
+    flux = {h: (m, n), m: (m**2 / h + h**2 / 2, m * n / h), n: (m * n / h, n**2 / h + h**2 / 2)}
+    return symlmm.BalanceLaw(flux, speed, positive=[h])
+
+
+def round_dam(x, y):
+    """The depth at the start, with each cell's share of the circle."""
+    return 0.5 + np.clip(0.5 + (0.25 - np.hypot(x - 0.5, y - 0.5)) * len(x), 0, 1) / 2
+
+
+@cache
+def round_dam_depths(horizon, cells=8000):
+    """Radii and depths, from the law in the radius alone."""
+    r = sp.Symbol("r")
+    source = {h: -m / r, m: -(m**2) / (h * r)}
+    law = symlmm.BalanceLaw({h: m, m: m**2 / h + h**2 / 2}, 1.25, source=source, space=r)
+    solver = law.compile(grid=symlmm.Grid(0, 1, cells, "wall"), horizon=horizon)
+    return solver.grid.x, solver.simulate({h: np.where(solver.grid.x < 0.25, 1, 0.5), m: 0})[h]

@@ -83,11 +83,11 @@ class Root(sp.Function):
         return exponent * Gated(base.diff(symbol), base ** (exponent - 1))
 
 
-class AtLeastTiny(sp.Function):
-    """A quantity that only round-off can take below 0, raised to a tiny positive number."""
+class AtLeast(sp.Function):
+    """A quantity, raised to a floor that only its round-off can take it below."""
 
-    def fdiff(self, argindex: int = 1) -> sp.Expr:
-        return sp.S.One
+    def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
+        return self.args[0].diff(symbol)
 
 
 class PositivePower(sp.Function):

@@ -25,7 +25,7 @@ _FUNCTIONS: dict[type, Callable[..., Array]] = {
     sp.Or: lambda *parts: reduce(np.maximum, parts),
     sp.Not: lambda part: 1 - part,
     **dict.fromkeys((sp.Pow, functions.Power, functions.PositivePower, functions.Root), np.power),
-    functions.AtLeastTiny: lambda x: np.maximum(x, 1e-40),
+    functions.AtLeast: np.maximum,
     **{sp.Lt: np.less, sp.Le: np.less_equal, sp.Gt: np.greater, sp.Ge: np.greater_equal},
     **{sp.Eq: np.equal, sp.Ne: np.not_equal},
     functions.Sign: np.sign,

@@ -35,7 +35,7 @@ CALLS = {getattr(sp, name): name for name in _LIBRARY} | {
     functions.Gated: "gated",
     functions.MeanOfSides: "mean_of_sides",
     functions.Softplus: "softplus",
-    functions.AtLeastTiny: "at_least_tiny",
+    functions.AtLeast: "larger",
     functions.OneIfPositive: "one_if_positive",
 }
 

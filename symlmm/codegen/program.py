@@ -278,7 +278,7 @@ _GUARDS = (
     functions.Magnitude,
     functions.Jump,
 )
-_QUICK = (*_GUARDS, functions.Gated, functions.AtLeastTiny)
+_QUICK = (*_GUARDS, functions.Gated, functions.AtLeast)
 
 
 def _is_slow(value: sp.Expr) -> bool:

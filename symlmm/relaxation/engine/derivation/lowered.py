@@ -15,7 +15,7 @@ from symlmm.relaxation.statement.steady import at_rest
 # A stage's own entries of p. The templates' context.c.j2 say what they hold.
 TIME, GHOST_TIME = sp.Symbol("p[TIME]"), sp.Symbol("p[GHOST_TIME]")
 _UNDER_A_ROOT = sp.Float(1e-150)  # gives |m| m two finite derivatives at rest
-_TOUCHING = sp.Float(1e-8)  # a quantity such as 1 − s is 0 to this share of its constant
+TOUCHING = sp.Float(1e-8)  # a quantity such as 1 − s is 0 to this share of its constant
 
 
 class LoweredModel(ABC):
@@ -74,7 +74,7 @@ class LoweredModel(ABC):
             return positive
         constant, _ = positive.as_independent(*self.u, as_Add=True)
         size = abs(constant) if constant.is_number else functions.Magnitude(constant)
-        return positive + _TOUCHING * size + FILM
+        return positive + TOUCHING * size + FILM
 
     def filmed(self, values: list[sp.Expr]) -> list[sp.Expr]:
         """Conserved variables as a run takes them in."""

@@ -22,8 +22,7 @@ from symlmm.relaxation.engine.derivation.tape import TapedCell
 from symlmm.relaxation.statement.law import StatedLaw
 
 _SLACK = sp.Rational(1001, 1000)  # of the check on the diffusivity
-_LINE_BYTES = 40_000  # the rows of a line fit the first-level cache
-_STRIP = 1088  # in a plane, a line holds a tile's length of whole vectors
+_LINE = {1: 512, 2: 1088}  # by the dimension; in a plane, a tile's length of whole vectors
 
 
 def derive(recipe: Recipe) -> Derived:
@@ -62,7 +61,7 @@ def derive(recipe: Recipe) -> Derived:
             "slots": stated.dimension + 1,
             "sweeps": sweeps,
             "rows": rows,
-            "line": _STRIP if len(sweeps) > 1 else max(_LINE_BYTES // (128 * len(rows)), 12) * 16,
+            "line": _LINE[stated.dimension],
             "signs": has_waves and sign_iteration(pattern_of(law.jacobians), len(law.u)),
             "quadrature": list(
                 zip(((nodes + 1) / 2).tolist(), (weights / 2).tolist(), strict=True)

@@ -9,11 +9,12 @@ import sympy as sp
 from symlmm.codegen import functions
 from symlmm.codegen.expressions import derivative, lower
 from symlmm.relaxation.engine.derivation.inventory import Inventory
-from symlmm.relaxation.engine.derivation.lowered import TIME, LoweredModel
+from symlmm.relaxation.engine.derivation.lowered import TIME, TOUCHING, LoweredModel
 from symlmm.relaxation.engine.derivation.relaxed.forcing import Forcing
 from symlmm.relaxation.statement.diffusion import Diffusion
 from symlmm.relaxation.statement.grid import Inflow, Sides
 from symlmm.relaxation.statement.law import StatedLaw
+from symlmm.relaxation.statement.model import FILM
 from symlmm.relaxation.statement.points import Point
 from symlmm.types import Variable
 
@@ -131,18 +132,20 @@ class LoweredLaw(LoweredModel):
         return [self.forcing.averaged(self._localized(value)) for value in lowered]
 
     def _clamped(self, value: sp.Expr) -> sp.Expr:
-        """Round-off must not take the base of a power below 0."""
-
-        def is_delicate(node: sp.Basic) -> bool:
-            return _is_general_power(node) and any(_agree(node.args[0], b) for b in self._bases)
+        """At 0, a power's higher derivatives are infinite. Below it, by round-off, all are NaN."""
 
         def clamped(node: sp.Expr) -> sp.Expr:
-            base, exponent = functions.AtLeastTiny(node.args[0]), node.args[1]
+            base, exponent = node.args
+            is_cut_off = base.has(functions.Larger, functions.Magnitude) and base.has(*self.u)
+            if not (is_cut_off or any(_agree(base, other) for other in self._bases)):
+                return node
+            sizes = (functions.Magnitude(u * derivative(base, u)) for u in self.u if base.has(u))
+            base = functions.AtLeast(base, TOUCHING * sp.Add(*sizes) + FILM)
             if exponent.is_Number and (2 * exponent) % 1 == 0:
                 return base ** sp.Rational(round(2 * exponent), 2)
             return functions.PositivePower(base, exponent)
 
-        return value.replace(is_delicate, clamped)
+        return value.replace(_is_general_power, clamped)
 
     def _bump(self, point: Point, names: Mapping[Variable, sp.Expr]) -> sp.Expr:
         """A cubic B-spline. Its sum over the cells is 1 and its centre the place, wherever that is.

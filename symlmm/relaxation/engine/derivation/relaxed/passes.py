@@ -54,7 +54,7 @@ class Pass:
         self._entries: dict[sp.Symbol, Entry] = {}
         self._kept: dict[sp.Symbol, str] = {}  # rows that spare later loops a costly line
         self._guesses: dict[sp.Symbol, tuple[sp.Expr, sp.Expr]] = {}
-        self._moving = sp.S.Zero
+        self._moving, self._stops = sp.S.Zero, list[Sequence[sp.Expr]]()
 
     def read(self, row: str, offset: int = 0) -> sp.Symbol:
         if (entry := Entry(row, offset)) not in self.reads:
@@ -86,18 +86,30 @@ class Pass:
         self._moving = sp.Piecewise((1, (moving > 0) & (excess > 0)), (0, True))
         return guesses
 
+    def stop_at(self, values: Sequence[sp.Expr]) -> None:
+        """Work these out in a loop of their own. One long chain of divisions idles the CPU."""
+        self._stops.append(values)
+
     def forward(self) -> list[RowLoop]:
         """After `transposed`, which says what the adjoint wants to be kept."""
         program, loops, stored = self.program, [], dict[sp.Symbol, sp.Expr]()
+        outputs, guessed = list(self.outputs.values()), [self._entries[g].row for g in self._guesses]
+        starts, updates = ([pair[k] for pair in self._guesses.values()] for k in (0, 1))
+        wanted = [*outputs, *updates, self._moving]
+
+        def add_loop(ready: Sequence[sp.Symbol], others: Mapping[str, sp.Expr]) -> None:
+            later = program.loop(wanted, dict.fromkeys(ready, sp.S.Zero)).lines
+            due = [s for s in ready if s not in stored and (s in later or s in self._kept)]
+            rows = [*map(self._keep, due), *others]
+            loops.append(RowLoop(rows=rows, body=program.loop([*due, *others.values()], stored)))
+            stored.update({symbol: self._text(Entry(self._keep(symbol))) for symbol in due})
+
+        for values in self._stops:
+            add_loop(program.costly(values), {})
         if self._guesses:
-            guessed = [self._entries[guess].row for guess in self._guesses]
-            starts, updates = zip(*self._guesses.values(), strict=True)
-            later = program.moved_by(self._guesses)
-            needed = program.costly([*updates, self._moving, *self.outputs.values()])
-            early = [symbol for symbol in needed if symbol not in later]
-            stored = {symbol: self._text(Entry(self._keep(symbol))) for symbol in early}
-            rows = [*map(self._keep, early), *guessed, "moving"]
-            loops.append(RowLoop(rows=rows, body=program.loop([*early, *starts, sp.S.One])))
+            unknown = program.moved_by(self._guesses)
+            ready = [symbol for symbol in program.costly(wanted) if symbol not in unknown]
+            add_loop(ready, dict(zip(guessed, starts, strict=True)) | {"moving": sp.S.One})
             body = program.loop([*updates, self._moving], stored)
             loops.append(RowLoop(rows=[*guessed, "moving"], body=body, repeats=True))
         due = self.outputs | {row: s for s, row in self._kept.items() if s not in stored}
@@ -109,10 +121,14 @@ class Pass:
         is_moved: Callable[[str], bool],
         inputs: Collection[sp.Symbol],
         apart: Collection[str],
+        is_repeated: bool,
     ) -> Transposed:
-        """Equal shares are stored once, but those of the rows `apart`, which a side may add to."""
+        """Equal shares are stored once, but those of the rows `apart`, which a side may add to.
+
+        If the pass `is_repeated` before the adjoint, it keeps what is costly for that.
+        """
         program, outputs = self.program, {row: self.outputs[row] for row in multipliers}
-        costly = program.costly(list(self.outputs.values()))
+        costly = program.costly(list(self.outputs.values())) if is_repeated else []
         weights = program.define(map(self.summed, multipliers.values()))
         by = {entry: symbol for entry, symbol in self.reads.items() if is_moved(entry.row)}
         by |= {symbol: symbol for symbol in inputs}

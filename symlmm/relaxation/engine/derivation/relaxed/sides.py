@@ -137,9 +137,10 @@ class Side:
         before, after = program.define(second - third), program.define(last - second)
         rises = [(p + q) / 2 for p, q in zip(before, after, strict=True)]
         if self._is_limited:  # as a step does, so that a smooth state sends in no wave
-            cell = self._cell(0, law.outside)
-            turned = ([OUTWARD * rise for rise in own] for own in (before, after))
-            rises = [OUTWARD * s for s in slopes.limited(program, law, self._axis, cell, *turned)]
+            cell, sums = self._cell(0, law.outside), [2 * OUTWARD * rise for rise in rises]
+            rises = slopes.limited(program, law, self._axis, cell, before, after)
+            kept = slopes.kept_share(program, law, self._axis, cell, rises, sums)
+            rises = [kept * rise for rise in rises]
         return with_state(program, law, self._face, list(last + sp.Matrix(rises) / 2))
 
     def _entering(self, inside: Values, outside: Values) -> tuple[list[sp.Expr], list[sp.Expr]]:

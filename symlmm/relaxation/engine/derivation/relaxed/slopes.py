@@ -13,7 +13,8 @@ from symlmm.relaxation.statement.model import FILM
 
 _FLAT = sp.Float(1e-6)  # differences below this share of a variable's size are not limited
 _FLOOR = sp.Float(1e-140)  # of their squares
-COMPRESSION_GAIN = sp.Rational(3, 2)
+_BLUNTNESS = sp.Rational(7, 4)  # 2 gives van Albada's slope, and 0 van Leer's
+_COMPRESSION_GAIN = sp.Rational(3, 2)
 
 
 def limited(
@@ -24,30 +25,46 @@ def limited(
     before: Sequence[sp.Expr],
     after: Sequence[sp.Expr],
 ) -> list[sp.Expr]:
-    """From the differences to the cells before and after."""
-    state, sums = [cell[u] for u in law.u], program.define(map(sp.Add, before, after))
+    """A mean of the differences to the cells before and after, near the smaller of them."""
     slopes = []
-    # A momentum at rest has no size of its own, but its round-off is that of its flux.
-    for u, flux, p, q, total in zip(
-        state, at(program, law.fluxes[axis], cell), before, after, sums, strict=True
-    ):
-        (flat,) = program.define([_FLAT**2 * u**2 + (_FLAT / SPEED) ** 2 * flux**2 + _FLOOR])
-        slopes += program.define([(p * q + flat) * total / (p**2 + q**2 + 2 * flat)])
-    floors = (
-        law.raised(p) + FILM * int(p in law.u and not law.is_divisor(p)) for p in law.positive
-    )
-    positive = at(program, floors, cell)
+    for k, (p, q) in enumerate(zip(before, after, strict=True)):
+        (flat,) = at(program, [_flat(law, axis, k)], cell)
+        total, product = program.define([p + q, p * q + flat])
+        (divisor,) = program.define([total**2 - _BLUNTNESS * product + 4 * flat])
+        (ratio,) = program.define([product / divisor])
+        slopes.append((2 - _BLUNTNESS / 2) * ratio * total)
+    return program.define(slopes, "slope{}")
+
+
+def kept_share(
+    program: Program,
+    law: LoweredLaw,
+    axis: int,
+    cell: Values,
+    slopes: Sequence[sp.Expr],
+    rises: Sequence[sp.Expr],
+) -> sp.Expr:
+    """Of the slopes: less where they threaten a positive quantity, or where waves run together.
+
+    `rises` are the differences between the two neighbours.
+    """
+    state = [cell[u] for u in law.u]
+    may_vanish = [p for p in law.positive if p in law.u and not law.is_divisor(p)]
+    positive = at(program, (law.raised(p) + FILM * int(p in may_vanish) for p in law.positive), cell)
     changes = program.pushforward(positive, dict(zip(state, slopes, strict=True)))
-    (risk,) = program.define(
-        [sp.Add(*((c / p) ** 2 for c, p in zip(changes, positive, strict=True)))]
-    )
+    shares = program.define(c / p for c, p in zip(changes, positive, strict=True))
+    (risk,) = program.define([sp.Add(*(share**2 for share in shares))])
     trace = at(program, [shortest(law.jacobians[axis].trace())], cell)
-    (spreading,) = program.pushforward(trace, dict(zip(state, sums, strict=True)))
-    damping = (
-        1 + risk**2 + (COMPRESSION_GAIN / (2 * SPEED)) ** 2 * _negative_square(program, spreading)
-    )
-    (share,) = program.define([1 / damping])
-    return [slope * share for slope in slopes]
+    (spreading,) = program.pushforward(trace, dict(zip(state, rises, strict=True)))
+    compression = (_COMPRESSION_GAIN / (2 * SPEED)) ** 2 * _negative_square(program, spreading)
+    return program.define([1 / (1 + risk**2 + compression)])[0]
+
+
+def _flat(law: LoweredLaw, axis: int, variable: int) -> sp.Expr:
+    """A momentum at rest has no size of its own, but its round-off is that of its flux."""
+    u, flux = law.u[variable], law.fluxes[axis][variable]
+    has_size = u in law.positive or u in sp.Mul.make_args(flux) or len(law.u) == 1
+    return _FLAT**2 * (u**2 + (0 if has_size else flux / SPEED) ** 2) + _FLOOR
 
 
 def _negative_square(program: Program, value: sp.Expr) -> sp.Expr:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import sympy as sp
 
 from symlmm.codegen.expressions import derivative
-from symlmm.codegen.functions import Magnitude, OneIfPositive, Smaller
+from symlmm.codegen.functions import Larger, Magnitude, OneIfPositive, Smaller
 from symlmm.relaxation.engine.derivation.elimination import solved
 from symlmm.relaxation.engine.derivation.relaxed.law import DT, LoweredLaw
 from symlmm.relaxation.engine.derivation.relaxed.passes import Pass, Values, at
@@ -92,7 +92,7 @@ class Source:
                 (over,) = program.define(
                     [Magnitude(change) - _SETTLED * scale - _ROUND_OFF * noise]
                 )
-                excess.append(over + Magnitude(over))
+                excess.append(Larger(over, sp.S.Zero))
             return better, program.define([sp.Add(*excess)])[0]
 
         guess = start if is_linear else own.converged(start, improved)

@@ -1,7 +1,5 @@
 """The relaxed step along one axis, as four passes. docs/method.md states it."""
 
-from collections.abc import Sequence
-
 import sympy as sp
 
 from symlmm.relaxation.engine.derivation.relaxed import slopes
@@ -50,12 +48,20 @@ class Step:
         law, axis, own = self._law, self._axis, Pass("halves", self.stride)
         program, cell = own.program, self._cell(own)
         before, after = (own.rows("jump{}", self._variables, offset) for offset in (0, 1))
-        rises = [(p + q) / 2 for p, q in zip(before, after, strict=True)]
+        sums = program.define(map(sp.Add, before, after))
+        rises, kept = [total / 2 for total in sums], sp.S.One
         if self._is_limited:
             rises = slopes.limited(program, law, axis, cell, before, after)
-        rises = program.define(rises, "slope{}")
-        changes = self._flux_changes(own, cell, rises)
-        moved = [cell[u] - self._ratio / 2 * c for u, c in zip(law.u, changes, strict=True)]
+            kept = slopes.kept_share(program, law, axis, cell, rises, sums)
+            own.stop_at(rises)
+        state = [cell[u] for u in law.u]
+        fluxes = at(program, law.fluxes[axis], cell)
+        changes = program.pushforward(fluxes, dict(zip(state, rises, strict=True)))
+        (weight,) = program.define([self._ratio / 2 * kept])
+        moved = [
+            u - weight * change - self._ratio / 2 * other
+            for u, change, other in zip(state, changes, self._medium_changes(own, cell), strict=True)
+        ]
         for k in law.diffusion:
             gained = own.read(f"diffused{k}", 1) - own.read(f"diffused{k}")
             moved[k] += self._ratio / (2 * self._width) * gained
@@ -66,20 +72,20 @@ class Step:
         if self._source.may_be_stiff:
             own.write("late", [self._source.implicit_share(own, halfway)])
         pairs = list(zip(deviation_of(program, law, halfway), rises, strict=True))
-        own.write("low{}", [middle - rise / 2 for middle, rise in pairs])
-        own.write("high{}", [middle + rise / 2 for middle, rise in pairs])
+        half = kept / 2
+        own.write("low{}", [middle - half * rise for middle, rise in pairs])
+        own.write("high{}", [middle + half * rise for middle, rise in pairs])
         return own
 
-    def _flux_changes(self, own: Pass, cell: Values, rises: Sequence[sp.Expr]) -> list[sp.Expr]:
-        """Across a cell, to first order, less those in the steady state."""
+    def _medium_changes(self, own: Pass, cell: Values) -> list[sp.Expr]:
+        """Of the flux across a cell, through its data and its steady state, less the steady flux's."""
         law, program, low, high = self._law, own.program, self._face(own), self._face(own, 1)
         changes = {cell[row]: program.define([high[row] - low[row]])[0] for row in low}
         steady, still = (
             program.pushforward(at(program, values, cell), changes)
             for values in (law.steady, law.steady_fluxes[self._axis])
         )
-        totals = program.define(map(sp.Add, rises, steady))
-        changes.update(zip(map(cell.get, law.u), totals, strict=True))
+        changes.update(zip(map(cell.get, law.u), steady, strict=True))
         whole = program.pushforward(at(program, law.fluxes[self._axis], cell), changes)
         return [a - b for a, b in zip(whole, still, strict=True)]
 

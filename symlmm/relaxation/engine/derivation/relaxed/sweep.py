@@ -105,7 +105,8 @@ class Sweep:
             # The rows that a side reads, with the last pass that reads them before it.
             kinds = {"halves": ["u"], "fluxes": ["low", "high"]}.get(own.name, [])
             apart = [f"{kind}{k}" for kind in kinds for k in variables if self._sides["jumps"]]
-            transposed = own.transposed(given, self._is_moved, self._inputs, apart)
+            is_repeated = own.name != "fluxes"  # which only a source's adjoint needs
+            transposed = own.transposed(given, self._is_moved, self._inputs, apart, is_repeated)
             for target, terms in transposed.shares.items():
                 row, offset = target if isinstance(target, Entry) else (target.name, 0)
                 shifted = [(n, Entry(e.row, e.offset - offset)) for n, e in terms]
@@ -146,12 +147,13 @@ class Sweep:
             s: self._share(inner) for inner, s in side.reads.items() if self._is_moved(inner.row)
         }
         places |= {s: self._share(Inner(s.name, 0)) for s in self._inputs}
-        by_signs = (
-            program.loop(program.pullback(list(given), values, side.signs)) if side.waves else None
-        )
-        sources = symbols("by_waves[{}][i]", len(side.waves))
+        moved, by_signs = program.moved_by(places), None
+        waves = side.waves if not sp.Tuple(*side.waves).free_symbols.isdisjoint(moved) else []
+        if waves:
+            by_signs = program.loop(program.pullback(list(given), values, side.signs))
+        sources = symbols("by_waves[{}][i]", len(waves))
         by_waves = [program.read(f"by_wave{k}", source) for k, source in enumerate(sources)]
-        shares = program.pullback([*given, *by_waves], [*values, *side.waves], list(places))
+        shares = program.pullback([*given, *by_waves], [*values, *waves], list(places))
         due = {
             place: share for place, share in zip(places.values(), shares, strict=True) if share != 0
         }
