@@ -63,12 +63,12 @@ def cases():
         tube("Sod", "euler", 3e-3),
         tube("Stoker", "water", 2e-3),
         tube("Bore", "water", 4e-4),
-        tube("Burgers 1 to 0.5", "burgers", 4e-4),
-        tube("Burgers 1 to 0.9", "burgers", 1e-4),
+        tube("Burgers 1 to 0.5", "burgers", 8e-4),
+        tube("Burgers 1 to 0.9", "burgers", 2e-4),
         tube("Buckley–Leverett", "two_phases", 2e-3),
         (
             "Round dam in the plane",
-            Case(riemann.pond(1.25), "pond", dam, round_dam, 0.15, 2e-3, "outflow"),
+            Case(riemann.pond(1.25), "pond", dam, round_dam, 0.15, 3e-3, "outflow"),
         ),
     ]
 

@@ -58,7 +58,7 @@ SIDES = {
 def channel_case(grid, horizon):
     """Inputs, and a cost of every kind."""
     floor = 0.2 + 0.1 * np.sin(2 * np.pi * grid.x)
-    inputs = {h: 1 - floor + np.cos(2 * np.pi * grid.x) / 20, m: 0.1, b: floor}
+    inputs = {h: 1 - floor + np.cos(2 * np.pi * grid.x) / 20, m: 0.1 + floor**2, b: floor}
     inputs |= {q: lambda t: 0.1 + t / 10, rain: lambda x, t: x * t / 10}
     times = horizon * np.array([0, 0.313, 0.5, 0.77, 1])
     seen = [
@@ -74,7 +74,8 @@ def channel_case(grid, horizon):
 def basin_case(grid, horizon):
     east, north = 2 * np.pi * np.array(grid.mesh)
     floor = 0.2 + 0.1 * np.sin(east) * np.cos(north)
-    inputs = {h: 1 - floor + np.cos(east + north) / 20, m: 0.1, n: -0.05, bed: floor}
+    inputs = {h: 1 - floor + np.cos(east + north) / 20, bed: floor}
+    inputs |= {m: 0.1 + np.sin(east - north) / 30, n: np.sin(east + 2 * north + 1) / 20}
     inputs |= {q: lambda t: 0.1 + t / 10, seep: lambda x, y, t: x * t / 10}
     times = horizon * np.array([0, 0.313, 1])
     places = [(0, 0), (0.51, 0.49), (0.999, 0.3), (0.2, 1)]

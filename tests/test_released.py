@@ -285,3 +285,15 @@ def test_the_command_line(line, written, tmp_path, monkeypatch, capsys):
     with pytest.raises(SystemExit) as stop:
         runpy.run_module("symlmm", run_name="__main__")
     assert not stop.value.code and capsys.readouterr().out and (tmp_path / written).exists()
+
+
+@pytest.mark.slow
+def test_the_trapezoidal_rule_keeps_its_digits():
+    law = symlmm.BalanceLaw(
+        {h: m, m: m**2 / h + g * h**2 / 2}, 1.6, {g: 1}, source={m: -m * abs(m)}, positive=[h]
+    )
+    grid = symlmm.Grid(0, 1, 50, (symlmm.Inflow({m: 0.1}), "outflow"))
+    solver = law.compile("trapezoidal", grid=grid, horizon=0.3)
+    found = solver.gradient({h: np.where(grid.x < 0.5, 1, 0.3), m: 0}, {h: 0})
+    expected = [0.2680661789957251, -0.02061572973783291, 0.016369620243904436]
+    np.testing.assert_allclose([found.cost, found[g], found[h][20]], expected, rtol=1e-12)

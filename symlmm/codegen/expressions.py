@@ -69,6 +69,8 @@ def lower(value: sp.Basic, names: Names) -> sp.Basic:
     if isinstance(value, sp.im) and parts[0].is_rational_function():
         return sp.S.Zero
     if isinstance(value, sp.Max | sp.Min):
+        if all(part.is_Number for part in parts):
+            return value.func(*parts)
         return reduce(functions.STAND_INS[value.func], parts)
     if value.is_Pow:
         return rewrites.power(*parts)

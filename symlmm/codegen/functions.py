@@ -72,7 +72,7 @@ class Power(sp.Function):
         base, exponent = self.args
         if argindex == 1:
             return Gated(exponent, Power(base, exponent - 1))
-        return Gated(self, sp.log(base))
+        return sp.S.Zero if base.is_zero else Gated(self, sp.log(base))
 
 
 class Root(sp.Function):

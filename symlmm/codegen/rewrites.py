@@ -24,7 +24,7 @@ _ODD = (sp.sin, sp.tan, sp.sinh, sp.tanh, sp.asin, sp.atan, sp.asinh, sp.atanh, 
 
 
 def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
-    if base.is_number and (exponent.is_number or not base.is_zero):
+    if base.is_number and (exponent.is_number or base.is_positive):
         return base**exponent
     if not exponent.is_Number:
         return Power(base, exponent)

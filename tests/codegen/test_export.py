@@ -100,6 +100,21 @@ def limited_law():
     return law.compile(grid=symlmm.Grid(0, 1, 3000, ("wall", "outflow")), horizon=0.1)
 
 
+def trapezoidal_channel():
+    grid = symlmm.Grid(0, 1, 40, (flows.FED, "outflow"))
+    return flows.channel().compile("trapezoidal", grid=grid, horizon=0.1)
+
+
+def column():
+    x, t = flows.x, flows.t
+    law = symlmm.BalanceLaw(
+        {h: h / (1 + g * h)}, 1, {g: 1}, space=x, time=t, diffusion={h: 0.01},
+        source={h: sp.DiracDelta(x - g / 2)},
+    )  # fmt: skip
+    fed = symlmm.Inflow({h: sp.exp(-(((t - 0.05) / 1e-4) ** 2))})
+    return law.compile(grid=symlmm.Grid(0, 1, 40, (fed, "open")), horizon=0.1)
+
+
 def fed_channel():
     grid = symlmm.Grid(0, 1, 40, (flows.FED, flows.WEIR))
     return flows.channel().compile(grid=grid, horizon=0.1)
@@ -142,6 +157,8 @@ def explicit_with_history():
         tiled_plane,
         checkpointed_line,
         limited_law,
+        trapezoidal_channel,
+        column,
         fed_channel,
         fed_basin,
         fitted_stiff,

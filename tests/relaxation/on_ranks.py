@@ -86,7 +86,9 @@ def limited_law():
 def fields_controls_and_gauges():
     line = symlmm.Grid(0, 1, 301, (flows.FED, flows.WEIR))
     plane = symlmm.Grid((0, 0), (1, 1), (61, 9), "periodic")
+    walled = symlmm.Grid((0, 0), (1, 1), (61, 9), ("open", ("open", "wall")))
     for law, grid, case in (
+        (flows.basin(), walled, flows.basin_case),
         (flows.channel(), line, flows.channel_case),
         (flows.basin(), plane, flows.basin_case),
     ):

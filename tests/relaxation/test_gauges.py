@@ -29,6 +29,8 @@ def assert_exact_by_each(solver, inputs, costs):
     [
         (symlmm.BalanceLaw, (FED, WEIR), {}),
         *slow(
+            (symlmm.BalanceLaw, (WHOLE, "open"), {}),
+            (symlmm.BalanceLaw, ("outflow", "wall"), {"limiter": False}),
             (symlmm.BalanceLaw, (FED, WEIR), {"scheme": "bdf2"}),
             (symlmm.BalanceLaw, (FED, WEIR), {"steps": 9, "epsilon": 0.01}),
             (symlmm.jin_xin, (WHOLE, "wall"), {"scheme": "bdf3", "epsilon": 0.05}),
@@ -65,6 +67,12 @@ def test_a_plain_law_has_gauges_and_partial_inflows_too():
 @pytest.mark.parametrize(
     "plane, boundary, scheme",
     [
+        (False, (FED, WEIR), "relaxed"),
+        (False, ("open", WHOLE), "relaxed"),
+        (False, "periodic", "relaxed"),
+        (True, SIDES, "relaxed"),
+        (True, "periodic", "relaxed"),
+        (True, ("periodic", ("open", "wall")), "relaxed"),
         (False, (FED, WEIR), "trapezoidal"),
         (False, "periodic", "bdf2"),
         (True, SIDES, "trapezoidal"),

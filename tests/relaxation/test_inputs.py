@@ -148,7 +148,7 @@ def test_bad_settings_are_refused(changes, message):
         ((0, 1, 10**30), "limit"),
         (((0, 0), (1, 1), (10**6, 10**6)), "limit"),
         ((0, (1, 1), 8), "three pairs"),
-        ((0, 1, 8, "open"), "'periodic', 'outflow', 'wall'"),
+        ((0, 1, 8, "free"), "'periodic', 'outflow', 'open', 'wall'"),
         ((0, 1, 8, ("periodic", "wall")), "both sides"),
         ((0, 1, 8, {"left": "wall"}), "left, right"),
     ],

@@ -23,7 +23,9 @@ def slopes(errors):
 @pytest.mark.parametrize(
     "scheme, boundary",
     [
-        ("trapezoidal", (symlmm.Inflow({m: 0}), "wall")),
+        ("relaxed", (symlmm.Inflow({m: 0}), "wall")),
+        *slow(("relaxed", ("open", "outflow")), ("relaxed", symlmm.Inflow({h: 1 - b, m: 0}))),
+        *slow(("relaxed", "periodic"), ("trapezoidal", (symlmm.Inflow({m: 0}), "wall"))),
         *slow(("bdf2", "outflow"), ("bdf3", "periodic"), ("am1", symlmm.Inflow({h: 1 - b}))),
     ],
 )
@@ -58,9 +60,11 @@ def manufactured(front_door, exact, swell):
 @pytest.mark.parametrize(
     "front_door, options, is_open",
     [
-        (symlmm.BalanceLaw, {}, False),
+        (symlmm.BalanceLaw, {"limiter": False}, True),
         *slow(
-            (symlmm.BalanceLaw, {}, True),
+            (symlmm.BalanceLaw, {"limiter": False}, False),
+            (symlmm.BalanceLaw, {"scheme": "trapezoidal"}, False),
+            (symlmm.BalanceLaw, {"scheme": "trapezoidal"}, True),
             (symlmm.BalanceLaw, {"scheme": "bdf2"}, False),
             (symlmm.jin_xin, {"scheme": "bdf2", "epsilon": 0}, False),
             (symlmm.jin_xin, {"scheme": "trapezoidal", "epsilon": 0}, False),
@@ -68,7 +72,8 @@ def manufactured(front_door, exact, swell):
     ],
 )
 def test_a_manufactured_solution_has_order_two(front_door, options, is_open):
-    swell = 8 * t**3 if is_open else 1  # beside an inflow, order 2 needs a start from rest
+    # Beside an inflow, the trapezoidal rule has order 2 only if it starts from rest.
+    swell = 8 * t**3 if is_open and "scheme" in options else 1
     exact = 1 + swell * sp.sin(2 * sp.pi * (x - t / 2)) / 5
     law, solution, errors = manufactured(front_door, exact, swell), sp.lambdify((x, t), exact), []
     times = np.array([0.1234, 0.35, 0.5])
@@ -92,7 +97,7 @@ def test_gauges_keep_the_order_of_bdf3():
     assert slopes(abs(np.diff(readings, axis=0)).max(axis=(1, 2)))[-1] == pytest.approx(3, abs=0.3)
 
 
-@pytest.mark.parametrize("scheme", ["trapezoidal", *slow("bdf2")])
+@pytest.mark.parametrize("scheme", ["relaxed", *slow("trapezoidal", "bdf2")])
 def test_a_stiff_source_gives_its_limit_without_ringing(scheme):
     law = symlmm.BalanceLaw({u: v, v: u}, 1, source={v: 1e6 * (u / 2 - v)})
     solver = law.compile(scheme, grid=(grid := symlmm.Grid(0, 1, 400)), horizon=0.5)
@@ -104,10 +109,30 @@ def test_a_stiff_source_gives_its_limit_without_ringing(scheme):
 @pytest.mark.slow
 def test_a_source_that_newton_cannot_solve_is_reported():
     law = symlmm.BalanceLaw({u: u}, 1, {k: 1}, source={u: k * (1 - u**9)})
-    solver = law.compile(grid=symlmm.Grid(0, 1, 10), horizon=0.3)
+    solver = law.compile("trapezoidal", grid=symlmm.Grid(0, 1, 10), horizon=0.3)
     assert solver.simulate({u: 1.01, k: 1e6})[u] == pytest.approx(1)
     with pytest.raises(symlmm.IntegrationError, match="two Newton steps"):
         solver.simulate({u: 5, k: 1e6})
+
+
+@pytest.mark.slow
+def test_stiff_reactions_keep_their_sum_and_their_signs():
+    source = {u: -k * u**2, v: k * u**2}
+    law = symlmm.BalanceLaw({u: u, v: v}, 1, {k: 1}, source=source, positive=[u])
+    solver = law.compile(grid=symlmm.Grid(0, 1, 50), horizon=0.5)
+    for rate, error in ((1, 1e-4), (30, 2e-3), (1e3, 0.1), (1e9, 0.2)):
+        run = solver.simulate({u: 1, v: 0, k: rate})
+        np.testing.assert_allclose(run[u], 1 / (1 + rate / 2), rtol=error)
+        np.testing.assert_allclose(run[u] + run[v], 1, rtol=1e-14)
+
+
+@pytest.mark.slow
+def test_a_steep_source_is_solved_and_a_runaway_one_reported():
+    law = symlmm.BalanceLaw({u: u}, 1, {k: 1, c: 0}, source={u: k * (1 - u**9) + c * u})
+    solver = law.compile(grid=symlmm.Grid(0, 1, 10), horizon=0.3)
+    assert solver.simulate({u: 5, k: 1e6})[u] == pytest.approx(1)
+    with pytest.raises(symlmm.IntegrationError, match=r"grow too fast.*more steps"):
+        solver.simulate({u: 1, k: 0, c: 20})
 
 
 def test_flow_over_a_bump():
@@ -202,11 +227,12 @@ def test_even_rain_beside_a_nonlinear_friction():
     np.testing.assert_allclose(1 / run[m], 1 + 5.4 * np.mean(depths ** (-7 / 3)), rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("speed, cells", [(1.2, 100), (1.2, 800), (4, 400)])
-def test_a_pulse_from_an_inflow_leaves_by_an_outflow(speed, cells):
+def test_the_trapezoidal_rule_lets_a_pulse_leave_by_an_outflow(speed, cells):
     pulse = symlmm.Inflow({v: sp.exp(-(((t - 0.5) / 0.15) ** 2))}, time=t)
     grid = symlmm.Grid(0, 1, cells, (pulse, "outflow"))
-    solver = symlmm.BalanceLaw({u: v, v: u}, speed).compile(grid=grid, horizon=2.2)
+    solver = symlmm.BalanceLaw({u: v, v: u}, speed).compile("trapezoidal", grid=grid, horizon=2.2)
     run = solver.simulate({u: 0, v: 0}, gauges=[0.5])
     assert abs(run.gauges[v].max() - 1) < 0.01
     assert abs(run[u]).max() < 2e-3

@@ -10,7 +10,7 @@ import symlmm
 from symlmm.native import team
 from symlmm.relaxation.engine.schedules import layout
 
-t = sp.Symbol("t")
+t, RULE = sp.Symbol("t"), "trapezoidal"
 FLUX = {h: m, m: m**2 / h + g * h**2 / 2}
 WATER = symlmm.BalanceLaw(FLUX, speed=1.8, parameters={g: 1}, positive=[h])
 TIDE = symlmm.Inflow({h: 1 + g * sp.sin(5 * t) / 10, m: 0.1}, time=t)
@@ -27,7 +27,7 @@ def test_taylor_for_a_balance_law(side, limiter):
     grid = symlmm.Grid(0, 1, 30, SIDES[side])
     inputs = {h: 1 + rough(30), m: rough(30, 1), g: 1.1}
     for options in ({}, {"epsilon": 1e-3}, {"epsilon": 0.1}, {"steps": 11}, {"horizon": 1e-3}):
-        solver = WATER.compile(grid=grid, limiter=limiter, **{"horizon": 0.2} | options)
+        solver = WATER.compile(RULE, grid=grid, limiter=limiter, **{"horizon": 0.2} | options)
         assert_exact_gradient(lambda given, s=solver: s.gradient(given, {h: 1}), inputs, 1e-6, 1e-5)
         assert solver.check_gradient(inputs, {m: 0}).order == pytest.approx(2, abs=0.3)
 
@@ -80,7 +80,7 @@ def test_tiles_threads_and_checkpoints_change_nothing_on_a_line(side, monkeypatc
     inputs = {h: 1 + rough(6001), m: 0}
 
     def results(**options):
-        found = WATER.compile(grid=grid, horizon=0.05, **options).gradient(inputs, {h: 1})
+        found = WATER.compile(RULE, grid=grid, horizon=0.05, **options).gradient(inputs, {h: 1})
         return np.concatenate([[found.cost, found[g]], found[h] / grid.dx])
 
     monkeypatch.setattr(layout, "_SERIAL_WORK", 0)
@@ -103,16 +103,32 @@ def test_a_plane_with_oblong_cells_whole_and_in_tiles(boundary, monkeypatch):
         boundary = ((symlmm.Inflow({h: g, m: 0.1, n: 0}), "outflow"), "wall")
     grid = symlmm.Grid((0, 0), (1, 0.77), (41, 47), boundary)
     inputs = {h: 1 + rough(grid.shape), m: rough(grid.shape, 1), n: 0.05, g: 1.1}
-    whole = law.compile(grid=grid, horizon=0.06)
+    whole = law.compile(RULE, grid=grid, horizon=0.06)
     assert whole.is_aligned
     assert_exact_gradient(lambda given: whole.gradient(given, {h: 1}), inputs, 1e-6, 1e-5)
     expected = whole.gradient(inputs, {h: 1})
     monkeypatch.setattr(layout, "_PLANE_TILE", (8, 8))
     for cores in (1, 100):  # copied, resident
         monkeypatch.setattr(team.Team, "cpu_count", cores)
-        found = law.compile(grid=grid, horizon=0.06).gradient(inputs, {h: 1})
+        found = law.compile(RULE, grid=grid, horizon=0.06).gradient(inputs, {h: 1})
         np.testing.assert_allclose(found[h], expected[h], rtol=0, atol=1e-16)
         assert found[g] == pytest.approx(expected[g], rel=1e-11)
+
+
+@pytest.mark.parametrize("cells", [400, *slow(100, 3200)])
+def test_a_trail_under_a_gauge_is_warned_of(cells):
+    grid = symlmm.Grid(0, 1, cells, "outflow")
+    solver = symlmm.BalanceLaw({u: u**2 / 2}, 1.2).compile(RULE, grid=grid, horizon=1)
+
+    def gradient(left, right, place):
+        seen = symlmm.Measurement(u, [1], [0], at=place)
+        return solver.gradient({u: np.where(grid.x < 0.2, left, right)}, measurements=seen)
+
+    for right in (0, 0.9):
+        with pytest.warns(symlmm.SymlmmWarning, match=r"zigzag under the gauge near x = 0\.[45]"):
+            gradient(1, right, 0.5)
+    gradient(1, 0, 0.9)  # ahead of the shock
+    gradient(0, 1, 0.5)  # in a fan
 
 
 @pytest.mark.parametrize(

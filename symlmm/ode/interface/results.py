@@ -78,14 +78,14 @@ class ControlSensitivities(Result[BySymbol[Array]]):
 
     def __init__(self, session: Session, shares: Array) -> None:
         setup, problem = session.setup, session.setup.problem
-        super().__init__(BySymbol())
+        super().__init__(values := BySymbol[BySymbol[Array]]())
         self.t: Array = problem.start + shares * session.run.horizon
         for x, rows in zip(problem.states, session.sensitivities(shares), strict=True):
             *controls, rest = np.split(
                 rows, setup.mesh.basis.size * (1 + np.arange(len(problem.controls))), axis=1
             )
             keys = (*problem.controls, *problem.parameters)
-            self._values[x] = BySymbol(zip(keys, (*controls, *rest.T), strict=True))
+            values[x] = BySymbol(zip(keys, (*controls, *rest.T), strict=True))
 
 
 def costate(session: Session, adjoint: AdjointName, seeds: Array | None = None) -> BySymbol[Array]:

@@ -70,7 +70,7 @@ def landmarks(formula: sp.Expr, x: sp.Symbol, values: Values, edges: Array) -> A
 
 
 def refined(formula: sp.Expr, x: sp.Symbol, values: Values, edges: Array, cuts: Array) -> Array:
-    """These cuts, and more wherever two rules disagree. `values` may be columns of several cases."""
+    """These cuts, and more wherever two rules disagree. `values` may be columns of cases."""
 
     def integrals(rule: tuple[Array, Array], ends: Array) -> Array:
         places, weights = nodes_on(ends, rule)

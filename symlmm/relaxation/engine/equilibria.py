@@ -17,7 +17,7 @@ from symlmm.types import Array, Variable
 
 
 class WithEquilibria(Mapping[Variable, Array]):
-    """Conserved variables and populations. Few callers want the latter, so they wait until asked."""
+    """Conserved variables and populations. The latter are worked out when asked for."""
 
     def __init__(
         self,
@@ -61,8 +61,8 @@ class Equilibria:
         others: dict[Variable, Array | float] = {}
         others.update(zip(model.parameters, inputs.parameters, strict=True))
         if not model.is_uniform:
-            others |= self._beside_the_state(inputs, np.atleast_1d(times))
-            others = {k: v[0] if np.ndim(v) >= states.ndim else v for k, v in others.items()}
+            for key, values in self._beside_the_state(inputs, np.atleast_1d(times)).items():
+                others[key] = values[0] if values.ndim == states.ndim else values
         keyed = BySymbol(zip(model.conserved, states, strict=True))
         return WithEquilibria(keyed, self._formulas, others)
 

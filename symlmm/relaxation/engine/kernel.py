@@ -27,6 +27,7 @@ class Tape(IntEnum):
 class ProblemStruct(Protocol):
     stop: int
     check_period: int
+    headroom: float
     parameters: list[float]
     exchange: Pointer
     cut_count: int

@@ -1,12 +1,15 @@
 """Sweeps on checked inputs: states, costs and gradients out, or an explained blow-up."""
 
+import math
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
-from symlmm.errors import IntegrationError
+from symlmm.errors import IntegrationError, warn
 from symlmm.relaxation.engine.costs.final import FinalCost, Sensitivity
 from symlmm.relaxation.engine.costs.objective import Objective
 from symlmm.relaxation.engine.equilibria import Equilibria
@@ -19,6 +22,7 @@ from symlmm.relaxation.engine.watch.faults import Fault, explained
 from symlmm.relaxation.engine.watch.screening import Screening
 from symlmm.types import AdjointName, Array, Indices, Variable
 
+_LOOKS = 12
 _UNDEFINED = (
     "or its derivative is NaN or infinite. Look for a division by zero, or a root or logarithm "
     "of a value that is not positive."
@@ -57,17 +61,31 @@ class Runner:
         return self.sweeps.borrow(call != "simulate", gauges)
 
     def _forward(
-        self, session: Session, inputs: RunInputs, populations: Array | None = None
+        self,
+        session: Session,
+        inputs: RunInputs,
+        populations: Array | None = None,
+        warns: bool = True,
     ) -> Array:
-        form, values = inputs.fields.form, inputs.fields.values
+        form, values, run = inputs.fields.form, inputs.fields.values, self._run
         if self.equilibria and form == Form.POPULATIONS:
             form, values = Form.VARIABLES, self.screening.moments(values)
         if inputs.data:
             session.feed.fill(inputs.data)
-        final = session.forward(form, values, inputs.parameters, populations)
-        if self.sweeps.kernel.checks and (fault := self._fault(session)):
-            session.forward(form, values, inputs.parameters, check_period=1)
-            raise explained(self._fault(session) or fault, self.sweeps.kernel.checks, self._run)
+        sweep = partial(session.forward, form, values, inputs.parameters, populations)
+        final, checks = sweep(), self.sweeps.kernel.checks
+        if checks and (first := self._fault(session)):
+            # Waves a little beyond `speed` may do no harm, so the run goes on with a warning.
+            with ExitStack() as stack:
+                if isinstance(run, RelaxedDiscretization):
+                    stack.enter_context(session.with_headroom(float(run.model.headroom)))
+                    final = sweep()
+                if fault := self._fault(session):
+                    sweep(check_period=1)
+                    raise explained(self._fault(session) or fault, checks, run)
+            if warns:
+                reason = explained(first, checks, run)
+                warn(f"{reason} The result, and more so its gradient, may be wrong.")
         with self._team.together():
             if final is None:
                 what = "The run blew up: its final state is NaN or infinite."
@@ -121,6 +139,17 @@ class Runner:
             final=final, populations=populations, snapshots=snapshots, readings=readings
         )
 
+    def warn_of_trails(self, inputs: RunInputs, gauges: Gauges) -> None:
+        """By a run of its own, with a few snapshots up to the last reading."""
+        if not self.screening.may_leave_trails:
+            return
+        size = 8 * self._run.field_count * math.prod(self._run.grid.shape) / self._team.size
+        count = max(min(_LOOKS, int(self.sweeps.limit / size / 4)), 1)
+        levels = np.unique(np.linspace(gauges.levels[-1], 0, count, endpoint=False).astype(int))
+        if (snapshots := self.simulate(inputs, levels).snapshots) is not None:
+            with self._team.together():
+                self.screening.warn_of_trails(snapshots, gauges.cells, inputs.parameters)
+
     def adjoint(
         self,
         inputs: RunInputs,
@@ -150,6 +179,8 @@ class Runner:
         if direct:
             by_parameters += direct[1]
             by_data = {key: share + direct[2][key] for key, share in by_data.items()}
+        if seeded:
+            self.warn_of_trails(inputs, seeded[0])
         return self._summed(inputs, by_fields, by_parameters, by_data), snapshots
 
     def gradient(
@@ -160,7 +191,7 @@ class Runner:
             if measured:
                 probed = session.probe(measured.gauges)
             found = self._final_cost(
-                inputs, objective.final, final := self._forward(session, inputs)
+                inputs, objective.final, final := self._forward(session, inputs, warns=warns)
             )
             if warns:
                 self.screening.warn_of_shocks(final, inputs.parameters)
@@ -175,6 +206,8 @@ class Runner:
             by_fields, by_parameters, by_data = self._backward(
                 session, inputs, adjoint, Form.VARIABLES, volume, found.by_final
             )
+        if warns and measured:
+            self.warn_of_trails(inputs, measured.gauges)
         total = volume * found.total
         if self.sweeps.kernel.has_running_cost:
             total, by_parameters = total + float(by_parameters[-1]), by_parameters[:-1]

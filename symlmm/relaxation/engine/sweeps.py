@@ -1,7 +1,8 @@
 """The compiled sweeps of one discretization: arrays of fields in and out."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from types import TracebackType
 from typing import cast
@@ -234,6 +235,15 @@ class Session:
         arrays = self._initial, self._pointer(final), extra, self._work
         call = partial(self._lib.relaxation_forward, self._problem, form, *arrays)
         return final if self._succeeds(call) else None
+
+    @contextmanager
+    def with_headroom(self, headroom: float) -> Iterator[None]:
+        """For the relaxed scheme's check of the waves."""
+        safe, self._problem.headroom = self._problem.headroom, headroom
+        try:
+            yield
+        finally:
+            self._problem.headroom = safe
 
     def fault(self) -> Fault | None:
         """After a forward sweep."""

@@ -238,6 +238,7 @@ class RelaxationSolver:
         run, fitted, measured = self._backend.simulated(best, None), [], objective.measured
         if measured:
             read = self._runner.simulate(best, None, measured.gauges, measured.rows).readings
+            self._runner.warn_of_trails(best, measured.gauges)
             fitted = [] if read is None else measured.fitted(read, best.parameters)
         self._screening.warn_of_shocks(
             np.array([run[u] for u in self.model.conserved]), best.parameters

@@ -10,6 +10,7 @@ from symlmm.errors import InputError
 from symlmm.relaxation.statement.setting import Setting, underived
 from symlmm.types import Variable
 
+BUMP_SPACING = 2  # a point is spread over a spline with knots this many cells apart
 _FORM = "Write a point source as q * DiracDelta(x - place), with one factor for each axis."
 
 

@@ -11,6 +11,8 @@ from symlmm.relaxation.statement.law import StatedLaw
 
 COURANT = 0.9  # nearer to 1, odd and even cells part
 _REACH = 2
+# Waves up to this many times `speed` leave the step stable, and up to that many its adjoint.
+_SAFE, _SAFE_FOR_ADJOINT = COURANT**-0.5, 1.025
 
 
 def fewest_steps(law: StatedLaw, grid: Grid, horizon: float) -> int:
@@ -43,6 +45,9 @@ class RelaxedDiscretization(Discretization):
         self.shifts = np.zeros((len(self.model.conserved), self.grid.dimension))
         self.slowness, self.is_aligned = [], True
         self.ghosts = self.regular_reach = _REACH
+
+    def safe_headroom(self, with_adjoint: bool) -> float:
+        return min(float(self.model.headroom), _SAFE_FOR_ADJOINT if with_adjoint else _SAFE)
 
     def distance(self, lag: float) -> int:
         return _REACH

@@ -4,6 +4,7 @@ from dataclasses import asdict
 from typing import TypeAlias
 
 from symlmm.codegen.render import Constant
+from symlmm.relaxation.engine.kernel import Tape
 from symlmm.relaxation.engine.schedules.discretization import Discretization
 from symlmm.relaxation.engine.schedules.layout import Layout
 from symlmm.relaxation.engine.schedules.relaxed import RelaxedDiscretization
@@ -28,6 +29,7 @@ def problem_fields(run: Discretization, layout: Layout, slab: tuple[int, int]) -
     grid, bounds = run.grid, {}
     if isinstance(run, RelaxedDiscretization):
         bounds = {"speed": float(run.model.speed), "diffusivity": run.model.diffusivity}
+        bounds["headroom"] = run.safe_headroom(layout.tape != Tape.NONE)
     return {
         "epsilon": run.epsilon,
         "parameters": [*run.model.parameters.values(), *run.slowness] or [0.0],

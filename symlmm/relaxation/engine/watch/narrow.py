@@ -14,6 +14,7 @@ from symlmm.relaxation.engine import cuts
 from symlmm.relaxation.engine.schedules.discretization import Discretization
 from symlmm.relaxation.statement.grid import Grid
 from symlmm.relaxation.statement.law import StatedLaw
+from symlmm.relaxation.statement.points import BUMP_SPACING
 from symlmm.types import Array
 
 _MISSED = 0.02  # of a factor's integral
@@ -53,6 +54,8 @@ class Sources:
     def _require_places(self, parameters: Sequence[float]) -> None:
         grid, known = self._run.grid, dict(zip(self._run.model.parameters, parameters, strict=True))
         for delta, point in self._points.items():
+            if grid.shape[point.axis] < 2 * BUMP_SPACING:
+                raise InputError(f"{delta} needs at least {2 * BUMP_SPACING} cells along its axis.")
             if "periodic" in grid.sides[point.axis] or not formulas.used(point.place) <= {*known}:
                 continue
             place, slack = float(evaluated(point.place, known)), 1e-9 * grid.spacing[point.axis]

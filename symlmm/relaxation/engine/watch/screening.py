@@ -12,9 +12,10 @@ from symlmm.relaxation.engine.kernel import Form
 from symlmm.relaxation.engine.sweeps import Sweeps
 from symlmm.relaxation.engine.values import Fields, RunInputs
 from symlmm.relaxation.engine.watch.narrow import Sources
-from symlmm.relaxation.engine.watch.shocks import unresolved_shock
+from symlmm.relaxation.engine.watch.shocks import unresolved_shock, zigzags
 from symlmm.relaxation.engine.watch.stability import analysis_of
-from symlmm.types import AdjointName, Array
+from symlmm.relaxation.statement.scheme import Relaxed
+from symlmm.types import AdjointName, Array, Indices
 
 
 def _ranges(states: Array) -> list[tuple[float, float]]:
@@ -103,6 +104,29 @@ class Screening:
                     "Without a limiter, the gradient through it may be wrong, even in sign, on any "
                     "grid. Use a symlmm.BalanceLaw, and compile it with no scheme and limiter=True."
                 )
+
+    @property
+    def may_leave_trails(self) -> bool:
+        """The limited trapezoidal rule damps nothing behind a shock."""
+        run = self._run
+        return run.is_limited and run.epsilon < run.dt / 2 and not isinstance(run.scheme, Relaxed)
+
+    def warn_of_trails(self, snapshots: Array, probed: Indices, parameters: list[float]) -> None:
+        """`snapshots` are of the populations, and `probed` the gauges' cells."""
+        run, (first, count) = self._run, self._sweeps.slab
+        cells = probed[(first <= probed[:, 0]) & (probed[:, 0] < first + count)]
+        cells[:, 0] -= first
+        has_shocks = not run.model.is_uniform  # whose waves are not known here
+        for state in map(self.moments, snapshots):
+            has_shocks = has_shocks or bool(unresolved_shock(self.analysis, run, state, parameters))
+            if has_shocks and len(found := zigzags(state, cells)):
+                warn(
+                    "The trapezoidal rule has left a zigzag under the gauge near x = "
+                    f"{run.grid.x[first + found[0, 0]]:.4g}, as it does behind a shock. The "
+                    "reading's derivatives may be wrong, even in sign, on any grid. Use a "
+                    "symlmm.BalanceLaw, and compile it with no scheme, no epsilon and no steps."
+                )
+                return
 
     def blow_up(self, what: str, inputs: RunInputs) -> IntegrationError:
         model, states = self._run.model, self._with_inflows(inputs)

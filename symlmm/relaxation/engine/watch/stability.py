@@ -229,7 +229,7 @@ class RelaxedAnalysis(Analysis):
             growth=growth,
             amplification=float(np.exp(min(run.steps * np.log(growth), 700))),
             wave_speed=fastest,
-            subcharacteristic=bool(fastest <= run.model.speed * run.model.headroom),
+            subcharacteristic=bool(fastest <= run.model.speed * run.safe_headroom(True)),
         )
 
 

@@ -1,6 +1,6 @@
 """The formulas of a face, which those between cells and those on a side share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import sympy as sp
 
@@ -10,7 +10,7 @@ from symlmm.relaxation.engine.derivation.relaxed.passes import Values, at
 
 
 def with_state(
-    program: Program, law: LoweredLaw, data: Values, deviation: Sequence[sp.Expr]
+    program: Program, law: LoweredLaw, data: Values, deviation: Iterable[sp.Expr]
 ) -> dict[sp.Symbol, sp.Expr]:
     """These data, and the state that lies this far from the steady one."""
     state = program.define(map(sp.Add, at(program, law.steady, data), deviation))
@@ -20,6 +20,14 @@ def with_state(
 def deviation_of(program: Program, law: LoweredLaw, cell: Values) -> list[sp.Expr]:
     """From the steady state."""
     return at(program, (u - still for u, still in zip(law.u, law.steady, strict=True)), cell)
+
+
+def carried(
+    program: Program, law: LoweredLaw, axis: int, face: Values, deviation: Iterable[sp.Expr]
+) -> list[sp.Expr]:
+    """The flux of a state at a face, less that of the steady state."""
+    fluxes = at(program, law.fluxes[axis], with_state(program, law, face, deviation))
+    return [a - b for a, b in zip(fluxes, at(program, law.steady_fluxes[axis], face), strict=True)]
 
 
 def diffused(

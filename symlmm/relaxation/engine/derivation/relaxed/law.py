@@ -15,11 +15,11 @@ from symlmm.relaxation.statement.diffusion import Diffusion
 from symlmm.relaxation.statement.grid import Inflow, Sides
 from symlmm.relaxation.statement.law import StatedLaw
 from symlmm.relaxation.statement.model import FILM
-from symlmm.relaxation.statement.points import Point
+from symlmm.relaxation.statement.points import BUMP_SPACING, Point
 from symlmm.types import Variable
 
 # templates/relaxation/relaxed/context.c.j2 says what these hold.
-DT, SPEED, DIFFUSIVITY = sp.symbols("p[DT] p[SPEED] p[DIFFUSIVITY]")
+DT, SPEED, FASTEST_WAVE, DIFFUSIVITY = sp.symbols("p[DT] p[SPEED] p[FASTEST_WAVE] p[DIFFUSIVITY]")
 SPACING, LOWER, UPPER = (
     [sp.Symbol(f"p[{name}]"), sp.Symbol(f"p[{name} + 1]")] for name in ("SPACING", "LOWER", "UPPER")
 )
@@ -52,7 +52,7 @@ class LoweredLaw(LoweredModel):
         self.stated_positive = _with_bases_of_powers(law)
         self._bases = [lower(value, self._names) for value in self.stated_positive]
         self.positive = self._lowered(self.stated_positive)
-        zero = [sp.S.Zero] * len(self.u)
+        zero = [sp.S.Zero] * len(self.fluxes[0])  # which also completes the flux's data
         sources = [law.source.get(u, sp.S.Zero) for u in law.conserved]
         self.source, self.steady_source = map(self._sources, (sources, self.at_rest(sources)))
         self.steady = self._lowered(self.at_rest(law.conserved))
@@ -79,7 +79,7 @@ class LoweredLaw(LoweredModel):
 
     @cached_property
     def top_speeds(self) -> list[sp.Expr]:
-        return [self.law.headroom * SPEED] * self.law.dimension
+        return [FASTEST_WAVE] * self.law.dimension
 
     @cached_property
     def diffusivities(self) -> sp.Matrix:
@@ -88,11 +88,21 @@ class LoweredLaw(LoweredModel):
         return sp.Matrix([[d * derivative(c, self.u[k]) for k in self.diffusion] for d, c in terms])
 
     @cached_property
-    def fields_by_input(self) -> dict[sp.Symbol, int]:
+    def fields(self) -> dict[str, int]:
         """The field of a slot in which the adjoint collects the derivative by each input."""
         inputs = (*self.carried, *self.signals, *self.forcing.symbols)
         unused = {*self.forcing.timed, *self.forcing.symbols} - {*self.forcing.moved}
-        return {s: k for k, s in enumerate(inputs, start=len(self.u)) if s not in unused}
+        return {s.name: k for k, s in enumerate(inputs, start=len(self.u)) if s not in unused}
+
+    @property
+    def constant_inputs(self) -> list[sp.Symbol]:
+        """Those that are the same in all cells."""
+        return [*self.p, *self.factor, *self.forcing.moved]
+
+    def is_moved(self, row: str) -> bool:
+        """Whether a row of a line depends on an input."""
+        row = row.removeprefix("face_")
+        return row in self.fields or not row.startswith("data")
 
     def face_data(self, axis: int) -> list[sp.Symbol]:
         """The data that the flux through a face depends on."""
@@ -150,10 +160,11 @@ class LoweredLaw(LoweredModel):
     def _bump(self, point: Point, names: Mapping[Variable, sp.Expr]) -> sp.Expr:
         """A cubic B-spline. Its sum over the cells is 1 and its centre the place, wherever that is.
 
-        What would lie beyond a side is folded back.
+        What would lie beyond a side is folded back. Were it narrower, the limiter would make the
+        derivative by the place ripple from cell to cell.
         """
         axis, place = point.axis, lower(point.place, names)
-        low, high, width = LOWER[axis], UPPER[axis], SPACING[axis]
+        low, high, width = LOWER[axis], UPPER[axis], BUMP_SPACING * SPACING[axis]
         if "periodic" in self._sides[axis]:
             place = low + functions.Remainder(place - low, high - low)
             images, is_inside = [place + k * (high - low) for k in (-1, 0, 1)], sp.S.One

@@ -93,7 +93,10 @@ class Pass:
     def forward(self) -> list[RowLoop]:
         """After `transposed`, which says what the adjoint wants to be kept."""
         program, loops, stored = self.program, [], dict[sp.Symbol, sp.Expr]()
-        outputs, guessed = list(self.outputs.values()), [self._entries[g].row for g in self._guesses]
+        outputs, guessed = (
+            list(self.outputs.values()),
+            [self._entries[g].row for g in self._guesses],
+        )
         starts, updates = ([pair[k] for pair in self._guesses.values()] for k in (0, 1))
         wanted = [*outputs, *updates, self._moving]
 

@@ -68,11 +68,15 @@ class Side:
         self.outputs.update(zip(rows, self.program.define(values.values()), strict=True))
 
     def as_jumps(self) -> "Side":
-        """The last cell gets the slope of the one before it, or that to its mirror image."""
+        """The last cell gets the slope of the one before it, unless its mirror image is known.
+
+        A source or a varying medium can tilt an even variable at a wall.
+        """
         law, (last, second, third) = self._law, self._deviations(self._law.u)
-        rises = {
-            k: -2 * last[k] if k in self._odd else second[k] - third[k] for k in self._variables
-        }
+        rises = second - third
+        if self._kind == "wall" and law.law.is_uniform and not law.law.source:
+            rises = 0 * rises
+        rises = {k: -2 * last[k] if k in self._odd else rises[k] for k in self._variables}
         self._write("jump{}", {k: OUTWARD * rise for k, rise in rises.items()})
         for row in law.face_data(self._axis):
             self._write(f"face_{row}", {0: self._face[row]})

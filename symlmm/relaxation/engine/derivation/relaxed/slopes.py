@@ -11,7 +11,9 @@ from symlmm.relaxation.engine.derivation.relaxed.law import SPEED, LoweredLaw
 from symlmm.relaxation.engine.derivation.relaxed.passes import Values, at
 from symlmm.relaxation.statement.model import FILM
 
-_FLAT = sp.Float(1e-6)  # differences below this share of a variable's size are not limited
+# Differences below this share of a variable's size are not limited, so that a constant state has a
+# derivative. In a linear law that size may be a mere offset.
+_FLAT, _FLAT_IF_LINEAR = sp.Float(1e-6), sp.Float(1e-8)
 _FLOOR = sp.Float(1e-140)  # of their squares
 _BLUNTNESS = sp.Rational(7, 4)  # 2 gives van Albada's slope, and 0 van Leer's
 _COMPRESSION_GAIN = sp.Rational(3, 2)
@@ -50,7 +52,9 @@ def kept_share(
     """
     state = [cell[u] for u in law.u]
     may_vanish = [p for p in law.positive if p in law.u and not law.is_divisor(p)]
-    positive = at(program, (law.raised(p) + FILM * int(p in may_vanish) for p in law.positive), cell)
+    positive = at(
+        program, (law.raised(p) + FILM * int(p in may_vanish) for p in law.positive), cell
+    )
     changes = program.pushforward(positive, dict(zip(state, slopes, strict=True)))
     shares = program.define(c / p for c, p in zip(changes, positive, strict=True))
     (risk,) = program.define([sp.Add(*(share**2 for share in shares))])
@@ -63,8 +67,11 @@ def kept_share(
 def _flat(law: LoweredLaw, axis: int, variable: int) -> sp.Expr:
     """A momentum at rest has no size of its own, but its round-off is that of its flux."""
     u, flux = law.u[variable], law.fluxes[axis][variable]
-    has_size = u in law.positive or u in sp.Mul.make_args(flux) or len(law.u) == 1
-    return _FLAT**2 * (u**2 + (0 if has_size else flux / SPEED) ** 2) + _FLOOR
+    factors = [factor for factor in sp.Mul.make_args(flux) if factor.has(*law.u)]
+    is_carried = len(factors) > 1 and not set(factors).isdisjoint(law.u)
+    has_size = is_carried or u in law.positive or len(law.u) == 1
+    share = _FLAT_IF_LINEAR if law.law.is_linear else _FLAT
+    return share**2 * (u**2 + (0 if has_size else flux / SPEED) ** 2) + _FLOOR
 
 
 def _negative_square(program: Program, value: sp.Expr) -> sp.Expr:

@@ -97,8 +97,9 @@ class Source:
 
         guess = start if is_linear else own.converged(start, improved)
         _, changes, determinant = step(guess)
-        # A growth that outruns the step would turn the solution's sign.
-        (is_resolved,) = program.define([OneIfPositive(program.define([determinant])[0])])
+        # A step cannot follow a state that more than doubles within it.
+        (margin,) = program.define([determinant - sp.S.Half])
+        (is_resolved,) = program.define([OneIfPositive(margin)])
         return program.define(g + is_resolved * c for g, c in zip(guess, changes, strict=True))
 
 

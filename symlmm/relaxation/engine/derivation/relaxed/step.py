@@ -1,9 +1,16 @@
 """The relaxed step along one axis, as four passes. docs/method.md states it."""
 
+import operator
+
 import sympy as sp
 
 from symlmm.relaxation.engine.derivation.relaxed import slopes
-from symlmm.relaxation.engine.derivation.relaxed.faces import deviation_of, diffused, with_state
+from symlmm.relaxation.engine.derivation.relaxed.faces import (
+    carried,
+    deviation_of,
+    diffused,
+    with_state,
+)
 from symlmm.relaxation.engine.derivation.relaxed.law import DT, SPACING, SPEED, LoweredLaw
 from symlmm.relaxation.engine.derivation.relaxed.passes import Pass, Values, at
 from symlmm.relaxation.engine.derivation.relaxed.sources import Source
@@ -49,19 +56,21 @@ class Step:
         program, cell = own.program, self._cell(own)
         before, after = (own.rows("jump{}", self._variables, offset) for offset in (0, 1))
         sums = program.define(map(sp.Add, before, after))
-        rises, kept = [total / 2 for total in sums], sp.S.One
+        rises = [total / 2 for total in sums]
         if self._is_limited:
             rises = slopes.limited(program, law, axis, cell, before, after)
-            kept = slopes.kept_share(program, law, axis, cell, rises, sums)
             own.stop_at(rises)
-        state = [cell[u] for u in law.u]
-        fluxes = at(program, law.fluxes[axis], cell)
-        changes = program.pushforward(fluxes, dict(zip(state, rises, strict=True)))
-        (weight,) = program.define([self._ratio / 2 * kept])
-        moved = [
-            u - weight * change - self._ratio / 2 * other
-            for u, change, other in zip(state, changes, self._medium_changes(own, cell), strict=True)
-        ]
+            kept = slopes.kept_share(program, law, axis, cell, rises, sums)
+            rises = [kept * rise for rise in rises]
+        halves = program.define((rise / 2 for rise in rises), "half{}")
+        if self._is_limited:
+            own.stop_at(halves)
+        deviation = deviation_of(program, law, cell)
+        low, high = (
+            carried(program, law, axis, self._face(own, offset), map(combine, deviation, halves))
+            for offset, combine in ((0, operator.sub), (1, operator.add))
+        )
+        moved = [cell[u] + self._ratio / 2 * (low[k] - high[k]) for k, u in enumerate(law.u)]
         for k in law.diffusion:
             gained = own.read(f"diffused{k}", 1) - own.read(f"diffused{k}")
             moved[k] += self._ratio / (2 * self._width) * gained
@@ -71,38 +80,18 @@ class Step:
         own.write("gain{}", {k: 2 * (state[k] - moved[k]) for k in self._source.rates})
         if self._source.may_be_stiff:
             own.write("late", [self._source.implicit_share(own, halfway)])
-        pairs = list(zip(deviation_of(program, law, halfway), rises, strict=True))
-        half = kept / 2
-        own.write("low{}", [middle - half * rise for middle, rise in pairs])
-        own.write("high{}", [middle + half * rise for middle, rise in pairs])
+        deviation = deviation_of(program, law, halfway)
+        own.write("low{}", [*map(operator.sub, deviation, halves)])
+        own.write("high{}", [*map(operator.add, deviation, halves)])
         return own
 
-    def _medium_changes(self, own: Pass, cell: Values) -> list[sp.Expr]:
-        """Of the flux across a cell, through its data and its steady state, less the steady flux's."""
-        law, program, low, high = self._law, own.program, self._face(own), self._face(own, 1)
-        changes = {cell[row]: program.define([high[row] - low[row]])[0] for row in low}
-        steady, still = (
-            program.pushforward(at(program, values, cell), changes)
-            for values in (law.steady, law.steady_fluxes[self._axis])
-        )
-        changes.update(zip(map(cell.get, law.u), steady, strict=True))
-        whole = program.pushforward(at(program, law.fluxes[self._axis], cell), changes)
-        return [a - b for a, b in zip(whole, still, strict=True)]
-
     def _fluxes(self) -> Pass:
-        """At each face: what crosses it in a step, with the populations (u ± F/a)/2 or diffusing."""
+        """At each face: what the populations (u ± F/a)/2 carry in a step, and what diffuses."""
         law, own = self._law, Pass("fluxes", self.stride)
         program, face = own.program, self._face(own)
         left, right = own.rows("high{}", self._variables, -1), own.rows("low{}", self._variables)
-        there, back = (
-            at(program, law.fluxes[self._axis], with_state(program, law, face, side))
-            for side in (left, right)
-        )
-        still = at(program, law.steady_fluxes[self._axis], face)
-        fluxes = [
-            (there[k] + back[k] - 2 * still[k] + SPEED * (left[k] - right[k])) / 2
-            for k in self._variables
-        ]
+        there, back = (carried(program, law, self._axis, face, side) for side in (left, right))
+        fluxes = [(there[k] + back[k] + SPEED * (left[k] - right[k])) / 2 for k in self._variables]
         if law.diffusion:
             cells = [self._halfway(own, offset) for offset in (-1, 0)]
             means = [(a + b) / 2 for a, b in zip(left, right, strict=True)]
