@@ -154,7 +154,7 @@ size_t broadwell_workspace_size(const broadwell_problem *problem);
 int broadwell_forward(const broadwell_problem *problem, int form, const double *initial,
     double *variables, double *populations, double *work);
 
-/* After a forward sweep. */
+/* After a forward sweep. The fault after this one tells of many hurried waves, which stop no run. */
 const broadwell_fault *broadwell_fault_in(const broadwell_problem *problem, double *work);
 
 /* The adjoint sweep, once after each forward sweep, with the same `initial` and `work`.

@@ -1177,7 +1177,7 @@ static Workspace divide_workspace(const Problem *problem, double *memory)
     work.controls_size = BURGERS_CONTROLS * (problem->pieces + problem->degree);
     work.tile_size = tile_memory(problem) + kept * most(first.row_count, last.row_count) * row_size;
     const struct { double **part, size; } parts[] = { /* an absurd job's size overflows a long */
-        {&work.fault, round_up(sizeof(Fault) / sizeof(double) + 1, 8)},
+        {&work.fault, round_up(2 * sizeof(Fault) / sizeof(double) + 1, 8)},
         {&work.stack, round_up(kept * problem->checkpoints + 1, 8)},
         {&work.by_controls, round_up(tiles * work.controls_size, 8)},
         {&work.spare[0], (double)LEVELS * ADJOINT_FIELDS * plane},
@@ -1490,7 +1490,7 @@ int burgers_forward(const Problem *problem, int form, const double *initial,
 {
     Workspace work = divide_workspace(problem, memory);
     Fault *fault = (Fault *)work.fault;
-    work.form = form, work.is_checked = 1, fault->step = -1;
+    work.form = form, work.is_checked = 1, fault[0].step = fault[1].step = -1;
     const int kept = problem->tape == BURGERS_CHECKPOINTS;
     const long first = kept ? problem->blocks - 1 : 0;
     double *state = kept ? work.checkpoints : work.spare[0];

@@ -154,7 +154,7 @@ size_t burgers_workspace_size(const burgers_problem *problem);
 int burgers_forward(const burgers_problem *problem, int form, const double *initial,
     double *variables, double *populations, double *work);
 
-/* After a forward sweep. */
+/* After a forward sweep. The fault after this one tells of many hurried waves, which stop no run. */
 const burgers_fault *burgers_fault_in(const burgers_problem *problem, double *work);
 
 /* The adjoint sweep, once after each forward sweep, with the same `initial` and `work`.

@@ -64,6 +64,7 @@ def test_a_plain_law_has_gauges_and_partial_inflows_too():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The trapezoidal rule has left a zigzag")
 @pytest.mark.parametrize(
     "plane, boundary, scheme",
     [

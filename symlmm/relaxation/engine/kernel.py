@@ -27,7 +27,6 @@ class Tape(IntEnum):
 class ProblemStruct(Protocol):
     stop: int
     check_period: int
-    headroom: float
     parameters: list[float]
     exchange: Pointer
     cut_count: int
@@ -69,7 +68,9 @@ class Functions(Protocol):
         /,
         *arrays: Pointer,
     ) -> int: ...
-    def relaxation_fault_in(self, problem: ProblemStruct, work: Pointer, /) -> FaultStruct: ...
+    def relaxation_fault_in(
+        self, problem: ProblemStruct, work: Pointer, /
+    ) -> Sequence[FaultStruct]: ...
     def relaxation_project(
         self, count: int, parameters: list[float], /, *arrays: Pointer
     ) -> None: ...

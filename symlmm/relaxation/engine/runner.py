@@ -2,9 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -72,28 +70,22 @@ class Runner:
             form, values = Form.VARIABLES, self.screening.moments(values)
         if inputs.data:
             session.feed.fill(inputs.data)
-        sweep = partial(session.forward, form, values, inputs.parameters, populations)
-        final, checks = sweep(), self.sweeps.kernel.checks
-        if checks and (first := self._fault(session)):
-            # Waves a little beyond `speed` may do no harm, so the run goes on with a warning.
-            with ExitStack() as stack:
-                if isinstance(run, RelaxedDiscretization):
-                    stack.enter_context(session.with_headroom(float(run.model.headroom)))
-                    final = sweep()
-                if fault := self._fault(session):
-                    sweep(check_period=1)
-                    raise explained(self._fault(session) or fault, checks, run)
-            if warns:
-                reason = explained(first, checks, run)
-                warn(f"{reason} The result, and more so its gradient, may be wrong.")
+        final = session.forward(form, values, inputs.parameters, populations)
+        checks = self.sweeps.kernel.checks
+        if checks and (fault := self._fault(session)):
+            session.forward(form, values, inputs.parameters, check_period=1)
+            raise explained(self._fault(session) or fault, checks, run)
+        if warns and self.equilibria and (fault := self._fault(session, is_fatal=False)):
+            reason = explained(fault, checks, run)
+            warn(f"{reason} The result, and more so its gradient, may be wrong.")
         with self._team.together():
             if final is None:
                 what = "The run blew up: its final state is NaN or infinite."
                 raise self.screening.blow_up(what, inputs)
         return final
 
-    def _fault(self, session: Session) -> Fault | None:
-        return min(filter(None, self._team.gathered(session.fault())), default=None)
+    def _fault(self, session: Session, is_fatal: bool = True) -> Fault | None:
+        return min(filter(None, self._team.gathered(session.fault(is_fatal))), default=None)
 
     def _backward(
         self,

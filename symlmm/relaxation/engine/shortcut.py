@@ -30,7 +30,9 @@ class Shortcut:
             return None
         with self._sweeps.borrow(True) as session:
             final = session.forward(_FORM, initial, parameters)
-            if final is None or (self._sweeps.kernel.checks and session.fault()):
+            if final is None or (
+                self._sweeps.kernel.checks and (session.fault() or session.fault(False))
+            ):
                 return None
             total = sum_of_squares(misfit := final - target) / 2
             found = session.backward("discrete", _FORM, self._volume, misfit)

@@ -1,8 +1,7 @@
 """The compiled sweeps of one discretization: arrays of fields in and out."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from types import TracebackType
 from typing import cast
@@ -236,18 +235,9 @@ class Session:
         call = partial(self._lib.relaxation_forward, self._problem, form, *arrays)
         return final if self._succeeds(call) else None
 
-    @contextmanager
-    def with_headroom(self, headroom: float) -> Iterator[None]:
-        """For the relaxed scheme's check of the waves."""
-        safe, self._problem.headroom = self._problem.headroom, headroom
-        try:
-            yield
-        finally:
-            self._problem.headroom = safe
-
-    def fault(self) -> Fault | None:
-        """After a forward sweep."""
-        found = self._lib.relaxation_fault_in(self._problem, self._work)
+    def fault(self, is_fatal: bool = True) -> Fault | None:
+        """After a forward sweep. Hurried waves are not fatal."""
+        found = self._lib.relaxation_fault_in(self._problem, self._work)[int(not is_fatal)]
         if found.step < 0:
             return None
         return Fault(step=found.step, cell=tuple(found.cell), values=tuple(found.values))

@@ -10,14 +10,14 @@ from symlmm.codegen.functions import Magnitude
 from symlmm.codegen.program import Program
 from symlmm.relaxation.engine.derivation.lowered import LoweredModel
 
-Kind: TypeAlias = Literal["shore", "positive", "source", "finite", "speed", "diffusivity"]
+Kind: TypeAlias = Literal["shore", "positive", "source", "finite", "speed", "hurry", "diffusivity"]
 
 _DRY = sp.Float(1e-30)  # a depth below this share of the bed's slope is only the film
 
 
 @dataclass(frozen=True, kw_only=True)
 class Check:
-    kind: Kind
+    kind: Kind  # of which "hurry" alone stops no run
     number: int  # of the positive quantity, of the source, or of the axis
     margin: sp.Expr  # which must not be negative
     subject: str = ""  # in the user's symbols
@@ -38,10 +38,12 @@ def positive_checks(
     ]
 
 
-def speed_checks(program: Program, model: LoweredModel) -> list[Check]:
+def speed_checks(
+    program: Program, model: LoweredModel, bounds: Sequence[sp.Expr], kind: Kind = "speed"
+) -> list[Check]:
     return [
-        Check(kind="speed", number=axis, margin=margin)
-        for axis, pair in enumerate(zip(model.jacobians, model.top_speeds, strict=True))
+        Check(kind=kind, number=axis, margin=margin)
+        for axis, pair in enumerate(zip(model.jacobians, bounds, strict=True))
         for margin in eigenvalue_margins(program, *pair)
     ]
 

@@ -1,6 +1,5 @@
 """A model in the kernel's symbols."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Set
 from functools import cached_property
 
@@ -18,7 +17,7 @@ _UNDER_A_ROOT = sp.Float(1e-150)  # gives |m| m two finite derivatives at rest
 TOUCHING = sp.Float(1e-8)  # a quantity such as 1 − s is 0 to this share of its constant
 
 
-class LoweredModel(ABC):
+class LoweredModel:
     """In the kernel's p, the model's parameters are followed by any `slowness`.
 
     A cell's `data` are the inventory's rows, the spread controls, what the scheme adds, and the
@@ -95,11 +94,6 @@ class LoweredModel(ABC):
             sp.Matrix([[shortest(derivative(f, u)) for u in self.u] for f in axis])
             for axis in self.fluxes
         ]
-
-    @property
-    @abstractmethod
-    def top_speeds(self) -> list[sp.Expr]:
-        """The fastest wave that the scheme bears, along each axis."""
 
     def is_divisor(self, value: sp.Expr) -> bool:
         """Whether the flux divides by it."""

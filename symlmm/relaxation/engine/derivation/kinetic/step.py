@@ -76,7 +76,7 @@ def derive(recipe: Recipe) -> Derived:
     found = positive_checks(cell.program, model, stated.positive)
     found += [Check(kind="source", number=k, margin=m) for k, m in enumerate(cell.solve_margins)]
     if model.slowness:  # other models state velocities, and no bound on their waves
-        found += speed_checks(cell.program, model)
+        found += speed_checks(cell.program, model, model.top_speeds)
     entering, multipliers = inflows(model), symbols("lambda{}", count)
     formulas = [*model.equilibrium, *model.source, *model.local, model.running_cost]
     walls = [axis for axis, pair in enumerate(sides) if "wall" in pair]

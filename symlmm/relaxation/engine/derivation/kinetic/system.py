@@ -45,7 +45,7 @@ class LoweredSystem(LoweredModel):
 
     @cached_property
     def top_speeds(self) -> list[sp.Expr]:
-        """Those that leave every population a share of the state."""
+        """The fastest wave along each axis that leaves every population a share of the state."""
         if self.slowness:
             return [2 * self.stated.shares[0, 0] / slowness for slowness in self.slowness]
         velocities = self.stated.velocity_matrix

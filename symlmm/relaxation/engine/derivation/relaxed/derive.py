@@ -15,7 +15,12 @@ from symlmm.relaxation.engine.derivation.checks import (
 from symlmm.relaxation.engine.derivation.derived import Derived, Recipe
 from symlmm.relaxation.engine.derivation.inventory import Inventory
 from symlmm.relaxation.engine.derivation.relaxed.forcing import NODES
-from symlmm.relaxation.engine.derivation.relaxed.law import DIFFUSIVITY, LoweredLaw
+from symlmm.relaxation.engine.derivation.relaxed.law import (
+    DIFFUSIVITY,
+    SAFE_SPEED,
+    SPEED,
+    LoweredLaw,
+)
 from symlmm.relaxation.engine.derivation.relaxed.sweep import Sweep, rows_read
 from symlmm.relaxation.engine.derivation.relaxed.waves import pattern_of, sign_iteration
 from symlmm.relaxation.engine.derivation.tape import TapedCell
@@ -74,9 +79,12 @@ def derive(recipe: Recipe) -> Derived:
 def _checks(program: Program, law: LoweredLaw) -> list[Check]:
     sizes = program.define(map(Magnitude, law.u))
     found = [Check(kind="finite", number=k, margin=size) for k, size in enumerate(sizes)]
-    found += positive_checks(program, law, law.stated_positive) + speed_checks(program, law)
+    found += positive_checks(program, law, law.stated_positive)
+    found += speed_checks(program, law, [law.law.headroom * SPEED] * law.law.dimension)
     if law.diffusion:
         centred = law.diffusivities - DIFFUSIVITY / 2 * sp.eye(len(law.diffusion))
         margins = eigenvalue_margins(program, centred, _SLACK * DIFFUSIVITY / 2)
         found += [Check(kind="diffusivity", number=0, margin=margin) for margin in margins]
+    if not law.law.is_linear:
+        found += speed_checks(program, law, [SAFE_SPEED] * law.law.dimension, "hurry")
     return found

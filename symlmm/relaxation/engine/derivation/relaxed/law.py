@@ -19,7 +19,7 @@ from symlmm.relaxation.statement.points import BUMP_SPACING, Point
 from symlmm.types import Variable
 
 # templates/relaxation/relaxed/context.c.j2 says what these hold.
-DT, SPEED, FASTEST_WAVE, DIFFUSIVITY = sp.symbols("p[DT] p[SPEED] p[FASTEST_WAVE] p[DIFFUSIVITY]")
+DT, SPEED, SAFE_SPEED, DIFFUSIVITY = sp.symbols("p[DT] p[SPEED] p[SAFE_SPEED] p[DIFFUSIVITY]")
 SPACING, LOWER, UPPER = (
     [sp.Symbol(f"p[{name}]"), sp.Symbol(f"p[{name} + 1]")] for name in ("SPACING", "LOWER", "UPPER")
 )
@@ -76,10 +76,6 @@ class LoweredLaw(LoweredModel):
         ]
         self.outside = [self._new_row() for _ in self.u] if "open" in self.kinds else []
         self.carried += self.outside
-
-    @cached_property
-    def top_speeds(self) -> list[sp.Expr]:
-        return [FASTEST_WAVE] * self.law.dimension
 
     @cached_property
     def diffusivities(self) -> sp.Matrix:
