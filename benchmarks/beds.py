@@ -19,41 +19,53 @@ def _in_jax(solver, cells_read, levels):
 
     jax.config.update("jax_enable_x64", True)
     dt, dx = solver.dt, solver.grid.dx
-    a, w, top = dx / dt, jnp.array([0.45, 0.45, 0.1])[:, None, None], 0.9 * dx / dt
 
-    def equilibrium(depth, flow):
-        flux = jnp.stack([flow, flow**2 / depth + depth**2 / 2]) / (2 * a)
-        return w * jnp.stack([depth, flow]) + jnp.stack([flux, -flux, 0 * flux])
+    def flux(depth, flow):
+        return jnp.stack([flow, flow**2 / depth + depth**2 / 2])
+
+    def dragged(flow, weight):
+        """The root w of w + weight w |w| = flow."""
+        return 2 * flow / (1 + jnp.sqrt(1 + 4 * weight * abs(flow)))
 
     def cost(start, bed, friction, recomputes):
         still, slope = 1 - bed, (jnp.roll(bed, -1) - jnp.roll(bed, 1)) / (2 * dx)
-        at_rest = equilibrium(still, 0 * still)
+        low_face, high_face = ((still + jnp.roll(still, way)) / 2 for way in (1, -1))
 
-        def relax(f, implicit):
-            depth, arrived = f[:, 0].sum(axis=0) + still, f[:, 1].sum(axis=0)
-            drag, push = friction / depth**2, (still - depth) * slope
-            kept = 1 / (1 + (dt * drag * arrived) ** 2)
-            weight, rate = implicit * (2 - kept), 0.0
-            for _ in range(2):
-                flow = arrived + weight * rate
-                change = push - drag * flow * abs(flow) - rate
-                rate += change / (1 + 2 * weight * drag * abs(flow))
-            flow, gain = arrived + weight * rate, w * jnp.stack([0 * rate, rate])
-            gap = equilibrium(depth, flow) - at_rest - f - weight * gain
-            v, by_depth = flow / depth, gap[:, 0] / depth
-            by_speed = gap[:, 1] / depth - v * by_depth
-            squares = (42 / top * by_speed) ** 2 + (3 * by_depth) ** 2
-            squares += (21 / top**2 * (2 * v * by_speed + gap[:, 0])) ** 2
-            z = (0.45 / w[:, 0] * squares).sum(axis=0)
-            pull = 1 + (implicit > 0) / (1 + z / jnp.sqrt(z + 0.1))
-            return f + (weight + kept * dt / 2) * gain + pull * gap, (depth + bed)[cells_read]
+        def carried(away, face):
+            return flux(face + away[0], away[1]) - flux(face, 0 * face)
 
-        def step(f, _):
-            return relax(jnp.stack([jnp.roll(f[0], 1, -1), jnp.roll(f[1], -1, -1), f[2]]), dt / 2)
+        def step(away, _):
+            """`away` is the distance from the steady state."""
+            depth, flow = still + away[0], away[1]
+            p, q = away - jnp.roll(away, 1, -1), jnp.roll(away, -1, -1) - away
+            flat = 1e-12 * jnp.stack([depth**2, flow**2 + (flux(depth, flow)[1] / SPEED) ** 2])
+            s = (
+                9
+                / 8
+                * (p * q + flat)
+                * (p + q)
+                / ((p + q) ** 2 - 7 / 4 * (p * q + flat) + 4 * flat)
+            )
+            spreading = ((p + q)[1] - flow / depth * (p + q)[0]) / (depth * SPEED)
+            s /= 2 * (1 + (s[0] / depth) ** 4 + jnp.minimum(1.5 * spreading, 0) ** 2)
+            moved = away + dt / dx / 2 * (
+                carried(away - s, low_face) - carried(away + s, high_face)
+            )
+            drag = friction / (still + moved[0]) ** 2
+            half = moved.at[1].set(dragged(moved[1] - dt / 2 * moved[0] * slope, dt / 2 * drag))
+            left, right = jnp.roll(half + s, 1, -1), half - s
+            crossing = carried(left, low_face) + carried(right, low_face) + SPEED * (left - right)
+            new = away + dt / dx / 2 * (crossing - jnp.roll(crossing, -1, -1))
+            late = 1 - 1 / (1 + (dt * drag * half[1]) ** 2)
+            pushed = new[1] + (1 - late) * 2 * (half - moved)[1] - late * dt * new[0] * slope
+            new = new.at[1].set(dragged(pushed, late * dt * friction / (still + new[0]) ** 2))
+            return new, new[0, cells_read]
 
-        f, _ = relax(w * jnp.stack([start, 0 * start]) - at_rest, 0.0)
-        _, read = jax.lax.scan(jax.checkpoint(step) if recomputes else step, f, length=solver.steps)
-        return ((read[levels - 1] - 1) ** 2).sum() / 2
+        first = jnp.stack([start - still, 0 * start])
+        _, read = jax.lax.scan(
+            jax.checkpoint(step) if recomputes else step, first, length=solver.steps
+        )
+        return (read[levels - 1] ** 2).sum() / 2
 
     return jax.jit(jax.value_and_grad(cost, argnums=(0, 1, 2)), static_argnums=3)
 
@@ -73,7 +85,7 @@ def _compare(cells, steps):
         steady={h: 1 - b, m: 0},
         positive=[h],
     )
-    options = {"grid": grid, "horizon": steps / cells / 1.6, "steps": steps}
+    options = {"grid": grid, "horizon": steps / cells / 1.4, "steps": steps}
     plain, full = plain.compile(**options), full.compile(**options)
     bed = 0.2 + 0.1 * np.sin(2 * np.pi * grid.x)
     start = 1 - bed + 0.05 * np.cos(4 * np.pi * grid.x)

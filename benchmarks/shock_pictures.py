@@ -20,17 +20,17 @@ def _muscl(law, cells, horizon, speed, length=1):
 
 
 def solutions():
-    figure = Figure(figsize=(12, 6), layout="constrained")
+    figure = Figure(figsize=(12, 8), layout="constrained")
     table("On 400 cells", "test", "`speed`", "L1 error", "overshoot")
-    for axes, (name, make) in zip(figure.subplots(2, 3).flat, TUBES.items(), strict=True):
+    for axes, (name, make) in zip(figure.subplots(3, 3).flat, TUBES.items(), strict=True):
         solver = (tube := make()).solver(400)
         x, key = solver.grid.x, tube.law.conserved[0]
-        found, exact = solver.simulate(tube.inputs(x))[key], tube.solution(x)
+        found, exact = solver.simulate(tube.inputs(x))[key], tube.means(x)
         axes.plot(x, exact, "k", linewidth=0.8, label="exact")
         axes.plot(x, found, ".", markersize=3, label="symlmm")
         axes.set(title=name, xlabel="x", ylabel=str(key))
         overshoot = max(found.max() - exact.max(), exact.min() - found.min(), 0) / np.ptp(exact)
-        row(name, float(tube.law.speed), f"{abs(found - exact).mean():.1e}", f"{overshoot:.1%}")
+        row(name, float(tube.law.speed), f"{abs(found - exact).mean():.2e}", f"{overshoot:.1%}")
     figure.axes[0].legend()
     return figure
 
@@ -38,7 +38,7 @@ def solutions():
 def _sod_gradients(cells):
     """By the energy of each cell, as a density."""
     solver = (tube := TUBES["Sod"]()).solver(cells)
-    inputs, solve = tube.inputs(solver.grid.x), _muscl(muscl_peer.euler, cells, 0.2, 2.2)
+    inputs, solve = tube.inputs(solver.grid.x), _muscl(muscl_peer.euler, cells, 0.2, 2.235)
     theirs = jax.grad(lambda q: (solve(q, True)[0] ** 2).sum() / 2)(list(inputs.values()))[2]
     return cells * solver.gradient(inputs, {rho: 0})[energy], np.array(theirs)
 
@@ -60,7 +60,7 @@ def gradients():
     table("Gradients", "scheme", "Sod, worst error", "largest entry, 200 and 6,400 cells", "shock")
     for k, name in enumerate(("symlmm", "MUSCL–Hancock in JAX")):
         misses = [abs(g[k][: len(g[k]) // 2].sum() / len(g[k]) / 0.4 / -0.02296 - 1) for g in found]
-        largest = [abs(g[k][1:-1]).max() for g in found]
+        largest = [abs(g[k][10:-10]).max() for g in found]
         errors.loglog(sizes, misses, marker="o", label=name)
         entries.semilogx(sizes, largest, marker="o")
         shock.plot(horizons, by_horizon[:, k], marker=".")
