@@ -61,7 +61,7 @@ class Equilibria:
         others: dict[Variable, Array | float] = {}
         others.update(zip(model.parameters, inputs.parameters, strict=True))
         if not model.is_uniform:
-            for key, values in self._beside_the_state(inputs, np.atleast_1d(times)).items():
+            for key, values in self.beside_the_state(inputs, np.atleast_1d(times)).items():
                 others[key] = values[0] if values.ndim == states.ndim else values
         keyed = BySymbol(zip(model.conserved, states, strict=True))
         return WithEquilibria(keyed, self._formulas, others)
@@ -71,7 +71,7 @@ class Equilibria:
     ) -> tuple[Array, Array, dict[Variable, Array]]:
         """The derivatives of Σ weights · populations by the final state, parameters and data."""
         model, horizon = self._model, np.array([self._run.horizon])
-        others = self._beside_the_state(inputs, horizon)
+        others = self.beside_the_state(inputs, horizon)
         total = sp.Add(*(f * value for f, value in self._formulas.items()))
         keys = (*model.conserved, *others, *model.populations)
         given = [*final, *(np.broadcast_to(v, (1, *final[0].shape))[0] for v in others.values())]
@@ -86,7 +86,7 @@ class Equilibria:
             by_data[underived(key)] += np.multiply.outer(self._weights(key, horizon)[0], share)
         return found.by_fields[: len(final)], found.by_parameters, by_data
 
-    def _beside_the_state(self, inputs: RunInputs, times: Array) -> dict[Variable, Array]:
+    def beside_the_state(self, inputs: RunInputs, times: Array) -> dict[Variable, Array]:
         """What else the flux holds, as [time, cell…] or [cell…]."""
         rows: Sequence[Array] = self._cells.rows(self._rows, inputs.data)
         found = {key: row.copy() for key, row in zip(self._rows, rows, strict=True)}

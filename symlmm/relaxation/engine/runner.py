@@ -39,7 +39,7 @@ class Runner:
     def __init__(self, sweeps: Sweeps) -> None:
         self.sweeps, self.screening = sweeps, Screening(sweeps)
         self._run, self._team = sweeps.run, sweeps.team
-        self._even = sweeps.kernel.inventory.even
+        self._even = sweeps.kernel.used_data.even
         is_relaxed = isinstance(self._run, RelaxedDiscretization)
         self.equilibria = Equilibria(self._run, sweeps.cells) if is_relaxed else None
 
@@ -69,7 +69,7 @@ class Runner:
         if self.equilibria and form == Form.POPULATIONS:
             form, values = Form.VARIABLES, self.screening.moments(values)
         if inputs.data:
-            session.feed.fill(inputs.data)
+            session.run_data.fill(inputs.data)
         final = session.forward(form, values, inputs.parameters, populations)
         checks = self.sweeps.kernel.checks
         if checks and (fault := self._fault(session)):
@@ -104,7 +104,7 @@ class Runner:
                 raise self.screening.blow_up(what, inputs)
         if self.equilibria and inputs.fields.form == Form.POPULATIONS:
             found = self.screening.by_populations(found[0]), found[1]
-        return *found, session.feed.derivatives(inputs.data) if inputs.data else {}
+        return *found, session.run_data.derivatives(inputs.data) if inputs.data else {}
 
     def _read(
         self, gauges: Gauges, probed: Array, rows: Sequence[Variable], inputs: RunInputs

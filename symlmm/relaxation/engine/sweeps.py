@@ -18,9 +18,9 @@ from symlmm.native.team import Team
 from symlmm.relaxation.engine.cell_data import CellData
 from symlmm.relaxation.engine.derivation.relaxed.law import LoweredLaw
 from symlmm.relaxation.engine.derivation.source import Kernel
-from symlmm.relaxation.engine.feed import Feed, array_shapes, constant_arrays
 from symlmm.relaxation.engine.gauges import Gauges
 from symlmm.relaxation.engine.kernel import NAME, Form, Functions, ProblemStruct
+from symlmm.relaxation.engine.run_data import RunData, array_shapes, constant_arrays
 from symlmm.relaxation.engine.schedules.discretization import Discretization
 from symlmm.relaxation.engine.schedules.layout import Layout, Planner
 from symlmm.relaxation.engine.schedules.structs import CHECK_PERIOD, problem_fields, schedule_fields
@@ -60,7 +60,7 @@ class Sweeps:
             self._schedules[name] = self._new("segment", rows)
         self.cells, self._constants = (
             CellData(run, team, self.slab),
-            constant_arrays(run, kernel.inventory),
+            constant_arrays(run, kernel.used_data),
         )
         law = kernel.lowered
         is_forced = isinstance(law, LoweredLaw) and law.forcing.formulas
@@ -109,7 +109,7 @@ class Sweeps:
         model = self.run.model
         cells = rows * math.prod(self.shape[1:])
         results = (self.run.field_count + 2 * len(model.conserved)) * cells
-        fed = array_shapes(self.run, self.kernel.inventory, (rows, *self.shape[1:]), layout.margin)
+        fed = array_shapes(self.run, self.kernel.used_data, (rows, *self.shape[1:]), layout.margin)
         results += 3 * sum(map(math.prod, fed.values())) // 2  # the derivatives are there twice
         return 8.0 * (self.lib.relaxation_workspace_size(problem) + results) + self.reserved
 
@@ -155,8 +155,10 @@ class Session:
         self._shapes = [(n, *sweeps.shape) for n in (len(model.conserved), sweeps.run.field_count)]
         self._lent: list[Pointer] = []  # to the problem, until the `with` block ends
         halo = layout.margin * (sweeps.team.size > 1)
-        self.feed = Feed(sweeps.run, sweeps.kernel.inventory, sweeps.cells, sweeps.shape, halo)
-        for name, array in self.feed.arrays.items():
+        self.run_data = RunData(
+            sweeps.run, sweeps.kernel.used_data, sweeps.cells, sweeps.shape, halo
+        )
+        for name, array in self.run_data.arrays.items():
             setattr(self._problem, name, self._pointer(array))
         self._sums = np.empty(len(model.parameters) + sweeps.kernel.has_running_cost)
         self._to_sums = self._pointer(self._sums)

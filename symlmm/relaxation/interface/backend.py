@@ -15,7 +15,7 @@ from symlmm.native.library import load
 from symlmm.native.ranks import team_of
 from symlmm.relaxation.engine.costs.objective import Objective
 from symlmm.relaxation.engine.derivation import source
-from symlmm.relaxation.engine.derivation.derived import Recipe
+from symlmm.relaxation.engine.derivation.derived import KernelSpec
 from symlmm.relaxation.engine.kernel import NAME
 from symlmm.relaxation.engine.runner import Runner
 from symlmm.relaxation.engine.schedules.structs import boundary_codes
@@ -24,7 +24,7 @@ from symlmm.relaxation.engine.snapshots import unweighted
 from symlmm.relaxation.engine.sweeps import Sweeps
 from symlmm.relaxation.engine.values import RunInputs
 from symlmm.relaxation.interface.inputs import InputChecker, Snapshots, by_symbol, levels_of
-from symlmm.relaxation.interface.objective import ObjectiveChecker, Wish
+from symlmm.relaxation.interface.objective import ObjectiveChecker, StatedCost
 from symlmm.relaxation.interface.readings import GaugeArray, Readings
 from symlmm.relaxation.interface.results import (
     RelaxationGradient,
@@ -51,10 +51,10 @@ class Backend:
         with team.together():
             self.run = run = settings.discretization(model)
             self.limit, self._threads = settings.bytes_allowed(team), settings.thread_count(team)
-            self.recipe = Recipe(
+            self.spec = KernelSpec(
                 model=model, scheme=run.scheme, sides=grid.sides, is_limited=run.is_limited
             )
-        self.runner = self._compiled(self.recipe)
+        self.runner = self._compiled(self.spec)
         self.sweeps, self.screening = self.runner.sweeps, self.runner.screening
         self._shortcut = Shortcut(self.runner)
         self.with_running_cost = lru_cache(maxsize=2)(self._compiled)
@@ -70,10 +70,10 @@ class Backend:
         self.checker = InputChecker(run, self.local_grid)
         self.objectives = ObjectiveChecker(run, self.checker, self.limit)
 
-    def _compiled(self, recipe: Recipe) -> Runner:
+    def _compiled(self, spec: KernelSpec) -> Runner:
         team = self.team
         with team.together():
-            kernel = source.kernel(recipe, NAME)
+            kernel = source.kernel(spec, NAME)
             # One rank goes first, so that the others find the kernel in the cache.
             if team.rank == 0 < team.size - 1:
                 load(kernel.code)
@@ -160,14 +160,14 @@ class Backend:
         runner.screening.require_adjoint(arguments.choice(adjoint, "adjoint", ADJOINTS), has_gauges)
 
     def checked(
-        self, inputs: Inputs, wish: Wish, adjoint: AdjointName
+        self, inputs: Inputs, stated: StatedCost, adjoint: AdjointName
     ) -> tuple[Runner, RunInputs, Objective]:
         with self.team.together():
-            objective, running, data = self.objectives(inputs, wish)
+            objective, running, data = self.objectives(inputs, stated)
             checked, runner = self.checker.run_inputs(inputs, data), self.runner
         if running and running[0] != 0:
-            recipe = replace(self.recipe, running_cost=running[0], cost_data=running[1])
-            runner = self.with_running_cost(recipe)
+            spec = replace(self.spec, running_cost=running[0], cost_data=running[1])
+            runner = self.with_running_cost(spec)
         with self.team.together():
             self.screening.warn_if_unstable(checked)
             self.check_adjoint(runner, adjoint, has_gauges=bool(objective.measured))

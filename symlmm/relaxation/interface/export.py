@@ -9,21 +9,21 @@ import numpy as np
 
 from symlmm.codegen.export import write_files
 from symlmm.codegen.render import Preset
-from symlmm.relaxation.engine.derivation.derived import Recipe
+from symlmm.relaxation.engine.derivation.derived import KernelSpec
 from symlmm.relaxation.engine.derivation.source import generate
-from symlmm.relaxation.engine.feed import constant_arrays
 from symlmm.relaxation.engine.kernel import NAME
+from symlmm.relaxation.engine.run_data import constant_arrays
 from symlmm.relaxation.engine.runner import Runner
 from symlmm.relaxation.engine.schedules.structs import problem_fields, schedule_fields
 
 
 def write(
-    runner: Runner, recipe: Recipe, folder: str | os.PathLike[str], name: str | None
+    runner: Runner, spec: KernelSpec, folder: str | os.PathLike[str], name: str | None
 ) -> list[Path]:
     sweeps, run = runner.sweeps, runner.sweeps.run
     layout = replace(sweeps.layout(with_adjoint=True), threads=1)
-    inventory = sweeps.kernel.inventory
-    fields, arrays = problem_fields(run, layout, sweeps.slab), constant_arrays(run, inventory)
+    used_data = sweeps.kernel.used_data
+    fields, arrays = problem_fields(run, layout, sweeps.slab), constant_arrays(run, used_data)
     if sweeps.cuts and len(cuts := sweeps.cuts(list(run.model.parameters.values()))):
         fields["cut_count"], arrays["cuts"] = len(cuts), cuts
     preset = Preset(fields=fields, tables=schedule_fields(run), arrays=arrays)
@@ -31,9 +31,9 @@ def write(
         folder,
         NAME,
         name,
-        lambda prefix: generate(recipe, prefix, preset).code,
+        lambda prefix: generate(spec, prefix, preset).code,
         model=run.model,
-        inventory=inventory,
+        used_data=used_data,
         has_running_cost=sweeps.kernel.has_running_cost,
         state=_calm_state(runner),
     )

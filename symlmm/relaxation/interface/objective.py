@@ -23,7 +23,7 @@ Running: TypeAlias = tuple[sp.Expr, tuple[Variable, ...]]  # a running cost, and
 
 
 @dataclass(slots=True, kw_only=True)
-class Wish:
+class StatedCost:
     """A cost as the user gave it."""
 
     target: Inputs | None
@@ -42,26 +42,26 @@ class ObjectiveChecker:
         self._measured: Measured | None = None  # the last, since loops repeat it
 
     def __call__(
-        self, inputs: Inputs, wish: Wish
+        self, inputs: Inputs, stated: StatedCost
     ) -> tuple[Objective, Running | None, tuple[Variable, ...]]:
         """And the keys of `inputs` that only the costs know, which are their data."""
-        model, density, running, target = self._model, None, None, wish.target
+        model, density, running, target = self._model, None, None, stated.target
         data: tuple[Variable, ...] = ()
-        if wish.cost is not None:
-            key = self._with_data(wish.cost, "cost", inputs)
+        if stated.cost is not None:
+            key = self._with_data(stated.cost, "cost", inputs)
             if key not in self._densities:
                 self._densities[key] = FinalDensity(model, *key, self._run.horizon)
             density, data = self._densities[key], key[1]
             warn_of_jumps(density.jumps)
-        if wish.running_cost is not None:
-            running = self.running(wish.running_cost, inputs)
+        if stated.running_cost is not None:
+            running = self.running(stated.running_cost, inputs)
             data = tuple(dict.fromkeys((*data, *running[1])))
         final = FinalCost(target=None, tracked=[], density=density)
         if target is not None and arguments.keyed(target, "target", model.conserved):
             final.target = self._checker.stack(model.conserved, target, "The target")
             final.tracked = [key in target for key in model.conserved]
-        measured = None if wish.measurements is None else self._measurements(wish.measurements)
-        roughness = None if wish.roughness is None else Roughness(self._run, wish.roughness)
+        measured = None if stated.measurements is None else self._measurements(stated.measurements)
+        roughness = None if stated.roughness is None else Roughness(self._run, stated.roughness)
         if not (final.tracked or density or running or measured or roughness):
             raise InputError(
                 "There is no cost: give target={u: values}, cost=<density>, "

@@ -1,6 +1,6 @@
 """The inputs that an optimizer may change, as one vector."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -50,6 +50,13 @@ class ControlVector:
             *model.setting.spread
         }
         self._sizes = [value.size for value in self.guess.values()]
+
+    def confine(self, limits: Mapping[Variable, tuple[float, float]]) -> None:
+        """Within these too, where they leave any room."""
+        for k, key in enumerate(self.guess):
+            low, high = limits.get(key, self._limits[k])
+            if (low := max(low, self._limits[k][0])) <= (high := min(high, self._limits[k][1])):
+                self._limits[k] = low, high
 
     def _flat(self, values: BySymbol[Numbers]) -> Array:
         return np.concatenate([np.ravel(values[key]) for key in self.guess])

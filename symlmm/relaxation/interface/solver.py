@@ -16,11 +16,12 @@ from symlmm.optimize.minimize import minimize
 from symlmm.optimize.options import Options
 from symlmm.optimize.outcome import Callback
 from symlmm.optimize.taylor import GradientCheck, taylor_test
+from symlmm.relaxation.engine.values import RunInputs
 from symlmm.relaxation.engine.watch.stability import Stability
 from symlmm.relaxation.interface import export
 from symlmm.relaxation.interface.backend import Backend
 from symlmm.relaxation.interface.inputs import Snapshots, by_symbol
-from symlmm.relaxation.interface.objective import Measurements, Wish
+from symlmm.relaxation.interface.objective import Measurements, StatedCost
 from symlmm.relaxation.interface.optimization import ControlVector
 from symlmm.relaxation.interface.readings import gauge_array
 from symlmm.relaxation.interface.results import (
@@ -87,9 +88,9 @@ class RelaxationSolver:
         if self._team.size > 1:
             raise InputError("Exported C runs in one process; compile without comm= to export.")
         formula, _ = self._backend.objectives.running(running_cost, {})
-        recipe = replace(self._backend.recipe, running_cost=formula)
-        runner = self._backend.with_running_cost(recipe) if formula != 0 else self._runner
-        return export.write(runner, recipe, folder, name)
+        spec = replace(self._backend.spec, running_cost=formula)
+        runner = self._backend.with_running_cost(spec) if formula != 0 else self._runner
+        return export.write(runner, spec, folder, name)
 
     def simulate(
         self,
@@ -134,14 +135,14 @@ class RelaxationSolver:
         is_plain = cost is running_cost is measurements is roughness is None
         if is_plain and (quick := self._backend.quick(inputs, target, adjoint)) is not None:
             return quick
-        wish = Wish(
+        stated = StatedCost(
             target=target,
             cost=cost,
             running_cost=running_cost,
             measurements=measurements,
             roughness=roughness,
         )
-        runner, checked, objective = self._backend.checked(inputs, wish, adjoint)
+        runner, checked, objective = self._backend.checked(inputs, stated, adjoint)
         total, derivatives = runner.gradient(checked, objective, adjoint, warns=True)
         return RelaxationGradient(self._backend.shaped_like(inputs, derivatives), total)
 
@@ -212,17 +213,22 @@ class RelaxationSolver:
         progress   shows a bar; by default only on a terminal
         """
         arguments.choice(method, "method", ("lbfgs", "bb"))
-        wish = Wish(
+        stated = StatedCost(
             target=target,
             cost=cost,
             running_cost=running_cost,
             measurements=measurements,
             roughness=roughness,
         )
-        runner, checked, objective = self._backend.checked(inputs, wish, adjoint)
+        runner, checked, objective = self._backend.checked(inputs, stated, adjoint)
         with self._team.together():
             space = ControlVector(self.model, self._team, checked, controls, bounds)
-        gradient = partial(runner.gradient, objective=objective, adjoint=adjoint)
+            space.confine(self._screening.sources.limits())
+
+        def gradient(trial: RunInputs) -> tuple[float, RunInputs]:
+            self._screening.sources.require_places(trial.parameters)
+            return runner.gradient(trial, objective=objective, adjoint=adjoint)
+
         problem = space.problem(gradient, tv_filter)
         options = Options(
             method=method,
@@ -270,14 +276,14 @@ class RelaxationSolver:
         seed: int = 0,
     ) -> GradientCheck:
         """A Taylor test of `gradient`, in a random direction of all the model's inputs."""
-        wish = Wish(
+        stated = StatedCost(
             target=target,
             cost=cost,
             running_cost=running_cost,
             measurements=measurements,
             roughness=roughness,
         )
-        runner, checked, objective = self._backend.checked(inputs, wish, adjoint)
+        runner, checked, objective = self._backend.checked(inputs, stated, adjoint)
         model = self.model
         keys = (*checked.given, *model.parameters, *model.fields, *model.controls)
         space = ControlVector(self.model, self._team, checked, keys, None)

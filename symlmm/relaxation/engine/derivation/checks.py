@@ -54,7 +54,7 @@ def _shore_margins(model: LoweredModel, depth: sp.Expr) -> list[sp.Expr]:
         return []
     others = sp.Add(*(value for u, value in zip(model.u, model.source, strict=True) if u != depth))
     pushes = (t for t in sp.Add.make_args(others) if t.as_independent(*model.u)[1] == depth)
-    rows = zip(model.inventory.rows, model.rows, strict=True)
+    rows = zip(model.used_data.rows, model.rows, strict=True)
     slopes = {row for key, row in rows if isinstance(key, sp.Derivative)} | {*model.local.values()}
     felt = sorted(sp.Tuple(*pushes).free_symbols & slopes, key=str)
     margins = [depth - _DRY * sp.Add(*map(Magnitude, felt))] if felt else []

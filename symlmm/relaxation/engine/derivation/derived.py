@@ -15,7 +15,7 @@ from symlmm.types import Variable
 
 
 @dataclass(frozen=True, kw_only=True)
-class Recipe:
+class KernelSpec:
     """All that is compiled in. Of the grid, that is only the kinds of its sides."""
 
     model: StatedModel

@@ -7,7 +7,7 @@ import sympy as sp
 
 from symlmm.codegen import functions
 from symlmm.codegen.expressions import Names, derivative, lower, symbols
-from symlmm.relaxation.engine.derivation.inventory import Inventory
+from symlmm.relaxation.engine.derivation.used_data import UsedData
 from symlmm.relaxation.statement.model import FILM, StatedModel
 from symlmm.relaxation.statement.steady import at_rest
 
@@ -20,7 +20,7 @@ TOUCHING = sp.Float(1e-8)  # a quantity such as 1 − s is 0 to this share of it
 class LoweredModel:
     """In the kernel's p, the model's parameters are followed by any `slowness`.
 
-    A cell's `data` are the inventory's rows, the spread controls, what the scheme adds, and the
+    A cell's `data` are the used_data's rows, the spread controls, what the scheme adds, and the
     `local` formulas: the parts of the others that depend on the place alone.
     """
 
@@ -31,20 +31,20 @@ class LoweredModel:
     def __init__(
         self,
         model: StatedModel,
-        inventory: Inventory,
+        used_data: UsedData,
         running_cost: sp.Expr,
         slowness: tuple[sp.Symbol, ...],
     ) -> None:
-        self.stated, self.inventory = model, inventory
+        self.stated, self.used_data = model, used_data
         self.u, self.place = symbols("u{}", len(model.conserved)), symbols("x[{}]", model.dimension)
         fixed = symbols("p[{}]", len(model.parameters) + len(slowness))
         self.p, self.slowness = fixed[: len(model.parameters)], fixed[len(model.parameters) :]
         self.data: list[sp.Symbol] = []
         self.local: dict[sp.Expr, sp.Symbol] = {}
-        self.rows = [self._new_row() for _ in inventory.rows]
+        self.rows = [self._new_row() for _ in used_data.rows]
         self.signals = [
             self._new_row() if signal.is_spread else sp.Symbol(f"p[SIGNAL + {k}]")
-            for k, signal in enumerate(inventory.signals)
+            for k, signal in enumerate(used_data.signals)
         ]
         # What the adjoint carries as populations at rest. The running cost is the derivative by
         # a factor in front of it, which is 1.
@@ -52,11 +52,11 @@ class LoweredModel:
         self.carried = [*self.p, *self.factor, *self.rows]
         theirs = (*model.conserved, *model.parameters, *slowness, *model.setting.space)
         ours = (*self.u, *fixed, *self.place, *self.rows)
-        self._names = dict(zip((*theirs, *inventory.rows), ours, strict=True)) | inventory.tables
+        self._names = dict(zip((*theirs, *used_data.rows), ours, strict=True)) | used_data.tables
         self._of_the_grid: set[sp.Symbol] = set()  # what a local formula may hold besides x
 
     def names(self, is_ghost: bool) -> Names:
-        pairs = zip(self.inventory.signals, self.signals, strict=True)
+        pairs = zip(self.used_data.signals, self.signals, strict=True)
         signals = {signal.key: symbol for signal, symbol in pairs if signal.is_ghost == is_ghost}
         return self._names | signals | {self.stated.setting.time: GHOST_TIME if is_ghost else TIME}
 

@@ -9,11 +9,11 @@ from symlmm.codegen.expressions import may_fuse, symbols
 from symlmm.codegen.program import pulled_back
 from symlmm.codegen.render import Code, Preset, render_module
 from symlmm.relaxation.engine.derivation.checks import Check
-from symlmm.relaxation.engine.derivation.derived import Recipe
-from symlmm.relaxation.engine.derivation.inventory import Inventory
+from symlmm.relaxation.engine.derivation.derived import KernelSpec
 from symlmm.relaxation.engine.derivation.kinetic import step as kinetic
 from symlmm.relaxation.engine.derivation.lowered import LoweredModel
 from symlmm.relaxation.engine.derivation.relaxed import derive as relaxed
+from symlmm.relaxation.engine.derivation.used_data import UsedData
 from symlmm.relaxation.statement.scheme import Relaxed
 
 
@@ -26,17 +26,17 @@ class Kernel:
     is_plain: bool  # whether its cells only relax
 
     @property
-    def inventory(self) -> Inventory:
-        return self.lowered.inventory
+    def used_data(self) -> UsedData:
+        return self.lowered.used_data
 
     @property
     def has_running_cost(self) -> bool:
         return bool(self.lowered.factor)
 
 
-def generate(recipe: Recipe, name: str, preset: Preset | None = None) -> Kernel:
-    is_relaxed = isinstance(recipe.scheme, Relaxed)
-    derived = (relaxed.derive if is_relaxed else kinetic.derive)(recipe)
+def generate(spec: KernelSpec, name: str, preset: Preset | None = None) -> Kernel:
+    is_relaxed = isinstance(spec.scheme, Relaxed)
+    derived = (relaxed.derive if is_relaxed else kinetic.derive)(spec)
     model, cell, found = derived.lowered, derived.cell, derived.checks
     u, margins, fields = model.u, [check.margin for check in found], len(derived.start)
     waves = cell.program.define(e for a in model.jacobians for e in a) if found else []
@@ -47,10 +47,10 @@ def generate(recipe: Recipe, name: str, preset: Preset | None = None) -> Kernel:
         "relaxation",
         name,
         may_fuse(derived.formulas),
-        model=recipe.model,
+        model=spec.model,
         lowered=model,
-        inventory=model.inventory,
-        scheme=recipe.scheme,
+        used_data=model.used_data,
+        scheme=spec.scheme,
         is_relaxed=is_relaxed,
         preset=preset,
         taped=len(cell.taped),

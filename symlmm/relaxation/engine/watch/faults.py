@@ -88,7 +88,8 @@ def _undefined(run: Discretization) -> str:
     if run.model.source:
         advice += (
             " Or the source is undefined, or makes the state grow too fast for a step, or has no "
-            "solution that Newton's method finds: then use more steps."
+            "solution that Newton's method finds: list what it uses up in positive=, or use more "
+            "steps."
         )
     return advice
 

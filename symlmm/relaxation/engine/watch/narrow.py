@@ -9,17 +9,21 @@ import sympy as sp
 from symlmm import formulas
 from symlmm.codegen.expressions import lower
 from symlmm.codegen.numeric import evaluate, evaluated
-from symlmm.errors import InputError, warn
+from symlmm.errors import InputError, IntegrationError, warn
 from symlmm.relaxation.engine import cuts
 from symlmm.relaxation.engine.schedules.discretization import Discretization
 from symlmm.relaxation.statement.grid import Grid
 from symlmm.relaxation.statement.law import StatedLaw
 from symlmm.relaxation.statement.points import BUMP_SPACING
-from symlmm.types import Array
+from symlmm.types import Array, Variable
 
 _MISSED = 0.02  # of a factor's integral
 _TIMES = (0.13, 0.5, 0.87)  # shares of the horizon at which a moving source is looked at
 _BLOCK = 10**6  # values at a time
+
+
+class _OffTheGrid(InputError, IntegrationError):
+    """A descent that meets it shortens its step."""
 
 
 class Sources:
@@ -40,8 +44,7 @@ class Sources:
         self._seen = lru_cache(maxsize=2 * len(self._factors))(self._share_seen)
 
     def check(self, parameters: Sequence[float]) -> None:
-        if self._points:
-            self._require_places(parameters)
+        self.require_places(parameters)
         for factor, u in self._factors.items():
             given = [pair for pair in zip(self._p, parameters, strict=True) if factor.has(pair[0])]
             if (seen := self._seen(factor, tuple(given))) is not None:
@@ -51,7 +54,18 @@ class Sources:
                     "state it as a point source, as in q * sympy.DiracDelta(x - place)."
                 )
 
-    def _require_places(self, parameters: Sequence[float]) -> None:
+    def limits(self) -> dict[Variable, tuple[float, float]]:
+        """Of each parameter that is a point's place."""
+        grid = self._run.grid
+        return {
+            point.place: (grid.lower[point.axis], grid.upper[point.axis])
+            for point in self._points.values()
+            if "periodic" not in grid.sides[point.axis]
+        }
+
+    def require_places(self, parameters: Sequence[float]) -> None:
+        if not self._points:
+            return
         grid, known = self._run.grid, dict(zip(self._run.model.parameters, parameters, strict=True))
         for delta, point in self._points.items():
             if grid.shape[point.axis] < 2 * BUMP_SPACING:
@@ -60,7 +74,7 @@ class Sources:
                 continue
             place, slack = float(evaluated(point.place, known)), 1e-9 * grid.spacing[point.axis]
             if not grid.lower[point.axis] - slack <= place <= grid.upper[point.axis] + slack:
-                raise InputError(f"The point of {delta} is at {place:g}, outside {grid!r:.80}.")
+                raise _OffTheGrid(f"The point of {delta} is at {place:g}, outside {grid!r:.80}.")
 
     def _share_seen(
         self, factor: sp.Expr, given: tuple[tuple[sp.Symbol, float], ...]

@@ -8,9 +8,11 @@ import sympy as sp
 from symlmm import formulas
 from symlmm.codegen.jumps import hidden_jumps
 from symlmm.errors import InputError, IntegrationError, warn
+from symlmm.relaxation.engine.equilibria import Equilibria
 from symlmm.relaxation.engine.kernel import Form
 from symlmm.relaxation.engine.sweeps import Sweeps
 from symlmm.relaxation.engine.values import Fields, RunInputs
+from symlmm.relaxation.engine.watch.contrast import warn_of_contrast
 from symlmm.relaxation.engine.watch.narrow import Sources
 from symlmm.relaxation.engine.watch.shocks import unresolved_shock, zigzags
 from symlmm.relaxation.engine.watch.stability import analysis_of
@@ -29,16 +31,20 @@ def _ranges(states: Array) -> list[tuple[float, float]]:
 class Screening:
     def __init__(self, sweeps: Sweeps) -> None:
         self._sweeps, self._run, self.analysis = sweeps, sweeps.run, analysis_of(sweeps)
-        self._sources = Sources(sweeps.run)
-        model, inventory = self._run.model, sweeps.kernel.inventory
+        self.sources = Sources(sweeps.run)
+        model, used_data = self._run.model, sweeps.kernel.used_data
         # With a population at rest, a short scheme is stable wherever its own checks pass.
         self._is_analysed = model.is_uniform and not (
             model.slowness and self._run.scheme.steps <= 2
         )
-        self._inflows = inventory.inflows.values()
-        moving = (*model.conserved, *model.parameters, *inventory.rows, *model.controls)
-        self.jumps = hidden_jumps(inventory.formulas, moving)
-        if inventory.looks_inside and any(len(s.stages) > 1 for s in self._run.timeline.forward):
+        self._equilibria = Equilibria(self._run, sweeps.cells)
+        self._has_medium = isinstance(self._run.scheme, Relaxed) and sp.Tuple(
+            *model.equilibrium
+        ).has(*model.fields, *model.setting.space)
+        self._inflows = used_data.inflows.values()
+        moving = (*model.conserved, *model.parameters, *used_data.rows, *model.controls)
+        self.jumps = hidden_jumps(used_data.formulas, moving)
+        if used_data.looks_inside and any(len(s.stages) > 1 for s in self._run.timeline.forward):
             raise InputError(
                 "An Inflow that takes values from inside cannot be combined with BDF3 and up, nor "
                 "with BDF2 if the last step is a shorter one. Use 'trapezoidal', or 'bdf2' with "
@@ -59,7 +65,7 @@ class Screening:
         if adjoint != "continuous":
             return
         kernel = self._sweeps.kernel
-        is_basic = kernel.is_plain and not kernel.inventory.looks_inside and not has_gauges
+        is_basic = kernel.is_plain and not kernel.used_data.looks_inside and not has_gauges
         if self._run.scheme.has_bdf_form and not is_basic:
             raise InputError(
                 "BDF's continuous adjoint cannot be combined with sources, fields, controls, "
@@ -76,7 +82,7 @@ class Screening:
 
     def is_harmless(self, states: Array, parameters: list[float]) -> bool:
         """Whether initial states are finite, and need no analysis of their stability."""
-        self._sources.check(parameters)
+        self.sources.check(parameters)
         ranges = _ranges(states)
         if self._is_analysed:
             return self.analysis.is_known_stable(ranges, parameters)
@@ -84,7 +90,11 @@ class Screening:
 
     def warn_if_unstable(self, inputs: RunInputs) -> None:
         """Data like the last need only their extremes."""
-        self._sources.check(inputs.parameters)
+        self.sources.check(inputs.parameters)
+        if self._has_medium:
+            with self._sweeps.team.together():
+                states = self.conserved(inputs.fields)
+                warn_of_contrast(self._run, self._equilibria, states, inputs)
         if not self._is_analysed:
             return
         ranges = _ranges(self.conserved(inputs.fields))

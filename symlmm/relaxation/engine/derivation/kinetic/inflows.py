@@ -24,7 +24,7 @@ class InflowFormulas:
 def inflows(model: LoweredSystem) -> list[InflowFormulas]:
     stated, names, found = model.stated, dict(model.names(is_ghost=True)), []
     inside, f = symbols("inside[{}]", len(model.u)), symbols("f{}", len(model.equilibrium))
-    for index, (side, given) in model.inventory.inflows.items():
+    for index, (side, given) in model.used_data.inflows.items():
         steady = (lower(value, names) for value in model.at_rest(stated.conserved))
         own = names | {u: w + s for u, w, s in zip(stated.conserved, inside, steady, strict=True)}
         own |= {side.time: GHOST_TIME, side.position: model.place[index // 2 - 1]}

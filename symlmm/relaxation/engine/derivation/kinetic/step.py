@@ -7,14 +7,14 @@ import sympy as sp
 from symlmm.codegen.expressions import symbols
 from symlmm.codegen.program import pulled_back
 from symlmm.relaxation.engine.derivation.checks import Check, positive_checks, speed_checks
-from symlmm.relaxation.engine.derivation.derived import Derived, Recipe
-from symlmm.relaxation.engine.derivation.inventory import Inventory
+from symlmm.relaxation.engine.derivation.derived import Derived, KernelSpec
 from symlmm.relaxation.engine.derivation.kinetic.cell_state import CellState
 from symlmm.relaxation.engine.derivation.kinetic.full_cell import FullCell, Pass
 from symlmm.relaxation.engine.derivation.kinetic.inflows import inflows
 from symlmm.relaxation.engine.derivation.kinetic.limiter import sensors_of
 from symlmm.relaxation.engine.derivation.kinetic.plain_cell import PlainCell, Update
 from symlmm.relaxation.engine.derivation.kinetic.system import LoweredSystem
+from symlmm.relaxation.engine.derivation.used_data import UsedData
 from symlmm.relaxation.engine.schedules.timeline import history_weights, slot_count, stencil_nodes
 from symlmm.relaxation.statement.reflection import reflection
 from symlmm.schemes.interpolation import lagrange_weights
@@ -30,13 +30,13 @@ class Rows:
     relax_adjoint: Update | list[Pass]
 
 
-def derive(recipe: Recipe) -> Derived:
-    stated, scheme, sides = recipe.model, recipe.scheme, recipe.sides
-    inventory = Inventory(stated, sides, recipe.running_cost, recipe.cost_data)
+def derive(spec: KernelSpec) -> Derived:
+    stated, scheme, sides = spec.model, spec.scheme, spec.sides
+    used_data = UsedData(stated, sides, spec.running_cost, spec.cost_data)
     model = LoweredSystem(
         stated,
-        inventory,
-        recipe.running_cost,
+        used_data,
+        spec.running_cost,
         looks_ahead=not scheme.has_bdf_form,
         has_outflow=any("outflow" in pair for pair in sides),
     )
@@ -47,7 +47,7 @@ def derive(recipe: Recipe) -> Derived:
     arriving = _arriving("f", history, count)
     arriving_adjoint = _arriving("lambda", history, fields) + [sp.S.Zero] * len(model.signals)
     in_place = symbols("new{}[i]", len(arriving_adjoint))
-    is_limited = recipe.is_limited and bool(sensors_of(model))  # a linear law has none
+    is_limited = spec.is_limited and bool(sensors_of(model))  # a linear law has none
     is_full = is_limited or not stated.is_uniform or len(in_place) > count + len(p)
     is_full |= bool(stated.source or stated.steady or model.fading)
     cell: CellState  # a single one, as checks, gauges and inflows see it on the tape

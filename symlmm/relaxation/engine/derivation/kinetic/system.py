@@ -4,8 +4,8 @@ from functools import cached_property
 
 import sympy as sp
 
-from symlmm.relaxation.engine.derivation.inventory import Inventory
 from symlmm.relaxation.engine.derivation.lowered import LoweredModel
+from symlmm.relaxation.engine.derivation.used_data import UsedData
 from symlmm.relaxation.statement.model import StatedModel
 
 # templates/relaxation/kinetic/context.c.j2 says what these hold.
@@ -19,18 +19,18 @@ class LoweredSystem(LoweredModel):
     def __init__(
         self,
         model: StatedModel,
-        inventory: Inventory,
+        used_data: UsedData,
         running_cost: sp.Expr,
         *,
         looks_ahead: bool,
         has_outflow: bool,
     ) -> None:
-        super().__init__(model, inventory, running_cost, model.slowness)
+        super().__init__(model, used_data, running_cost, model.slowness)
         self.looks_ahead = looks_ahead  # whether a step takes a share of the source at its start
         self.moments = model.moments
         # The share of its overshoot that a cell keeps. It fades towards an outflow, if anything
         # keeps making checkerboards.
-        is_stirred = bool(inventory.inflows or model.source) or not model.is_uniform
+        is_stirred = bool(used_data.inflows or model.source) or not model.is_uniform
         self.fading = [self._new_row()] if looks_ahead and has_outflow and is_stirred else []
         self.equilibrium = self._lowered(model.stretched_equilibrium)
         self.positive = self._lowered(model.positive)

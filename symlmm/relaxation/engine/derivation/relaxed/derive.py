@@ -12,8 +12,7 @@ from symlmm.relaxation.engine.derivation.checks import (
     positive_checks,
     speed_checks,
 )
-from symlmm.relaxation.engine.derivation.derived import Derived, Recipe
-from symlmm.relaxation.engine.derivation.inventory import Inventory
+from symlmm.relaxation.engine.derivation.derived import Derived, KernelSpec
 from symlmm.relaxation.engine.derivation.relaxed.forcing import NODES
 from symlmm.relaxation.engine.derivation.relaxed.law import (
     DIFFUSIVITY,
@@ -24,18 +23,19 @@ from symlmm.relaxation.engine.derivation.relaxed.law import (
 from symlmm.relaxation.engine.derivation.relaxed.sweep import Sweep, rows_read
 from symlmm.relaxation.engine.derivation.relaxed.waves import pattern_of, sign_iteration
 from symlmm.relaxation.engine.derivation.tape import TapedCell
+from symlmm.relaxation.engine.derivation.used_data import UsedData
 from symlmm.relaxation.statement.law import StatedLaw
 
 _SLACK = sp.Rational(1001, 1000)  # of the check on the diffusivity
 _LINE = {1: 512, 2: 1088}  # by the dimension; in a plane, a tile's length of whole vectors
 
 
-def derive(recipe: Recipe) -> Derived:
-    stated, sides = recipe.model, recipe.sides
+def derive(spec: KernelSpec) -> Derived:
+    stated, sides = spec.model, spec.sides
     assert isinstance(stated, StatedLaw)
-    inventory = Inventory(stated, sides, recipe.running_cost, recipe.cost_data, has_ghosts=False)
-    law = LoweredLaw(stated, inventory, recipe.running_cost, sides)
-    sweeps = [Sweep(law, axis, recipe.is_limited) for axis in range(stated.dimension)]
+    used_data = UsedData(stated, sides, spec.running_cost, spec.cost_data, has_ghosts=False)
+    law = LoweredLaw(stated, used_data, spec.running_cost, sides)
+    sweeps = [Sweep(law, axis, spec.is_limited) for axis in range(stated.dimension)]
     functions = [function for sweep in sweeps for function in (*sweep.forward, *sweep.adjoint)]
     written = dict.fromkeys(row for function in functions for row in function.written)
     rows = [*sorted(rows_read(functions) - written.keys()), *written]
@@ -62,7 +62,7 @@ def derive(recipe: Recipe) -> Derived:
         ],
         is_plain=False,
         step={
-            "is_limited": recipe.is_limited,
+            "is_limited": spec.is_limited,
             "slots": stated.dimension + 1,
             "sweeps": sweeps,
             "rows": rows,

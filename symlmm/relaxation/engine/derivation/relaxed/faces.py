@@ -7,6 +7,7 @@ import sympy as sp
 from symlmm.codegen.program import Program
 from symlmm.relaxation.engine.derivation.relaxed.law import LoweredLaw
 from symlmm.relaxation.engine.derivation.relaxed.passes import Values, at
+from symlmm.relaxation.statement.model import FILM
 
 
 def with_state(
@@ -31,12 +32,27 @@ def carried(
 
 
 def diffused(
-    program: Program, law: LoweredLaw, before: Values, face: Values, after: Values
+    program: Program,
+    law: LoweredLaw,
+    before: Values,
+    face: Values,
+    after: Values,
+    in_series: bool = True,
 ) -> dict[int, sp.Expr]:
-    """D times the rise of c across a face, less the same in the steady state."""
+    """D times the rise of c across a face, less the same in the steady state.
+
+    Where the medium varies, the half cells on both sides resist `in_series`.
+    """
     found = dict.fromkeys(law.diffusion, sp.S.Zero)
     for sign, terms in ((1, law.diffusion), (-1, law.steady_diffusion)):
         for k, (coefficient, potential) in terms.items():
             low, high = (at(program, [potential], cell)[0] for cell in (before, after))
-            found[k] += sign * at(program, [coefficient], face)[0] * (high - low)
+            if in_series and coefficient.has(*law.data):
+                state = {u: face[u] for u in law.u}
+                media = ({**cell, **state} for cell in (before, after))
+                one, other = (at(program, [coefficient + FILM], medium)[0] for medium in media)
+                (mean,) = program.define([2 * one * other / (one + other)])
+            else:
+                (mean,) = at(program, [coefficient], face)
+            found[k] += sign * mean * (high - low)
     return found

@@ -8,9 +8,9 @@ import sympy as sp
 
 from symlmm.codegen import functions
 from symlmm.codegen.expressions import derivative, lower
-from symlmm.relaxation.engine.derivation.inventory import Inventory
 from symlmm.relaxation.engine.derivation.lowered import TIME, TOUCHING, LoweredModel
 from symlmm.relaxation.engine.derivation.relaxed.forcing import Forcing
+from symlmm.relaxation.engine.derivation.used_data import UsedData
 from symlmm.relaxation.statement.diffusion import Diffusion
 from symlmm.relaxation.statement.grid import Inflow, Sides
 from symlmm.relaxation.statement.law import StatedLaw
@@ -42,9 +42,9 @@ class LoweredLaw(LoweredModel):
     """
 
     def __init__(
-        self, law: StatedLaw, inventory: Inventory, running_cost: sp.Expr, sides: Sides
+        self, law: StatedLaw, used_data: UsedData, running_cost: sp.Expr, sides: Sides
     ) -> None:
-        super().__init__(law, inventory, running_cost, ())
+        super().__init__(law, used_data, running_cost, ())
         self.law, self._sides = law, sides
         self._of_the_grid = {*SPACING, *LOWER, *UPPER}
         even = [symbol for symbol in self.signals if symbol not in self.data]
@@ -69,7 +69,7 @@ class LoweredLaw(LoweredModel):
         )
         (self.running_cost,) = self._lowered([sp.Mul(running_cost, *self.factor)])
         self.kinds = [self._kind(side) for pair in sides for side in pair]
-        self.inflows = {k: self._inflow(k, *given) for k, given in inventory.inflows.items()}
+        self.inflows = {k: self._inflow(k, *given) for k, given in used_data.inflows.items()}
         self.at_faces = [
             {row: self._new_row() for row in self.local.values() if row in self.face_data(axis)}
             for axis in range(law.dimension)

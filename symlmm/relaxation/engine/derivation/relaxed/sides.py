@@ -98,12 +98,13 @@ class Side:
                 flux[k] + OUTWARD * SPEED * near[k] if k in self._odd else still[k]
                 for k in self._variables
             ]
-        elif self._inflow and len(self._inflow.named) < len(law.u):
+        elif self._inflow and self._sets_a_flux(self._inflow.named):
             flux = at(program, self._inflow.flux, inside)
         else:
             first = program.read("is_first", sp.Symbol("(i == 0)"))
             entered, changes = self._entering(inside, self._outside(held, middle))
-            named = law.diffusion if self._inflow else ()
+            named = self._inflow.named if self._inflow else []
+            named = named if len(named) < len(law.u) else list(law.diffusion)
             state = [
                 first * held[u] if k in named else first * inside[u] + changes[k]
                 for k, u in enumerate(law.u)
@@ -116,6 +117,14 @@ class Side:
         self._write("flux{}", {k: ratio * (first * flux[k] + entered[k]) for k in self._variables})
         self.state = program.define(state)
         return self
+
+    def _sets_a_flux(self, named: Sequence[int]) -> bool:
+        """As a discharge does, which is then met exactly. A level is only felt through the waves
+        that enter, and not at all where the flow is choked."""
+        law = self._law
+        others = [u for k, u in enumerate(law.u) if k not in named]
+        fluxes = (flux for flux in law.fluxes[self._axis] if flux.has(*law.u))
+        return bool(others) and any(not flux.has(*others) for flux in fluxes)
 
     def _held(self, inside: Values) -> Values:
         """The state that the side prescribes, as far as it does."""
@@ -130,7 +139,7 @@ class Side:
         if not any(k in fixed for k in self._law.diffusion):
             return dict.fromkeys(self._law.diffusion, sp.S.Zero)
         between = {key: (cell[key] + held[key]) / 2 for key in held}
-        found = diffused(self.program, self._law, cell, between, held)
+        found = diffused(self.program, self._law, cell, between, held, in_series=False)
         return {k: 2 * OUTWARD * value * int(k in fixed) for k, value in found.items()}
 
     def _outside(self, held: Values, middle: Sequence[sp.Expr]) -> Values:

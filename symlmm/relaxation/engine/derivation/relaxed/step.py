@@ -79,8 +79,9 @@ class Step:
         halfway = cell | dict(zip(law.u, state, strict=True))
         own.write("gain{}", {k: 2 * (state[k] - moved[k]) for k in self._source.rates})
         if self._source.may_be_stiff:
-            own.write("late", [self._source.implicit_share(own, halfway)])
+            own.write("stiffness", [self._source.stiffness(own, halfway)])
         deviation = deviation_of(program, law, halfway)
+        halves = program.define(self._source.shrunk(halves, moved, state))
         own.write("low{}", [*map(operator.sub, deviation, halves)])
         own.write("high{}", [*map(operator.add, deviation, halves)])
         return own
@@ -110,11 +111,13 @@ class Step:
         """In each cell: the new state, and its share of a running cost by the trapezoidal rule."""
         law, source, own = self._law, self._source, Pass("update", self.stride)
         program, cell = own.program, self._cell(own)
-        late = own.read("late") if source.may_be_stiff else sp.S.Zero
         entering, leaving = (own.rows("flux{}", self._variables, offset) for offset in (0, 1))
         new = [cell[u] + entering[k] - leaving[k] for k, u in enumerate(law.u)]
-        for k in source.rates:
-            new[k] += (1 - late) * own.read(f"gain{k}")
+        gains, late = {k: own.read(f"gain{k}") for k in source.rates}, sp.S.Zero
+        if source.may_be_stiff:
+            (late,) = program.define([source.implicit_share(own.read("stiffness"), gains, new)])
+        for k, gain in gains.items():
+            new[k] += (1 - late) * gain
         if source.may_be_stiff:
             new = source.solve(own, cell, program.define(new, "carried{}"), late * DT)
         own.write("new{}", new)

@@ -25,7 +25,7 @@ class Signal:
     is_spread: bool
 
 
-class Inventory:
+class UsedData:
     """`rows` are the fields, derivatives of fields and data of a running cost that it uses.
 
     A scheme that `has_ghosts` reads an inflow at another time than the cells.
