@@ -13,8 +13,8 @@ import sympy as sp
 
 import symlmm
 from benchmarks.timing import best_times, duration, row, table
-from symlmm.ode.engine.shooting.program import Program
 from symlmm.ode.engine.shooting.scaled import Scaled
+from symlmm.ode.engine.shooting.transcription import Transcription
 from symlmm.ode.interface.inputs import read_guess
 
 GALLERY = Path(__file__).resolve().parent.parent / "examples/gallery"
@@ -94,7 +94,7 @@ def _start_of(solver, guess):
     """Our first point and its scales, by symbol."""
     problem, sweeps = solver.problem, solver._sweeps.with_derivatives
     start, mesh = read_guess(sweeps, guess, fills_in=False), sweeps.setup.mesh
-    point, program = start.point(problem, mesh.basis), Program(sweeps, mesh, start.inputs, 1)
+    point, program = start.point(problem, mesh.basis), Transcription(sweeps, mesh, start.inputs, 1)
     values = dict(sweeps.setup.by_symbol(start.inputs))
     for x, later in zip(
         problem.states, point[program.free :].reshape(INTERVALS, -1).T, strict=True

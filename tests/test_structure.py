@@ -10,11 +10,12 @@ from pathlib import PurePath
 import pytest
 from support import ROOT
 
-# Lowest first. Parts of one layer do not import each other; whatever is not listed lies on top.
+# Lowest first. Parts of one layer do not import each other.
 LAYERS = [
     {"errors"}, {"types", "cache"}, {"arguments"}, {"results", "drawing", "formulas"}, {"schemes"},
     {"adjoint"}, {"data"}, {"codegen"}, {"native"}, {"optimize"}, {"ode", "relaxation"},
 ]  # fmt: skip
+ON_TOP = {"", "__main__", "cli", "doctor", "plot", "convergence", "paper", "interop"}
 HEIGHT = {name: level for level, names in enumerate(LAYERS) for name in names}
 SOLVERS, FLOORS = LAYERS[-1], ["statement", "engine", "interface"]
 
@@ -104,6 +105,10 @@ IMPORTS = sorted((module, other) for module in GRAPH for other in GRAPH[module])
 
 def test_no_modules_form_a_circle():
     assert circle(GRAPH) == []
+
+
+def test_every_part_has_a_place():
+    assert {part(module) for module in GRAPH} == {*HEIGHT, *ON_TOP}
 
 
 def test_imports_run_down_the_layers():

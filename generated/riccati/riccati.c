@@ -235,6 +235,13 @@ static const int place[] = {0};
 static const int entry_row[] = {0};
 static const int entry_column[] = {0};
 
+/* Whether the pivot a of [a b; c d] is too small. The size of c alone depends on the units, and a
+ * needless swap would leak round-off into a state that rests at exactly 0. */
+static inline int needs_swap(double a, double b, double c, double d)
+{
+    return fabs(b * c) > fabs(a * d) || fabs(a) < 0.01;
+}
+
 static inline void swap(double *a, double *b)
 {
     const double kept = *a;
@@ -271,9 +278,11 @@ static inline void factor_step(SystemStep *restrict system, const double *weight
         const long rows = least(k + REACH + 1, SIZE), columns = least(k + 2 * REACH + 1, SIZE);
         double *top = row_step(system, k), largest = fabs(top[k]);
         long pivot = k;
-        for (long i = k + 1; i < rows; i++)
-            if (fabs(row_step(system, i)[k]) > largest)
-                largest = fabs(row_step(system, pivot = i)[k]);
+        for (long i = k + 1; i < rows; i++) {
+            const double *row = row_step(system, i);
+            if (fabs(row[k]) > largest && needs_swap(top[k], top[i], row[k], row[i]))
+                largest = fabs(row[k]), pivot = i;
+        }
         system->pivots[k] = pivot;
         if (pivot != k)
             for (long j = k; j < columns; j++) swap(top + j, row_step(system, pivot) + j);
@@ -337,9 +346,11 @@ static inline void factor_start(SystemStart *restrict system, const double *weig
         const long rows = least(k + REACH + 1, SIZE), columns = least(k + 2 * REACH + 1, SIZE);
         double *top = row_start(system, k), largest = fabs(top[k]);
         long pivot = k;
-        for (long i = k + 1; i < rows; i++)
-            if (fabs(row_start(system, i)[k]) > largest)
-                largest = fabs(row_start(system, pivot = i)[k]);
+        for (long i = k + 1; i < rows; i++) {
+            const double *row = row_start(system, i);
+            if (fabs(row[k]) > largest && needs_swap(top[k], top[i], row[k], row[i]))
+                largest = fabs(row[k]), pivot = i;
+        }
         system->pivots[k] = pivot;
         if (pivot != k)
             for (long j = k; j < columns; j++) swap(top + j, row_start(system, pivot) + j);
@@ -423,6 +434,7 @@ typedef struct {
     Row (*stages)[STAGES];          /* of the Radau steps */
     Piece *pieces, *by_pieces;      /* the controls' polynomials */
     double *peak, *atol;            /* of each state: its largest size so far, and its tolerance */
+    double *span;                   /* its range, where that is far less than its size; or infinity */
     double *spare;                  /* as long as the inputs */
     SystemStep *step_system;
     SystemStart *start_system;
@@ -467,6 +479,7 @@ static Work divide_workspace(const Problem *problem, double *memory)
     work.by_samples = take(&work, memory, problem->samples * sizeof(double), 0);
     work.peak = take(&work, memory, sizeof(Row), 0);
     work.atol = take(&work, memory, sizeof(Row), 0);
+    work.span = take(&work, memory, sizeof(Row), 0);
     work.spare = take(&work, memory, input_count(problem) * sizeof(double), 0);
     work.samples = take(&work, memory, problem->samples * sizeof(double), 0);
     work.segments = take(&work, memory, (segments + 1) * sizeof(Segment), 0);
@@ -1271,8 +1284,8 @@ static int sweep_forward(Work *work, const double *inputs, const double *start, 
     const Problem *problem = work->problem;
     for (int k = 0; k < PARAMETERS; k++) work->p[k] = inputs[CONTROLS * problem->coefficients + k];
     work->p[HORIZON] = riccati_horizon(work->p);
-    *run = (Run){.horizon = work->p[HORIZON], .cost = NAN, .segment_starts = work->segment_starts,
-        .orders = work->orders,
+    *run = (Run){.horizon = work->p[HORIZON], .cost = NAN, .buried = -1, .atol = work->atol,
+        .segment_starts = work->segment_starts, .orders = work->orders,
         .nodes = work->nodes, .states = (double *)work->y, .samples = work->samples,
             .multipliers = (double *)work->multipliers};
     work->nodes[0] = problem->knots[0];
@@ -1408,6 +1421,7 @@ Problem riccati_exported_problem(void)
         .frozen_count = 0,
         .rtol = 0.0,
         .atol = {0.0},
+        .longest_step = 1.0,
         .required_count = 0,
         .marks = 0,
         .pieces = 2,

@@ -53,6 +53,7 @@ typedef struct {
     /* Error control takes at most `capacity` steps, and puts a node on each of the rising
      * `required_nodes`. Where an atol is 0, it follows from the size of that state. */
     double rtol, atol[2]; /* the last is the running cost's */
+    double longest_step; /* that it takes, as a share of the horizon; 0 for no limit */
     int controls_gradient; /* whether rtol holds for the gradient too; on given nodes it only checks */
     long capacity, required_count;
     const double *required_nodes;
@@ -97,6 +98,8 @@ typedef struct {
     long steps;      /* after a failure, the last node reached */
     double horizon, cost;
     double error;    /* the worst local error estimate, if any, in units of the tolerance */
+    long buried;     /* a state that matters though it has sunk below its atol; or -1 */
+    const double *atol; /* as error control has used them */
     int doubtful;    /* whether error control had to give up on the gradient or on a small state */
     long segments, *segment_starts; /* between knots and switches, and the first node of each */
     long *orders;

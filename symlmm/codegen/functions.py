@@ -31,6 +31,13 @@ class Ceiling(Jump):
     pass
 
 
+class Grouped(sp.Function):
+    """A sum that is evaluated before whatever it is added to."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.S.One
+
+
 class Magnitude(sp.Function):
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         return Sign(self.args[0])

@@ -18,6 +18,7 @@ _LIBRARY = [
 ]
 
 CALLS = {getattr(sp, name): name for name in _LIBRARY} | {
+    functions.Grouped: "",
     functions.Magnitude: "fabs",
     functions.Power: "pow",
     functions.PositivePower: "pow",

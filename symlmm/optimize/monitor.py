@@ -11,7 +11,7 @@ import numpy as np
 
 from symlmm.arguments import BySymbol
 from symlmm.errors import IntegrationError
-from symlmm.optimize.balance import balance
+from symlmm.optimize.active_set import active_set
 from symlmm.optimize.options import Journal, Stop
 from symlmm.optimize.outcome import Outcome
 from symlmm.optimize.problem import FEASIBLE, Problem
@@ -178,7 +178,7 @@ class Monitor:
             evaluations=self._evaluations,
             violation=violation,
             multipliers=self.scaling.multipliers(
-                balance(self.problem, best.point, best.gradient).multipliers
+                active_set(self.problem, best.point, best.gradient).multipliers
             ),
         )
 

@@ -63,9 +63,9 @@ class Journal:
         self.options, self._bar, self._team = options, bar, team
         self.costs: list[float] = []  # at the start, and after each iteration
 
-    def limit(self, unrecorded: int = 0) -> Stop | None:
+    def limit(self) -> Stop | None:
         """If no iteration is left."""
-        if len(self.costs) + unrecorded <= (most := self.options.iterations):
+        if len(self.costs) <= (most := self.options.iterations):
             return None
         return Stop(False, f"Not converged: the limit of {most} iterations is reached.")
 

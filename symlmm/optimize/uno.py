@@ -87,7 +87,6 @@ def solve(
     accept: Callable[[Array], bool],
     tolerance: float,
     barrier: float,
-    multipliers: Array | None = None,
 ) -> Ending:
     """`accept` is told of each iterate, and stops the run by returning True.
 
@@ -137,8 +136,6 @@ def solve(
     )
     model.set_lagrangian_sign_convention(unopy.MULTIPLIER_POSITIVE)
     model.set_initial_primal_iterate(start.tolist())
-    if multipliers is not None:
-        model.set_initial_dual_iterate(multipliers.tolist())
     solver = unopy.UnoSolver()
     solver.set_preset("ipopt")
     push = min(barrier * 10, 1e-2)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from symlmm.optimize.balance import Balance, balance
+from symlmm.optimize.active_set import ActiveSet, active_set
 from symlmm.optimize.monitor import Monitor, Trial
 from symlmm.types import Array
 
@@ -43,7 +43,7 @@ def allowed_gap(monitor: Monitor) -> float:
 def local_model(monitor: Monitor) -> Model:
     problem, here, allowed = monitor.problem, monitor.current, allowed_gap(monitor)
     length = max(1e-5, 1e-8 * problem.largest(monitor.scaling.magnitudes))
-    held = balance(problem, here.point, here.gradient, length)
+    held = active_set(problem, here.point, here.gradient, length)
     # At a bound, an entry gains the rest of the way if it presses on it, or else by leaving.
     pressed = (
         problem.project(here.point - held.is_held * np.clip(1e3 * held.gradient, -1, 1))
@@ -93,7 +93,7 @@ def _combined(weights: Array, basis: list[Array]) -> Array:
     return sum((w * v for w, v in zip(weights, basis, strict=True)), 0 * basis[0])
 
 
-def _next_direction(monitor: Monitor, held: Balance, basis: list[Array], wanted: Array) -> Array:
+def _next_direction(monitor: Monitor, held: ActiveSet, basis: list[Array], wanted: Array) -> Array:
     """Normal to the basis. Where that already holds all of `wanted`, any other will do."""
     problem, seed = monitor.problem, len(basis)
     while True:
@@ -107,7 +107,7 @@ def _next_direction(monitor: Monitor, held: Balance, basis: list[Array], wanted:
         wanted = problem.scattered(seed := seed + 1000)
 
 
-def _curvature(monitor: Monitor, held: Balance, direction: Array, length: float) -> Array | None:
+def _curvature(monitor: Monitor, held: ActiveSet, direction: Array, length: float) -> Array | None:
     """The Lagrangian's Hessian times a direction."""
     rows, gradients = monitor.problem.constraints, []
     for side in (1, -1):

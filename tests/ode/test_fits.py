@@ -265,3 +265,52 @@ def test_starts_without_bounds_lie_around_the_guess():
     best = decay(noisy(0)).optimize(starts=6)
     guesses = np.array([[start.guess[a], start.guess[k]] for start in best.starts])
     assert ((guesses >= 0.01) & (guesses <= 100)).all() and len(np.unique(guesses[:, 0])) == 6
+
+
+def test_an_estimate_of_zero_has_its_error_bar_and_a_callback_may_raise():
+    x, a, b = sp.symbols("x a b")
+    times, values = [0, 1, 2, 3], [5, 4, 4, 5]
+    data = symlmm.Measurement(x, times, values)
+    problem = symlmm.ControlProblem(
+        {x: b}, {x: a}, 3, parameters={a: 2, b: 1}, free=[a, b], measurements=data
+    )
+    best = (solver := problem.compile("bdf")).optimize()
+    errors = np.sqrt(np.diag(np.polyfit(times, values, 1, cov=True)[1]))
+    np.testing.assert_allclose([best.stderr[b], best.stderr[a]], errors, rtol=1e-6)
+    np.testing.assert_allclose(best.profile(b).interval, [-1.3606, 1.3606], rtol=1e-3)
+    with pytest.raises(ValueError, match="invalid literal"):
+        solver.optimize(callback=lambda iterate: int("stop"))
+
+
+@pytest.mark.slow
+def test_a_smooth_step_is_found_on_a_unix_clock():
+    x, t, width, middle = sp.symbols("x t width middle")
+    times, start = np.linspace(0, 600, 31), 1.7e9
+    values = (np.tanh((times - 307) / 40) + np.tanh(307 / 40)) / 2
+    best = symlmm.ControlProblem(
+        {x: 0.5 / width / sp.cosh((t - middle) / width) ** 2},
+        {x: 0},
+        (start, start + 600),
+        time=t,
+        parameters={width: 60, middle: start + 230},
+        free=[width, middle],
+        measurements=symlmm.Measurement(x, start + times, values),
+    ).compile("bdf").optimize()  # fmt: skip
+    assert best.success
+    np.testing.assert_allclose([best[width], best[middle] - start], [40, 307], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_an_experiment_may_replace_a_free_parameter():
+    x, k, volume, other = sp.symbols("x k volume other")
+    times = np.array([1.0, 2, 4])
+    runs = [
+        symlmm.Experiment(own, symlmm.Measurement(x / volume, times, np.exp(-times / 2) / size))
+        for own, size in (({}, 2), ({volume: other}, 3))
+    ]
+    guess = {k: 1, volume: 1, other: 1}
+    problem = symlmm.ControlProblem(
+        {x: -k * x}, {x: 1}, 4, parameters=guess, free=[*guess], experiments=runs
+    )
+    best = problem.compile("bdf").optimize()
+    np.testing.assert_allclose([best[key] for key in guess], [0.5, 2, 3], rtol=1e-5)

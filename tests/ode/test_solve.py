@@ -229,3 +229,37 @@ def test_a_reactor_that_the_default_feed_floods():
         controls=[u], bounds={u: (0, 2)}, terminal_cost=-secreted * size,
     ).solve()  # fmt: skip
     assert best.success and best.cost == pytest.approx(-32.69, rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("thickness", [0.5, 0.01])
+def test_a_path_through_a_thin_wall_is_no_success(thickness):
+    x, y, u, w = sp.symbols("x y u w")
+    problem = symlmm.ControlProblem(
+        {x: u, y: w},
+        {x: 0, y: 0},
+        100,
+        controls=[u, w],
+        running_cost=u**2 + w**2,
+        path_constraints=[((x - 50.37) / thickness) ** 2 + ((y + 5) / 35) ** 2 >= 1],
+        terminal_constraints=[sp.Eq(x, 100), sp.Eq(y, 0)],
+    )
+    best = problem.solve(iterations=300)
+    assert not best.success or best.cost > 135  # the way round it
+
+
+@pytest.mark.slow
+def test_the_error_of_a_singular_arc_is_not_understated():
+    """Fishing, from mintOC. The reference is by collocation on 2,400 intervals."""
+    x, y, w = sp.symbols("x y w")
+    problem = symlmm.ControlProblem(
+        {x: x * (1 - y - 0.4 * w), y: y * (x - 1 - 0.2 * w)},
+        {x: 0.5, y: 0.7},
+        12,
+        controls=[w],
+        bounds={w: (0, 1)},
+        running_cost=(x - 1) ** 2 + (y - 1) ** 2,
+    )
+    for tolerance in (1e-4, 1e-5):
+        best = problem.solve(tolerance=tolerance)
+        assert best.success and abs(best.cost / 1.3440812 - 1) <= best.error <= tolerance

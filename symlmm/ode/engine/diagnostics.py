@@ -10,7 +10,9 @@ _SAWTEETH = 6
 
 
 def warn_of_states(session: Session) -> None:
-    if session.run.doubtful:
+    if burial := session.burial():
+        warn(burial)
+    elif session.run.doubtful:
         warn(
             "Error control could not hold rtol for the gradient, or for a very small state, within "
             "max_steps, and has ignored it. Raise max_steps, loosen rtol, or give atol=."

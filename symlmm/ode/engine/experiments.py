@@ -36,6 +36,16 @@ class Conditions:
         return np.where(self.sources >= 0, parameters[self.sources], self._numbers)
 
 
+def _deviations(values: Array, weights: Array, outputs: Array) -> Array:
+    """From the mean of the same formula's values. One that never varies has only its value."""
+    found = values.copy()
+    for output in np.unique(outputs):
+        own = (outputs == output) & (weights > 0)
+        if own.any() and np.ptp(values[own]):
+            found[own] -= np.average(values[own], weights=(weights[own] / weights[own].max()) ** 2)
+    return found
+
+
 class Experiments:
     """The derivatives are by the first `wanted` parameters. One thread at a time may call it."""
 
@@ -52,6 +62,7 @@ class Experiments:
         self._measured = np.setdiff1d(np.arange(len(times)), sigmas)
         self._values, self._roots = values[self._measured], np.sqrt(weights[self._measured])
         self.times = times[self._measured]
+        self._deviations = _deviations(self._values, self._roots, outputs[self._measured])
         self._estimated, self._sigmas = np.flatnonzero(partners[self._measured] >= 0), sigmas
         self.conditions = Conditions(problem)
         sources = self.conditions.sources
@@ -109,7 +120,8 @@ class Experiments:
         return Misfit(
             misses=weights * (self.fitted - self._values),
             slopes=weights[:, None] * slopes[self._measured],
-            size=float(np.linalg.norm(weights * self._values)),
+            spread=float(np.linalg.norm(weights * self._deviations)),
+            level=float(np.linalg.norm(weights * self._values)),
             estimated=self._estimated,
             logs=np.log(sigmas),
             log_slopes=slopes[self._sigmas] / sigmas[:, None],

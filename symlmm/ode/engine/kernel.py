@@ -45,6 +45,8 @@ class RunStruct(Protocol):
     cost: float
     error: float
     doubtful: int
+    buried: int
+    atol: Pointer
     segments: int
     segment_starts: Pointer
     orders: Pointer

@@ -1,6 +1,6 @@
 """The nodes in time, as fractions of the horizon, and the pieces of the controls on them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -21,6 +21,7 @@ _STEPS_AN_INTERVAL = 8  # the fewest that the default spline allows itself
 class Tolerances:
     rtol: float = 0.0  # 0 without error control
     atol: tuple[float, ...] = (0.0,)  # by state, then the running cost's; 0 follows its size
+    longest_step: float = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,6 +88,23 @@ def error_controlled(
         capacity=capacity,
         tolerances=tolerances,
         required_nodes=merged(basis.knots, required),
+    )
+
+
+def controlled_in_place_of(equal: Mesh, scheme: Scheme, states: int) -> Mesh:
+    """With results at the same nodes, and no longer steps, which might pass over a pulse."""
+    return replace(
+        equal,
+        nodes=None,
+        shown=equal.nodes,
+        variable=True,
+        capacity=default_capacity(states),
+        tolerances=Tolerances(
+            rtol=1e-8 if scheme.order > 1 else 1e-6,
+            atol=(0.0,) * (states + 1),
+            longest_step=1 / equal.capacity,
+        ),
+        required_nodes=equal.basis.knots,
     )
 
 

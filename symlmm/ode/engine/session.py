@@ -125,6 +125,16 @@ class Session:
             raise self._failure(Status(status))
         return self.run.cost
 
+    def burial(self) -> str | None:
+        """What to tell of a state that has lost all its digits, and matters."""
+        if self.run.buried < 0:
+            return None
+        state = self.setup.problem.states[self.run.buried]
+        return (
+            f"{state} sinks below its absolute tolerance and then matters again, so the results "
+            f"cannot be trusted. Give a smaller atol for it, or make log({state}) the state."
+        )
+
     def _failure(self, status: Status) -> IntegrationError:
         nodes, horizon = self.nodes(), self.run.horizon
         if nodes[-1] == 1:  # so what failed is a formula in the states
@@ -137,7 +147,7 @@ class Session:
             what = what or "The cost"
             return IntegrationError(
                 f"{what} is NaN or infinite at t = {self.setup.problem.start + time:.10g}, though "
-                "the states are finite."
+                f"the states are finite. {self.burial() or ''}".rstrip()
             )
         return self._explained(partial(failures.of_run, status))
 
@@ -258,6 +268,11 @@ class Session:
 
     def states(self) -> Array:
         return self._copy(self.run.states, self.run.steps + 1, self._states + 1).T[:-1]
+
+    def tolerances(self) -> Array:
+        """After a run with error control: the most that a step was allowed to miss a state by."""
+        absolute = self._copy(self.run.atol, self._states)
+        return absolute + self.setup.mesh.tolerances.rtol * abs(self.states()).max(axis=1)
 
     def running_cost(self) -> Array:
         """Its integral up to each node."""

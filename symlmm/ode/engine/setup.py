@@ -41,6 +41,10 @@ class Setup:
         return self.wants_tangents or self.has_derivatives or bool(self.problem.measurements)
 
     @property
+    def has_history(self) -> bool:
+        return self.history is not None or self.adjoint_history is not None
+
+    @property
     def control_count(self) -> int:
         return len(self.problem.controls) * self.mesh.basis.size
 
@@ -93,6 +97,7 @@ class Setup:
             "nodes": mesh.nodes,
             "rtol": mesh.tolerances.rtol,
             "atol": mesh.tolerances.atol,
+            "longest_step": mesh.tolerances.longest_step,
             "required_count": 0 if required is None else len(required),
             "required_nodes": required,
             "orders": mesh.orders,

@@ -53,7 +53,7 @@ class Sweeps:
         return Sweeps.compiled(replace(self.setup, has_derivatives=True))
 
     def _refuse_histories(self) -> None:
-        if self.setup.history is not None or self.setup.adjoint_history is not None:
+        if self.setup.has_history:
             raise InputError("Sensitivities, Hessians and Newton's method cannot take a history.")
 
     def frozen(self, inputs: Array, with_constraints: bool = False) -> "Sweeps":

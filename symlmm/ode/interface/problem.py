@@ -62,8 +62,11 @@ class ControlProblem(StatedProblem):
     ) -> ControlSolver:
         """Generate and compile the forward and adjoint sweeps, on one of three kinds of grid.
 
+        With no grid given, BDF runs with error control at rtol=1e-8, and reports at 400 equal
+        steps. Another scheme takes those steps, and is checked against such a run.
+
         scheme           "bdf" without a number chooses its order as it goes, with rtol=1e-8
-        steps            this many equal steps, 400 if no grid is given; for any zero-stable scheme
+        steps            this many equal steps; for any zero-stable scheme
         times            these nodes, from 0 to the horizon; for BDF
         rtol, atol       nodes chosen in each run, at most `max_steps`, to keep each step's error
                          within atol + rtol |y|; for BDF. `atol` may be a dict by state, and is
@@ -90,6 +93,7 @@ class ControlProblem(StatedProblem):
             atol=atol,
             max_steps=max_steps,
             controls=controls,
+            has_history=history is not None or adjoint_history is not None,
         )
         mesh = replace(mesh, chooses_order=chooses_order)
         before, after = settings.read_histories(self, checked, mesh, history, adjoint_history)

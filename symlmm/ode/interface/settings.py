@@ -30,6 +30,7 @@ def read_mesh(
     atol: float | Mapping[Variable, float] | None,
     max_steps: int,
     controls: ControlChoice,
+    has_history: bool,
 ) -> Mesh:
     if steps is not None and (times is not None or rtol is not None):
         raise InputError("Give only one of steps and times or rtol: each sets the grid.")
@@ -47,10 +48,7 @@ def read_mesh(
     if rtol is not None:
         if isinstance(controls, str):
             raise InputError("Nodal controls need fixed nodes. With rtol=, use a symlmm.Spline.")
-        capacity = arguments.integer(max_steps, "max_steps", 1, MAX_STEPS)
-        if capacity == meshes.DEFAULT_MAX_STEPS:
-            capacity = meshes.default_capacity(len(problem.states))
-        tolerances = _tolerances(problem, rtol, atol)
+        capacity, tolerances = _capacity(problem, max_steps), _tolerances(problem, rtol, atol)
         required = _required_nodes(problem, times)
         return meshes.error_controlled(scheme, controls or Spline(), tolerances, capacity, required)
     if times is not None:
@@ -61,10 +59,20 @@ def read_mesh(
             f"{count} steps cannot resolve a spline of {controls.intervals} intervals. "
             "Use more steps or fewer intervals."
         )
-    return replace(
-        meshes.equal_steps(scheme, count, controls),
-        is_default=steps is None and controls != "nodal",
-    )
+    equal = meshes.equal_steps(scheme, count, controls)
+    if steps is not None or controls == "nodal" or has_history:  # those are tied to their steps
+        return equal
+    default = replace(equal, is_default=True)
+    if scheme != bdf(scheme.steps):
+        return default
+    controlled = meshes.controlled_in_place_of(default, scheme, len(problem.states))
+    return replace(controlled, capacity=_capacity(problem, max_steps))
+
+
+def _capacity(problem: StatedProblem, max_steps: int) -> int:
+    capacity = arguments.integer(max_steps, "max_steps", 1, MAX_STEPS)
+    is_given = capacity != meshes.DEFAULT_MAX_STEPS
+    return capacity if is_given else meshes.default_capacity(len(problem.states))
 
 
 def _required_nodes(problem: StatedProblem, given: ArrayLike | None) -> Array:

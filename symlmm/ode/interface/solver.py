@@ -2,7 +2,6 @@
 
 import os
 from collections import defaultdict
-from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,11 +18,11 @@ from symlmm.native.calls import Pool
 from symlmm.native.library import load
 from symlmm.native.waiting import announced
 from symlmm.ode.engine import diagnostics
-from symlmm.ode.engine.default_grid import DefaultGrid
 from symlmm.ode.engine.derivation.cuts import unseen_jumps
 from symlmm.ode.engine.derivation.source import generate
 from symlmm.ode.engine.experiments import Experiments
 from symlmm.ode.engine.kernel import NAME
+from symlmm.ode.engine.reference import Reference
 from symlmm.ode.engine.session import Session
 from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.sweeps import Sweeps
@@ -75,7 +74,7 @@ class ControlSolver:
         self.coefficient_count = state.setup.mesh.basis.size
         self._threads = machine.thread_count(state.threads)
         self._sweeps = Sweeps(load(state.code), state.setup, state.step_work)
-        self._setup, self._default = self._sweeps.setup, DefaultGrid(self._sweeps)
+        self._setup, self._reference = self._sweeps.setup, Reference(self._sweeps)
         self._jumps = unseen_jumps(self.problem)
         self._has_hessian = False
         self._experiments: dict[int, Pool[Experiments]] = defaultdict(Pool)
@@ -145,7 +144,7 @@ class ControlSolver:
 
     def _over_experiments(self, vector: Array, wanted: int | None = None) -> tuple[float, Array]:
         pool = self._experiments[count := wanted or len(vector)]
-        runs = pool.take() or Experiments(self._default.safest, count, self._threads)
+        runs = pool.take() or Experiments(self._sweeps, count, self._threads)
         misfit = runs(vector)
         pool.give_back(runs, None)
         return misfit.cost, misfit.gradient
@@ -214,10 +213,10 @@ class ControlSolver:
     ) -> ControlOptimum:
         """Minimize the cost over the controls and the free parameters, starting from `inputs`.
 
-        method     "slsqp", the default with constraints; "lbfgs", the default without; "bb";
-                   or "newton", multiple shooting with exact Hessians. That is the default with a
-                   path equation, or with a state among the inputs, which is then a guess.
-                   For a plain fit the default is "least_squares"
+        method     "newton", multiple shooting with exact Hessians, is the default with constraints
+                   or with a state among the inputs, which is then a guess. "slsqp" takes the
+                   constraints where that does not suit. Without any, the default is "lbfgs", or
+                   "least_squares" for a plain fit; "bb" is the paper's method
         starts     descents: from the inputs, and from points within the bounds that `seed` draws
         tolerance  it has converged when the cost is estimated to be within this share of a minimum
         callback   is given each `Iterate`, and stops the descent by returning True
@@ -243,7 +242,15 @@ class ControlSolver:
         if adjoint == "continuous":
             self.gradient(inputs, adjoint=adjoint)  # for its warning
         best = methods.optimize(
-            self._sweeps, self._default, inputs, adjoint, options, (count, seed), self._threads
+            self._sweeps,
+            self._reference,
+            inputs,
+            adjoint,
+            options,
+            (count, seed),
+            self._threads,
+            may_hand_over=method is None
+            and "slsqp" in methods.allowed(self._setup, inputs, adjoint)[0],
         )
         best.solver = self
         return best
@@ -265,12 +272,7 @@ class ControlSolver:
         vector = read_inputs(self._sweeps, inputs, experiment)
         with self._solved(vector, with_gradient=True) as session:
             shares = session.shown_nodes() if times is None else self._shares(times, session)
-            sweeps = (
-                self._sweeps
-                if session.setup.mesh is self._setup.mesh
-                else self._default.replacement
-            )
-        with sweeps.with_tangents.borrow() as session:
+        with self._sweeps.with_tangents.borrow() as session:
             session.forward(vector, controls_gradient=True)
             session.tangents(np.arange(len(vector)))
             return ControlSensitivities(session, shares)
@@ -316,20 +318,10 @@ class ControlSolver:
     def _solved(self, vector: Array, with_gradient: bool) -> Session:
         """A session that holds a trusted forward sweep, for a `with` block."""
         # With a cost, the grid is the gradient's, so that all calls give the same one.
-        session, controlled = self._sweeps.borrow(), with_gradient or self._setup.has_cost
-        try:
-            session.forward(vector, controlled)
-        except IntegrationError:
-            if not self._default.is_replaceable:
-                raise
-            (session := self._default.replacement.borrow()).forward(vector, controlled)
-        complaint = self._default.complaint(session, with_gradient)
-        if complaint and self._default.is_replaceable:
-            with suppress(IntegrationError):
-                (better := self._default.replacement.borrow()).forward(vector, controlled)
-                session, complaint = better, None
+        session = self._sweeps.borrow()
+        session.forward(vector, with_gradient or self._setup.has_cost)
         diagnostics.warn_of_states(session)
-        if complaint:
+        if complaint := self._reference.complaint(session, with_gradient):
             warn(complaint)
         return session
 

@@ -39,7 +39,7 @@ class Event:
 
 
 class Experiment:
-    """One more run of the model, with these values of fixed parameters, and its measurements.
+    """One more run of the model, with these values of parameters, and its measurements.
 
     A value may also be the symbol of another parameter. If that is free, it is fitted to the
     experiments that name it, such as a subject's own volume.

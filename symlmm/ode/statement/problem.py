@@ -145,8 +145,6 @@ class StatedProblem(Displayed):
             arguments.keyed(
                 dict.fromkeys([*each.parameters, *named]), "an experiment", self.parameters
             )
-            if free := [key for key in each.parameters if key in self.free]:
-                raise InputError(f"{free[0]} is free, so an experiment cannot set it.")
         if experiments and (own or not self.is_fit):
             raise InputError(
                 "experiments cannot be combined with controls, constraints, a running or terminal "

@@ -1,21 +1,22 @@
 """SciPy's trust-region least squares, in legs, and the judge of where they end."""
 
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from symlmm.errors import IntegrationError
 from symlmm.optimize.fitting.problem import Fit, Misfit
-from symlmm.optimize.fitting.uncertainty import unidentified
+from symlmm.optimize.fitting.uncertainty import has_effect, unidentified
 from symlmm.optimize.options import Journal, Options, Stop, journal_for
 from symlmm.optimize.outcome import Outcome
-from symlmm.types import Array
+from symlmm.types import Array, Mask
 
 _MOST_IDLE_LEGS, _LONGEST_LEG = 3, 100
 _STALLED_GAP, _DAMPING = 1e-5, 1e-7
 _FAR = 16  # a logarithm that has moved by this much ends its leg: the sign may have to change
-_POOR, _GROWTH = 0.2, (0.25, 0.4, 0.65)  # shares of the data's size, and of their number
+_POOR, _GROWTH = 0.33, (0.25, 0.4, 0.65)  # shares of the data's spread, and of their number
 _DECADES = (1, 2, 3, 4, 6, 9, 12)
 
 
@@ -23,8 +24,31 @@ class _LegEnds(Exception):
     pass
 
 
+def _shielded(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """Tells its exceptions, among them the user's, from SciPy's own."""
+
+    def call(z: Array) -> Array:
+        try:
+            return function(z)
+        except ValueError as error:
+            raise _LegEnds from error
+
+    return call
+
+
+@contextmanager
+def _ending_quietly() -> Iterator[None]:
+    """Where SciPy gives up, the judge comes next anyway."""
+    try:
+        with suppress(ValueError, np.linalg.LinAlgError):
+            yield
+    except _LegEnds as end:
+        if end.__cause__:
+            raise end.__cause__ from None
+
+
 @dataclass(frozen=True)
-class Trial:
+class Evaluated:
     point: Array
     misfit: Misfit
 
@@ -32,7 +56,7 @@ class Trial:
 def least_squares(fit: Fit, start: Array, options: Options) -> Outcome:
     """Ctrl-C ends it too, with the best point so far."""
     with journal_for(options) as journal:
-        descent = _Descent(fit, np.clip(start, fit.lower, fit.upper), journal)
+        descent = _FitSearch(fit, np.clip(start, fit.lower, fit.upper), journal)
         try:
             stop = descent.run()
         except Stop as early:
@@ -50,14 +74,13 @@ def least_squares(fit: Fit, start: Array, options: Options) -> Outcome:
     )
 
 
-class _Descent:
+class _FitSearch:
     def __init__(self, fit: Fit, start: Array, journal: Journal) -> None:
         self._fit, self._journal, self._options = fit, journal, journal.options
         self._moves, self._is_careful, self.evaluations = fit.lower < fit.upper, False, 1
-        self.best = Trial(start, fit.evaluate(start, False))
+        self.best = Evaluated(start, fit.evaluate(start, False))
         journal.costs.append(self.best.misfit.cost)
-        self._leader: Trial | None = None  # an earlier descent's result, during another
-        self._unseen = 0  # the iterations that have not beaten it
+        self._leader: Evaluated | None = None  # an earlier descent's result, during another
         self._failure: IntegrationError | None = None
         if not np.isfinite(self.best.misfit.cost):
             raise IntegrationError("The misfit overflows at the guess; try another.")
@@ -65,17 +88,17 @@ class _Descent:
     def run(self) -> Stop:
         """Tries again where a guess may have had a wrong sign, scale or number of cycles."""
         start, stop = self.best, self._descend(by_logs=True)
-        if not stop.success or unidentified(self.best.misfit, self.best.point, self._moves).any():
+        if not stop.success or self._unidentified(self.best).any():
             other = self._way_out(start, 0.0)
             stop = self._again(other or start, stop, by_logs=bool(other))
         misfit = self.best.misfit
-        is_poor = np.linalg.norm(misfit.misses) > _POOR * misfit.size
+        is_poor = np.linalg.norm(misfit.misses) > _POOR * misfit.spread
         if is_poor and self._moves.all() and (grown := self._grown(start)):
             stop = self._again(grown, stop, by_logs=True)
         return stop
 
-    def _again(self, start: Trial, stop: Stop, by_logs: bool) -> Stop:
-        """The history takes only what is better than the first result."""
+    def _again(self, start: Evaluated, stop: Stop, by_logs: bool) -> Stop:
+        """The history stays at the first result until that is beaten."""
         first, self._leader, self.best = self.best, self.best, start
         try:
             other = self._descend(by_logs)
@@ -87,7 +110,7 @@ class _Descent:
             self._record(self.best)
         return other if is_better else stop
 
-    def _grown(self, start: Trial) -> Trial | None:
+    def _grown(self, start: Evaluated) -> Evaluated | None:
         """The early data alone have fewer false minima, so fit ever more of them."""
         point, quiet = (
             start.point,
@@ -95,16 +118,17 @@ class _Descent:
         )
         for share in _GROWTH:
             with journal_for(quiet) as journal, suppress(IntegrationError):
-                early = _Descent(self._fit.until(share), point, journal)
+                early = _FitSearch(self._fit.until(share), point, journal)
                 with suppress(Stop):
                     early._leg(by_logs=True)
                 point, self.evaluations = early.best.point, self.evaluations + early.evaluations
         return self._attempt(point)
 
-    def _is_level(self) -> bool:
-        misfit, point = self.best.misfit, self.best.point
-        effects = np.linalg.norm(misfit.jacobian, axis=0) * (abs(point) + (point == 0))
-        return bool(self._moves.any() and effects.max() < 1e-9 * np.linalg.norm(misfit.misses))
+    def _effective(self, trial: Evaluated) -> Mask:
+        return has_effect(self._fit, trial.point, trial.misfit)
+
+    def _unidentified(self, trial: Evaluated) -> Mask:
+        return unidentified(trial.misfit, self._effective(trial), self._moves)
 
     def _descend(self, by_logs: bool) -> Stop:
         idle = 0
@@ -121,7 +145,8 @@ class _Descent:
                 gap, step = self._gap()
             allowed, noise = self._allowed()
             is_idle = before - self.best.misfit.cost <= max(allowed, noise)
-            is_settled = (abs(step) <= 10 * self._options.tolerance * abs(self.best.point)).all()
+            slight = 10 * self._options.tolerance * self._sizes(self.best)
+            is_settled = (abs(step) <= slight + 2 * np.spacing(abs(self.best.point))).all()
             if gap <= allowed or is_settled or (is_idle and gap <= noise):
                 if not (lower := self._way_out(self.best, max(allowed, noise))):
                     return self._success(gap)
@@ -142,11 +167,11 @@ class _Descent:
     def _allowed(self) -> tuple[float, float]:
         """The gain that the tolerance allows, and one that the model's own error can hide."""
         misfit = self.best.misfit
-        squares, error = float(misfit.misses @ misfit.misses) / 2, self._fit.accuracy * misfit.size
+        squares, error = float(misfit.misses @ misfit.misses) / 2, self._fit.error(misfit)
         noise = min(error * np.sqrt(2 * squares), _STALLED_GAP * 100 * squares) + error**2
         return self._options.tolerance * squares, max(noise, _STALLED_GAP * squares)
 
-    def _attempt(self, point: Array, is_careful: bool = False) -> Trial | None:
+    def _attempt(self, point: Array, is_careful: bool = False) -> Evaluated | None:
         self.evaluations += 1
         point = np.clip(point, self._fit.lower, self._fit.upper)
         try:
@@ -155,50 +180,46 @@ class _Descent:
             self._failure = error
             return None
         return (
-            Trial(point, misfit)
+            Evaluated(point, misfit)
             if misfit.cost < 1e200 and abs(misfit.jacobian).max() < 1e140
             else None
         )
 
-    def _record(self, trial: Trial) -> None:
-        if self._leader and trial.misfit.cost >= self._leader.misfit.cost:
-            self.best, self._unseen = trial, self._unseen + 1
-            return self._require_iterations()
-        self._require_iterations()
+    def _record(self, trial: Evaluated) -> None:
+        if limit := self._journal.limit():
+            raise limit
         self.best = trial
+        shown = min(trial, self._leader or trial, key=lambda each: each.misfit.cost)
         if stop := self._journal.record(
-            trial.misfit.cost, lambda: (self._fit.describe(trial.point), 0.0)
+            shown.misfit.cost, lambda: (self._fit.describe(shown.point), 0.0)
         ):
             raise stop
 
-    def _require_iterations(self) -> None:
-        if limit := self._journal.limit(self._unseen):
-            raise limit
-
-    def _sizes(self) -> Array:
-        """A change of each parameter that matters: itself, or one that undoes the misses."""
-        misfit, sizes = self.best.misfit, abs(self.best.point)
-        with np.errstate(all="ignore"):
-            reach = np.linalg.norm(misfit.misses) / np.linalg.norm(misfit.jacobian, axis=0)
-        return np.where(
-            np.isfinite(reach) & (reach > 0), np.maximum(sizes, reach), sizes + (sizes == 0)
-        )
+    @staticmethod
+    def _sizes(trial: Evaluated) -> Array:
+        """Any size serves a parameter that has no effect."""
+        return np.where(np.isfinite(trial.misfit.sizes), trial.misfit.sizes, 1)
 
     def _leg(self, by_logs: bool) -> None:
-        """By the logarithm of each parameter that is not 0, or by the parameters themselves."""
+        """By the logarithm of each parameter that is not 0, or by the parameters themselves.
+
+        A unit step changes none by more than its size.
+        """
         from scipy.optimize import least_squares
 
         first, moves, last = self.best, self._moves, [self.best]
         origin, centres, began = first.point[moves], first.misfit.logs, self.evaluations
         is_log = (origin != 0) & by_logs
-        units = np.where(is_log, origin, self._sizes()[moves])
+        sizes = self._sizes(first)[moves]
+        units = np.where(is_log, np.minimum(first.misfit.sizes[moves], abs(origin)), sizes)
+        rates = np.divide(units, abs(origin), out=np.ones(len(units)), where=is_log)
         if not moves.any():
             return
 
         def outward(z: Array) -> Array:
             point = first.point.copy()
             point[moves] = np.where(
-                is_log, origin * np.exp(np.minimum(z - 1, 200)), origin + units * (z - 1)
+                is_log, origin * np.exp(np.minimum(rates * (z - 1), 200)), origin + units * (z - 1)
             )
             return point
 
@@ -218,9 +239,11 @@ class _Descent:
                 and self.evaluations - began > 2
                 and abs(trial.misfit.logs - centres).max() > 0
             )
-            if is_stale or abs(z[is_log]).max(initial=0) > _FAR:
+            if is_stale or abs(rates * z)[is_log].max(initial=0) > _FAR:
                 raise _LegEnds
-            slopes = trial.misfit.jacobian[:, moves] * np.where(is_log, trial.point[moves], units)
+            slopes = trial.misfit.jacobian[:, moves] * np.where(
+                is_log, rates * trial.point[moves], units
+            )
             # At a lower rank, SciPy fills each step up with a move that changes nothing.
             norms = np.linalg.norm(slopes, axis=0)
             damping = _DAMPING * np.where(norms > 0, norms, norms.max())
@@ -228,17 +251,15 @@ class _Descent:
 
         with np.errstate(all="ignore"):
             limits = np.array([self._fit.lower, self._fit.upper])[:, moves]
-            logs = np.log(np.maximum(limits / origin, 0))
+            logs = np.log(np.maximum(limits / origin, 0)) / rates
             limits = 1 + np.where(is_log, np.sort(logs, axis=0), (limits - origin) / units)
             unit = np.linalg.norm(first.misfit.residuals(centres)) or 1
             tolerance = max(self._options.tolerance, 1e-15)
-            with suppress(
-                _LegEnds, ValueError, np.linalg.LinAlgError
-            ):  # the judge comes next anyway
+            with _ending_quietly():
                 least_squares(
-                    residuals,
+                    _shielded(residuals),
                     np.ones(len(origin)),
-                    jacobian,
+                    _shielded(jacobian),
                     limits,
                     ftol=tolerance,
                     xtol=tolerance,
@@ -247,33 +268,30 @@ class _Descent:
                 )
 
     def _gap(self) -> tuple[float, Array]:
-        """What Gauss and Newton's step gains within the bounds and the parameters' sizes."""
+        """What Gauss and Newton's step gains within the bounds, and as far as slopes can tell."""
         from scipy.optimize import lsq_linear
 
-        misfit, point, moves, sizes = self.best.misfit, self.best.point, self._moves, self._sizes()
+        misfit, point, moves = self.best.misfit, self.best.point, self._moves
         residuals, step = misfit.residuals(misfit.logs), np.zeros(len(point))
         if not (unit := np.linalg.norm(residuals)) or not moves.any():
             return 0.0, step
-        reach = np.where(
-            point == 0,
-            sizes,
-            np.minimum(sizes, 10 * abs(point) + sizes * (abs(point) < 1e-3 * sizes)),
-        )
-        matrix = (misfit.jacobian * reach / unit)[:, moves]
-        limits = np.clip((np.array([self._fit.lower, self._fit.upper]) - point) / reach, -1, 1)[
-            :, moves
-        ]
-        found = np.linalg.lstsq(matrix, -residuals / unit, rcond=1e-10)[0]
+        sizes = self._sizes(self.best)
+        # The slope of a rate or a scale tells nothing of ten times its value.
+        reach = np.where(abs(point) < 1e-3 * sizes, sizes, 10 * abs(point) + np.spacing(sizes))
+        matrix = (misfit.jacobian * sizes / unit)[:, moves]
+        rooms = np.clip(np.array([self._fit.lower, self._fit.upper]) - point, -reach, reach)
+        limits = (rooms / sizes)[:, moves]
+        found = np.linalg.lstsq(matrix, -residuals / unit, rcond=_DAMPING)[0]
         if not ((limits[0] <= found) & (found <= limits[1])).all():
             found = lsq_linear(matrix, -residuals / unit, limits, method="bvls", tol=1e-14).x
-        step[moves], change = found * reach[moves], matrix @ found
+        step[moves], change = found * sizes[moves], matrix @ found
         return float(max(-change @ (residuals / unit + change / 2), 0) * unit**2), step
 
-    def _way_out(self, trial: Trial, margin: float) -> Trial | None:
+    def _way_out(self, trial: Evaluated, margin: float) -> Evaluated | None:
         """On a plateau or a saddle, a parameter may matter only some powers of ten away."""
         point, misfit = trial.point, trial.misfit
         effects = np.linalg.norm(misfit.jacobian, axis=0) * abs(point)
-        is_flat = unidentified(misfit, point) | (effects < 1e-2 * np.linalg.norm(misfit.misses))
+        is_flat = self._unidentified(trial) | (effects < 1e-2 * np.linalg.norm(misfit.misses))
         is_flat &= self._moves
         factors = 10.0 ** np.array([side * power for power in _DECADES for side in (1, -1)])
         # All at once, too: that changes the time scale of a model whose parameters are rates.
@@ -290,9 +308,9 @@ class _Descent:
         return None
 
     def _success(self, gap: float) -> Stop:
-        misfit, point = self.best.misfit, self.best.point
-        flat = unidentified(misfit, point) & self._moves
-        if self._is_level():
+        point, flat = self.best.point, self._unidentified(self.best)
+        is_met = np.linalg.norm(self.best.misfit.misses) <= self._fit.error(self.best.misfit)
+        if self._moves.any() and not (is_met or self._effective(self.best).any()):
             return Stop.level()
         names = ", ".join(
             str(key)

@@ -16,7 +16,8 @@ class Misfit:
 
     misses: Array  # (model − value)/σ
     slopes: Array  # [miss, parameter]
-    size: float  # the norm of value/σ
+    spread: float  # the norm of (value − the values' mean)/σ
+    level: float  # that of value/σ, which tells only the round-off
     estimated: Indices  # the misses whose σ is a formula
     logs: Array  # of those
     log_slopes: Array
@@ -48,6 +49,17 @@ class Misfit:
         rows[self.estimated] -= self.misses[self.estimated, None] * self.log_slopes
         return rows
 
+    @cached_property
+    def sizes(self) -> Array:
+        """The change of each parameter that moves the model as much as the data vary or are missed.
+
+        It is infinite for one that has no effect.
+        """
+        with np.errstate(all="ignore"):
+            moved = max(self.spread, float(np.linalg.norm(self.misses)))
+            sizes = moved / np.linalg.norm(self.jacobian, axis=0)
+        return np.where(sizes > 0, sizes, np.inf)
+
     @property
     def gradient(self) -> Array:
         return self.residuals(self.logs) @ self.jacobian
@@ -62,9 +74,13 @@ class Fit:
     count: int  # of those whose weight is not 0
     lower: Array
     upper: Array
-    accuracy: float  # of the model's values, as a share of their size
+    accuracy: float  # of the model's values, as a share of their spread
     knows_sigma: bool  # or else the residuals tell the noise
     describe: Callable[[Array], BySymbol[Numbers]]
+
+    def error(self, misfit: Misfit) -> float:
+        """The norm of what the steps and round-off may add to the misses."""
+        return self.accuracy * misfit.spread + 1e-13 * misfit.level
 
     def until(self, share: float) -> "Fit":
         """With only the earliest misses, this share of them."""

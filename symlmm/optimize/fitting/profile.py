@@ -58,8 +58,10 @@ def profile(fit: Fit, best: Array, k: int, known: Uncertainty, level: float) -> 
     quantile = chdtri(1, 1 - level) if fit.knows_sigma else fdtri(1, max(known.freedom, 1), level)
     least, rise = fit.evaluate(best, True).cost, known.variance * quantile / 2
     first = _STRIDE * np.sqrt(known.covariance[k, k] * quantile)
-    first = min(first if np.isfinite(first) else np.inf, abs(best[k]) / 4 or np.inf)
-    is_vague = known.covariance[k, k] > best[k] ** 2
+    is_vague = False
+    if not _is_quadratic(fit, best, k, first, known, least, rise):
+        first = min(first if np.isfinite(first) else np.inf, abs(best[k]) / 4 or np.inf)
+        is_vague = known.covariance[k, k] > best[k] ** 2
     points, ends = [(best[k], least)], []
     for side, limit in ((-1, fit.lower[k]), (1, fit.upper[k])):
         step = side * (first if first < np.inf else 1e-3)
@@ -84,6 +86,21 @@ def profile(fit: Fit, best: Array, k: int, known: Uncertainty, level: float) -> 
         threshold=least + rise,
         interval=(ends[0], ends[1]),
     )
+
+
+def _is_quadratic(
+    fit: Fit, best: Array, k: int, step: float, known: Uncertainty, least: float, rise: float
+) -> bool:
+    """Whether a first step to either side costs what the covariance says."""
+    if not 0 < step < np.inf:
+        return False
+    along = np.nan_to_num(known.covariance[k] / known.covariance[k, k], posinf=0) * step
+    try:
+        points = (np.clip(best + side * along, fit.lower, fit.upper) for side in (-1, 1))
+        rises = [(fit.evaluate(point, True).cost - least) / rise for point in points]
+    except IntegrationError:
+        return False
+    return all(0.5 < share / _STRIDE**2 < 2 for share in rises)
 
 
 def _walk(

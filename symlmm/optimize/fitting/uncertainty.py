@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from symlmm.errors import IntegrationError
 from symlmm.optimize.fitting.problem import Fit, Misfit
 from symlmm.types import Array, Mask
 
-_SINGULAR = (
-    1e-7  # a singular value, or a parameter's effect, that is no more than the model's error
-)
+_SINGULAR = 1e-7  # a singular value that is no more than the model's error
 _INVOLVED = 1e-4  # a parameter's share in such a direction
 _ON_BOUND = 1e-3  # standard errors from it
 
@@ -38,32 +37,52 @@ def _decomposed(matrix: Array) -> tuple[Array, Array, Array]:
     return norms, values, vectors
 
 
-def _without_noise(misfit: Misfit, point: Array) -> Array:
-    """A column of round-off would look independent of all others."""
-    matrix = _information(misfit)
-    effects = np.linalg.norm(matrix, axis=0) * abs(point)
-    return matrix * ((effects > 1e-13 * misfit.size) | (point == 0))
+def has_effect(fit: Fit, point: Array, misfit: Misfit) -> Mask:
+    """Whose derivatives are more than noise, which would look independent of all others.
+
+    One that would have to change by many times its value may just lie near 0, so it is tried.
+    """
+    sizes = misfit.sizes
+    found = np.isfinite(sizes) & (fit.lower < fit.upper)
+    for k in np.flatnonzero(found & (abs(point) < 1e-9 * sizes)):
+        moved, rooms = point.copy(), np.array([fit.lower[k], fit.upper[k]]) - point[k]
+        moved[k] += np.clip(1e-4 * sizes[k] * (1 if rooms[1] >= -rooms[0] else -1), *rooms)
+        expected = misfit.jacobian[:, k] * (moved[k] - point[k])
+        try:
+            change = fit.evaluate(moved, True).residuals(misfit.logs) - misfit.residuals(
+                misfit.logs
+            )
+        except IntegrationError:
+            change = 0 * expected
+        with np.errstate(all="ignore"):
+            found[k] = np.linalg.norm(change - expected) < np.linalg.norm(expected) / 2
+    return found
 
 
-def unidentified(misfit: Misfit, point: Array, among: Mask | None = None) -> Mask:
-    among = np.ones(len(point), bool) if among is None else among
-    found = np.zeros(len(point), bool)
+def unidentified(misfit: Misfit, effective: Mask, among: Mask) -> Mask:
+    found = np.zeros(len(among), bool)
     if among.any():
-        _, values, vectors = _decomposed(_without_noise(misfit, point)[:, among])
+        _, values, vectors = _decomposed((_information(misfit) * effective)[:, among])
         found[among] = np.linalg.norm(vectors[values < _SINGULAR], axis=0) > _INVOLVED
     return found
 
 
+def _is_on_bound(fit: Fit, point: Array, misfit: Misfit) -> Mask:
+    """Or so near one that the data cannot tell, and drawn across it."""
+    noise = 1 if fit.knows_sigma else np.linalg.norm(misfit.misses) / np.sqrt(fit.count or 1)
+    effects, gradient = np.linalg.norm(_information(misfit), axis=0), misfit.gradient
+    ahead = np.where(gradient > 0, point - fit.lower, fit.upper - point)
+    with np.errstate(invalid="ignore"):
+        is_drawn = (ahead * effects < _ON_BOUND * noise) & (ahead * effects**2 < abs(gradient))
+    return is_drawn | (
+        np.minimum(point - fit.lower, fit.upper - point) <= 4 * np.spacing(abs(point))
+    )
+
+
 def uncertainty(fit: Fit, point: Array) -> Uncertainty:
     misfit = fit.evaluate(point, True)
-    matrix, misses = _without_noise(misfit, point), misfit.misses
-    noise = 1 if fit.knows_sigma else np.linalg.norm(misses) / np.sqrt(fit.count or 1)
-    room = np.minimum(point - fit.lower, fit.upper - point)
-    # Beside a bound at 0, only the parameter's effect can tell what is near.
-    is_slight = np.linalg.norm(matrix, axis=0) * abs(point) < _ON_BOUND * noise
-    is_near = (room <= 1e-6 * abs(point)) | (
-        (room == abs(point)) & is_slight & (misfit.gradient * point > 0)
-    )
+    effective, is_near = has_effect(fit, point, misfit), _is_on_bound(fit, point, misfit)
+    matrix, misses = _information(misfit) * effective, misfit.misses
     inside, covariance, rank = ~is_near, np.full((len(point), len(point)), np.nan), 0
     if inside.any():
         norms, values, vectors = _decomposed(matrix[:, inside])
@@ -73,8 +92,8 @@ def uncertainty(fit: Fit, point: Array) -> Uncertainty:
     freedom = fit.count - rank
     variance = 1.0 if fit.knows_sigma else misses @ misses / freedom if freedom > 0 else np.inf
     # Data without noise are still met only as well as the model is solved.
-    variance = max(variance, (fit.accuracy * misfit.size) ** 2 / (fit.count or 1))
-    is_free = unidentified(misfit, point, inside) | (inside & (variance == np.inf))
+    variance = max(variance, fit.error(misfit) ** 2 / (fit.count or 1))
+    is_free = unidentified(misfit, effective, inside) | (inside & (variance == np.inf))
     covariance *= variance if variance < np.inf else 1
     covariance[np.ix_(is_free, inside)] = covariance[np.ix_(inside, is_free)] = np.inf
     return Uncertainty(

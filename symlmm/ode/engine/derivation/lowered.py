@@ -7,6 +7,7 @@ import sympy as sp
 from symlmm.adjoint.lagrangian import lagrangian
 from symlmm.codegen import expressions
 from symlmm.codegen.expressions import Names, gradient, lower, symbols
+from symlmm.codegen.functions import Grouped
 from symlmm.formulas import used
 from symlmm.ode.engine.derivation.switches import TIME, Switches
 from symlmm.ode.statement.problem import StatedProblem
@@ -30,6 +31,7 @@ class LoweredProblem:
         self.varying = self.p if problem.horizon.is_number else [*self.p, self.horizon]
         self.free = self.p[: len(problem.free)]
         self.free += [self.horizon] * bool(used(problem.horizon) & set(problem.free))
+        self._is_dated = problem.start != 0
         self.switches = Switches([*self.p, self.horizon], bool(problem.tables))
         rates = problem.unshaped if has_loops else problem.dynamics.values()
         self.rates = [self.rate(rate, self.names) for rate in (*rates, problem.running_cost)]
@@ -40,7 +42,18 @@ class LoweredProblem:
         self.hamiltonian = weighted_sum(symbols("q[{}]", len(self.rates)), self.rates)
 
     def rate(self, formula: sp.Expr, names: Names) -> sp.Expr:
-        return self.horizon * self.switches.replaced(lower(formula, names))
+        return self.horizon * self.switches.replaced(self._dates_first(lower(formula, names)))
+
+    def _dates_first(self, formula: sp.Expr) -> sp.Expr:
+        """In t − p, the start and p cancel before the elapsed time can lose its digits."""
+        if not self._is_dated:
+            return formula
+
+        def regrouped(total: sp.Expr) -> sp.Expr:
+            fixed, rest = total.as_independent(TIME, *self.y, *self.u, as_Add=True)
+            return Grouped(fixed) + rest if fixed.is_Add and rest.has(TIME) else total
+
+        return formula.replace(lambda node: node.is_Add, regrouped)
 
     def change(
         self, value: sp.Expr, with_time: bool = False, more: Sequence[sp.Symbol] = ()

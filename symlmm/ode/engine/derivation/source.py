@@ -47,7 +47,7 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
     nodes, matrix = radau(stages)
     rates = [*model.rates, *model.looped]
     formulas, is_controlled, tangents = [*rates, *sampled], mesh.tolerances.rtol > 0, None
-    for rate in rates if (is_controlled or mesh.is_default) and not setup.is_for_shooting else ():
+    for rate in rates if is_controlled and not setup.is_for_shooting else ():
         model.switches.mark_pulses(rate)
     switches, marks = switch_formulas(model), mark_formulas(problem, model, sampled)
     entries = {pair: k for k, pair in enumerate(jacobian)}

@@ -16,6 +16,8 @@ from symlmm.types import Array, Indices
 FIRST_INTERVALS = 40
 _MOST_INTERVALS, _MOST_ROUNDS = 6000, 40
 _STARTING_STEPS = 4  # BDF5 takes these by Radau's rule. Only many more of its own do better
+# The error is what a split gains. Halves would gain nothing where a control jumps in mid-interval.
+_PARTS = 3
 _FEW_INTERVALS = 400  # below this, a piece is split before it takes more steps than those
 
 
@@ -66,7 +68,7 @@ class Refinement:
 
     def __call__(self, plan: Plan, guess: Guess) -> Verdict:
         plan, solution = self._first(plan, guess)
-        coarse: tuple[Plan, Solution] | None = None  # if `plan` is its half
+        coarse: tuple[Plan, Solution] | None = None  # if `plan` is that, split evenly
         for _ in range(_MOST_ROUNDS):
             if solution.fault:
                 return Verdict(solution=solution, fault=solution.fault, error=np.inf)
@@ -76,13 +78,8 @@ class Refinement:
             )
             allowed = max(self._tolerance * size, 10 * noise, 1e-13 * solution.scaled.cost_size)
             found = replay.by_pieces(solution, self._rtol, with_equations=self._moves_knots)
-            change = (
-                _doubt(solution) * abs(solution.cost - coarse[1].cost)
-                if coarse
-                else np.inf
-                if self._moves_knots
-                else 0
-            )
+            unknown = np.inf if self._moves_knots else 0
+            change = abs(solution.cost - coarse[1].cost) if coarse else unknown
             error = float(change + found.cost_errors.sum() + noise)
             last = Verdict(solution=solution, fault=None, error=error / size, violation=found.worst)
             if better := self._against_errors(plan, solution, found, allowed):
@@ -95,7 +92,7 @@ class Refinement:
                     None,
                 )
             else:
-                plan, coarse = plan.split(np.full(len(plan.steps), 2)), (plan, solution)
+                plan, coarse = plan.split(np.full(len(plan.steps), _PARTS)), (plan, solution)
             if (
                 len(plan.steps) > _MOST_INTERVALS
                 or plan.steps.sum() > 200 * _MOST_INTERVALS
@@ -106,11 +103,16 @@ class Refinement:
                 plan, solution = self._solved(plan, solution.as_guess(), solution)
             except IntegrationError as failure:
                 return replace(last, fault=f"Not converged: a finer mesh fails. {failure}")
+        cause = (
+            f"A path constraint is still violated by {found.worst:.2g} between the nodes; give a "
+            "guess that keeps it."
+            if found.violations.max() > self._tolerance
+            else "The control may chatter or be unbounded; loosen the tolerance, bound the "
+            "controls, or add a small cost on them."
+        )
+        count = last.solution.program.count
         return replace(
-            last,
-            fault=f"Not converged: {last.solution.program.count:,} intervals do not reach the "
-            "tolerance. The control may chatter or be unbounded; loosen the tolerance, bound the "
-            "controls, or add a small cost on them.",
+            last, fault=f"Not converged: {count:,} intervals do not reach the tolerance. {cause}"
         )
 
     def _offset_fault(self, solution: Solution, error: float) -> str | None:
@@ -209,23 +211,15 @@ class Refinement:
         return plan.split(parts) if self._moves_knots else plan
 
 
-def _doubt(solution: Solution) -> float:
-    """A jump between bounds falls anywhere within its interval, so the cost settles erratically."""
-    program = solution.program
-    controls = solution.inputs[: program.setup.control_count].reshape(-1, program.mesh.basis.size)
-    sizes = solution.scaled.sizes[program.states : program.states + len(controls), None]
-    return 3.0 if (abs(np.diff(controls)) > 0.2 * sizes).any() else 1.0
-
-
 def _where_controls_differ(coarse: Solution, fine: Solution, excess: float) -> Indices:
-    """Into how many parts to split each coarse interval, if halving gained `excess` tolerances."""
+    """Into how many parts to split each coarse interval, if a split gained `excess` tolerances."""
     program = fine.program
     basis, controls = program.mesh.basis, len(program.problem.controls)
     before = coarse.as_guess().inputs_on(program.problem, basis)
     changes = (fine.inputs - before)[: controls * basis.size].reshape(controls, basis.size)
     sizes = fine.scaled.sizes[program.states : program.states + controls, None]
     squares = ((changes / sizes) ** 2).sum(axis=0)
-    shares = (squares[:-2:2] + 2 * squares[1::2] + squares[2::2]) * np.diff(basis.knots[::2])
+    shares = ((squares[:-1] + squares[1:]) * np.diff(basis.knots)).reshape(-1, _PARTS).sum(axis=1)
     if not shares.any():
         return np.full(len(shares), 2)
     # The smallest shares, up to a quarter of the tolerance, are left alone.

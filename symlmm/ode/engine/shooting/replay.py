@@ -8,11 +8,11 @@ import numpy as np
 from symlmm.errors import IntegrationError
 from symlmm.ode.engine.kernel import Task
 from symlmm.ode.engine.mesh import Mesh, Tolerances
-from symlmm.ode.engine.shooting.pieces import Samples
+from symlmm.ode.engine.shooting.pieces import Pieces, Samples
 from symlmm.ode.engine.shooting.search import Solution
-from symlmm.types import Array
+from symlmm.types import Array, Indices, Mask
 
-_CHECKS = np.arange(1, 8) / 8  # where in each piece the constraints are checked
+_CHECKS = np.linspace(1e-6, 1 - 1e-6, 9)  # where in each piece the constraints are checked
 _STEPS_A_PIECE, _STEPS_IN_ALL = 20_000, 200_000
 _UNSTABLE = 100  # a gap that grows by more than this rules out a replay in one go
 
@@ -31,21 +31,44 @@ def by_pieces(solution: Solution, rtol: float, with_equations: bool) -> Replay:
     program, scaled = solution.program, solution.scaled
     problem, knots, count = program.problem, program.mesh.basis.knots, program.count
     along = np.arange(len(problem.terminal_constraints), len(problem.constraints))
-    between = (knots[:-1, None] + np.diff(knots)[:, None] * _CHECKS).ravel()
-    numbers, times = np.tile(along, len(between)), np.repeat(between, len(along))
-    outputs = np.concatenate([program.samples.outputs, numbers + 1 + len(problem.measured)])
-    order = np.argsort(times := np.concatenate([program.samples.times, times]), kind="stable")
-    samples = Samples(outputs=outputs[order], times=times[order])
-    exact = solution.copy_on(_controlled(solution, rtol, _STEPS_A_PIECE), samples)
-    exact.attempt(Task.VALUES)
+    times = knots[:-1, None, None] + np.diff(knots)[:, None, None] * _CHECKS + 0 * along[:, None]
+    controlled, first = _controlled(solution, rtol, _STEPS_A_PIECE), len(program.samples.times)
+
+    def sampled(mesh: Mesh, times: Array, task: Task) -> tuple[Pieces, Indices]:
+        """With the program's samples, and then [piece, constraint, time]; and their places."""
+        numbers = np.broadcast_to(along[:, None] + 1 + len(problem.measured), times.shape)
+        outputs, every = (
+            np.append(program.samples.outputs, numbers),
+            np.append(program.samples.times, times),
+        )
+        order = np.argsort(every, kind="stable")
+        pieces = solution.copy_on(mesh, Samples(outputs=outputs[order], times=every[order]))
+        for step in list(Task)[: task + 1]:
+            pieces.attempt(step)
+        return pieces, np.argsort(order)
+
+    exact, places = sampled(controlled, times, Task.VALUES)
     program.reach(solution.ending.point, Task.VALUES)
     program.weigh(1.0, solution.ending.multipliers)
-    ours, back = program.pieces, np.argsort(order)
-    same, checked = np.split(exact.samples[back], [len(ours.samples)])
+    ours, (same, checked) = program.pieces, np.split(exact.samples[places], [first])
     moved = np.bincount(ours.owners, (same - ours.samples) * ours.sample_weights, count + 1)
-    errors = exact.ends - ours.ends
-    is_equation = np.array([relation.is_Equality for relation in problem.constraints], bool)
-    misses = np.maximum(np.where(is_equation[numbers], abs(checked) * with_equations, checked), 0)
+    errors, checked = exact.ends - ours.ends, checked.reshape(times.shape)
+    is_equation = np.array([problem.constraints[k].is_Equality for k in along], bool)
+    checked = np.where(is_equation[:, None], abs(checked) * with_equations, checked)
+    misses, crests, is_hidden = _highest(checked, times)
+    if (is_hidden & ~is_equation).any():
+        again, places = sampled(controlled, crests, Task.VALUES)
+        misses = np.maximum(
+            misses, again.samples[places][first:].reshape(misses.shape) * ~is_equation
+        )
+    shares = misses = np.maximum(misses, 0)
+    if misses.any():
+        sloped, places = sampled(program.mesh, crests, Task.JACOBIANS)
+        owners = np.full(len(places), -1)
+        owners[places[first:]] = np.tile(along, count)
+        shares = misses / scaled.constraint_sizes(sloped, owners)[places][first:].reshape(
+            misses.shape
+        )
     failed = np.where(exact.statuses[:-1] > 0, np.inf, 0)
 
     def or_failed(values: Array) -> Array:
@@ -54,11 +77,22 @@ def by_pieces(solution: Solution, rtol: float, with_equations: bool) -> Replay:
     return Replay(
         cost_errors=or_failed((errors * ours.end_weights).sum(axis=1) + moved),
         state_errors=or_failed(abs(errors[:, :-1] / scaled.sizes[: program.states]).max(axis=1)),
-        violations=or_failed(
-            (misses / scaled.constraints[numbers]).reshape(count, -1).max(axis=1, initial=0)
-        ),
+        violations=or_failed(shares.max(axis=1, initial=0)),
         worst=float(misses.max(initial=0)),
     )
+
+
+def _highest(values: Array, times: Array) -> tuple[Array, Array, Mask]:
+    """Along the last axis: the largest value, where a parabola through it has its crest, and
+    whether that crest is above 0 and far higher, as that of a thin wall is."""
+    middle = np.clip(np.nan_to_num(values).argmax(axis=-1), 1, len(_CHECKS) - 2)[..., None]
+    before, at, after = (np.take_along_axis(values, middle + k, -1) for k in (-1, 0, 1))
+    slope, bend = (after - before) / 2, np.minimum(before - 2 * at + after, -1e-300)
+    with np.errstate(all="ignore"):
+        shift = np.nan_to_num(np.clip(-slope / bend, -1, 1))
+        crest, highest = (at + shift * (slope + bend * shift / 2))[..., 0], values.max(axis=-1)
+    when = np.take_along_axis(times, middle, -1) + shift * (times[..., 1:2] - times[..., :1])
+    return highest, when, crest > np.maximum(2 * highest, 0)
 
 
 def drift(solution: Solution, rtol: float) -> float:

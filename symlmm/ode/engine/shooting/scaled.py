@@ -3,33 +3,35 @@
 import numpy as np
 
 from symlmm.ode.engine.kernel import Task
-from symlmm.ode.engine.shooting.program import Program
+from symlmm.ode.engine.shooting.pieces import Pieces
+from symlmm.ode.engine.shooting.sizes import kinds_of, measured
+from symlmm.ode.engine.shooting.transcription import Transcription
 from symlmm.optimize.uno import Ending
-from symlmm.types import Array
+from symlmm.types import Array, Indices
 
 _COST_WEIGHT = 100  # beside the barrier, which has a term for each bound at each knot
-_NEGLIGIBLE = 1e-6  # of the last scale: a quantity that is only the solver's noise
+_STEEPER = 10  # than at a sample: the most that a constraint's size may be taken from elsewhere
 
 
 class Scaled:
     """Measured at a point. `before` holds the scales of an earlier one, if there was any."""
 
-    def __init__(self, program: Program, point: Array, before: "Scaled | None" = None) -> None:
+    def __init__(
+        self, program: Transcription, point: Array, before: "Scaled | None" = None
+    ) -> None:
         self.program, problem = program, program.problem
         program.reach(point, Task.JACOBIANS)
-        # A quantity is a state, a control or a free parameter.
-        counts = [program.mesh.basis.size] * len(problem.controls) + [1] * len(problem.free)
-        own = np.repeat(program.states + np.arange(len(counts)), counts)
-        self._kinds = np.concatenate([own, np.tile(np.arange(program.states), program.count)])
-        self.sizes = self._sizes(point, before)
-        self.variables = self.sizes[self._kinds]
-        by_direction = self.variables[program.columns[-1]]
-        slopes = abs(program.pieces.sample_jacobians * by_direction).max(axis=1, initial=0)
+        kinds = kinds_of(program)
+        self.sizes: Array
+        firsts, self.sizes = measured(program, point, before.sizes if before else None)
+        self.variables, self._origins = self.sizes[kinds], firsts[kinds]
+        slopes = self.slopes(program.pieces)
         self.constraints = np.zeros(len(problem.constraints))
         is_constraint = program.constraint_of >= 0
         np.maximum.at(self.constraints, program.constraint_of[is_constraint], slopes[is_constraint])
         self.constraints[self.constraints == 0] = 1
-        on_rows = self.constraints[program.constraint_of[program.is_row]]
+        self._of_samples = self.constraint_sizes(program.pieces, program.constraint_of)
+        on_rows = self._of_samples[program.is_row]
         self.row_sizes = np.concatenate([self.variables[program.free :], on_rows])
         self.jacobian_pattern, self.hessian_pattern = (
             program.jacobian_pattern,
@@ -47,39 +49,22 @@ class Scaled:
         )
         self._of_hessian = squares
 
-    def _sizes(self, point: Array, before: "Scaled | None") -> Array:
-        """Each quantity's largest value. One that is 0 gets its size from those that it touches."""
-        program, states, pieces = self.program, self.program.states, self.program.pieces
-        sizes, spans = np.zeros((2, self._kinds.max() + 1))
-        np.maximum.at(sizes, self._kinds, abs(point - program.origins))
-        sizes[:states] = np.maximum(sizes[:states], abs(pieces.ends[0, :-1]))
-        if before:
-            return np.where(sizes > _NEGLIGIBLE * before.sizes, sizes, before.sizes)
-        spans[self._kinds] = np.nan_to_num(np.diff(program.limits, axis=0)[0] / 2, posinf=0)
-        sizes[states:] = np.where(sizes > 0, sizes, spans)[states:]
-        kinds = self._kinds[program.columns[-1]]
-        effects = np.zeros((len(sizes), states))  # of a unit of each on each state, over the run
-        np.add.at(effects, kinds, abs(pieces.end_jacobians[:-1, :-1]).sum(axis=0).T)
-        np.fill_diagonal(effects, 0)
-        drift = abs(pieces.ends[1:-1, :-1] - pieces.starts[1:-1]).sum(axis=0)
-        sizes[:states] = np.where(sizes[:states] > 0, sizes[:states], drift)
-        while not sizes.all():
-            with np.errstate(all="ignore"):
-                needed = np.where(
-                    effects * sizes[:states] > 0, sizes[:states] / effects, np.inf
-                ).min(axis=1)
-            found = np.where(needed < np.inf, needed, 0)
-            found[:states] = np.where(found[:states] > 0, found[:states], sizes @ effects)
-            if not found[sizes == 0].any():
-                found[np.flatnonzero(sizes == 0)[-1]] = 1
-            sizes = np.where(sizes > 0, sizes, found)
-        return sizes
+    def slopes(self, pieces: Pieces) -> Array:
+        """How much each sample changes with a unit of the variable that it depends on most."""
+        units = self.variables[self.program.columns[-1]]
+        return abs(pieces.sample_jacobians * units).max(axis=1, initial=0)
+
+    def constraint_sizes(self, pieces: Pieces, constraints: Indices) -> Array:
+        """For samples of these constraints. One may be far steeper where it does not matter."""
+        whole = np.append(self.constraints, 1)[np.maximum(constraints, -1)]
+        local = _STEEPER * np.fmax(self.slopes(pieces), abs(pieces.samples))
+        return np.where(local > 0, np.minimum(local, whole), whole)
 
     def inward(self, point: Array) -> Array:
-        return (point - self.program.origins) / self.variables
+        return (point - self._origins) / self.variables
 
     def outward(self, point: Array) -> Array:
-        return point * self.variables + self.program.origins
+        return point * self.variables + self._origins
 
     def cost(self, point: Array) -> float:
         return self.program.cost(self.outward(point)) / self.unit
@@ -108,8 +93,7 @@ class Scaled:
 
     def misses(self) -> Array:
         """Of each sample of a constraint, at the program's last point."""
-        sizes = np.append(self.constraints, 1)[np.maximum(self.program.constraint_of, -1)]
-        return self.program.misses() / sizes
+        return self.program.misses() / self._of_samples
 
     def violation(self, point: Array) -> float:
         """Of the worst row, at a point in the user's units."""

@@ -12,8 +12,8 @@ from symlmm.ode.engine.kernel import Task
 from symlmm.ode.engine.mesh import Mesh
 from symlmm.ode.engine.shooting.guess import Guess, courses
 from symlmm.ode.engine.shooting.pieces import Pieces, Samples
-from symlmm.ode.engine.shooting.program import Program
 from symlmm.ode.engine.shooting.scaled import Scaled
+from symlmm.ode.engine.shooting.transcription import Transcription
 from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.optimize import uno
 from symlmm.optimize.options import Journal, Stop
@@ -35,7 +35,7 @@ class Solution:
     fault: str | None  # why it is no minimum
 
     @property
-    def program(self) -> Program:
+    def program(self) -> Transcription:
         return self.scaled.program
 
     @cached_property
@@ -91,7 +91,7 @@ class Search:
         A wary search first stays near the guess. Further off, and away from the constraints, the
         cost may have no lower bound.
         """
-        program = Program(self.sweeps, mesh, guess.inputs, self._threads)
+        program = Transcription(self.sweeps, mesh, guess.inputs, self._threads)
         point = np.clip(guess.point(program.problem, mesh.basis), *program.limits)
         scaled = first = _scaled_near(program, point, before.scaled if before else None)
         if not self.history:
@@ -102,11 +102,11 @@ class Search:
             point = np.clip(point + nudges, *program.limits)
         if not self.history:
             self.history.append(program.cost(point))
-        barrier, multipliers = _WARM if before else _COLD, None
+        barrier = _WARM if before else _COLD
         if is_wary:
             scaled.limits = np.clip(scaled.limits, -_WARY_REACH, _WARY_REACH)
         for _ in range(_MOST_LEGS):
-            ending = self._leg(scaled, point, barrier, multipliers)
+            ending = self._leg(scaled, point, barrier)
             point, earlier = ending.point, scaled
             scaled = _scaled_near(program, point, earlier)
             if ending.reason == "stopped" and (scaled.sizes / first.sizes).max() > _DIVERGED:
@@ -116,14 +116,11 @@ class Search:
             is_hopeless = ending.reason == "infeasible" and barrier == _COLD and is_same
             if not fault or self.stopped or is_hopeless or ending.reason == "unbounded":
                 break
-            is_near = ending.reason == "stationary"
-            barrier, multipliers = (_WARM, ending.multipliers) if is_near else (_COLD, None)
+            barrier = _WARM if ending.reason == "stationary" else _COLD
         self.evaluations += program.evaluations
         return Solution(scaled=scaled, ending=ending, cost=program.cost(point), fault=fault)
 
-    def _leg(
-        self, scaled: Scaled, start: Array, barrier: float, multipliers: Array | None
-    ) -> uno.Ending:
+    def _leg(self, scaled: Scaled, start: Array, barrier: float) -> uno.Ending:
         program, last, first = scaled.program, scaled.inward(start), len(self.history)
         longest = _LONGEST_LEG if barrier == _COLD else _LONGEST_LEG // 2
 
@@ -135,12 +132,10 @@ class Search:
                 self.stopped or len(self.history) - first >= longest or abs(point).max() > _OUTGROWN
             )
 
-        if multipliers is not None:
-            multipliers = multipliers * scaled.row_sizes / scaled.unit
         try:
             if self._has_iterations_left():
                 tolerance = max(min(self.options.tolerance, 1e-8), 1e-12)
-                ending = uno.solve(scaled, last, accept, tolerance, barrier, multipliers)
+                ending = uno.solve(scaled, last, accept, tolerance, barrier)
                 if ending.reason == "stationary":  # Uno does not tell of its last iterate
                     self._record(program, scaled.outward(ending.point))
                 return scaled.unscaled(
@@ -162,7 +157,7 @@ class Search:
         self.stopped = self.stopped or self._journal.limit()
         return not self.stopped
 
-    def _record(self, program: Program, point: Array) -> None:
+    def _record(self, program: Transcription, point: Array) -> None:
         def describe() -> tuple[BySymbol[Numbers], float]:
             gaps = abs(program.rows(point)[: program.gaps]).max()
             values = program.setup.by_symbol(program.pieces.inputs)
@@ -194,7 +189,7 @@ class Search:
         return f"Not converged: Newton's method does not settle. {cause}"
 
 
-def _scaled_near(program: Program, point: Array, before: Scaled | None) -> Scaled:
+def _scaled_near(program: Transcription, point: Array, before: Scaled | None) -> Scaled:
     """Right at a guess of 0, or on a bound, a root or a norm has no derivative."""
     try:
         return Scaled(program, point, before)

@@ -8,6 +8,7 @@ import numpy as np
 
 from symlmm.arguments import BySymbol
 from symlmm.errors import warn
+from symlmm.ode.engine import diagnostics
 from symlmm.ode.engine.experiments import Experiments
 from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.ode.interface.estimates import Estimates
@@ -35,7 +36,7 @@ class Fitter:
             count=sum(int(np.count_nonzero(m.weights)) for m in self._problem.measurements),
             lower=lower,
             upper=upper,
-            accuracy=_GLOBAL_ERROR * setup.mesh.tolerances.rtol + 1e-13,
+            accuracy=_GLOBAL_ERROR * setup.mesh.tolerances.rtol,
             knows_sigma=any(series.sigma is not None for series in self._problem.measurements),
             describe=lambda point: setup.by_symbol(np.concatenate([point, self._fixed])),
         )
@@ -62,6 +63,7 @@ class Fitter:
         inputs = self._experiments.conditions.applied(vector)
         with self._of_experiment(0).borrow() as session:
             session.forward(inputs[0], controls_gradient=True)
+            diagnostics.warn_of_states(session)
             run = run_of(session, session.shown_nodes())
             session.backward(unwanted=len(vector))
             costates = costate(session, "discrete")

@@ -1,10 +1,14 @@
 """Which method a solver optimizes by, and the way to each."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from symlmm import arguments
-from symlmm.ode.engine.default_grid import DefaultGrid
+from symlmm.errors import IntegrationError
+from symlmm.ode.engine.reference import Reference
 from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.ode.interface.estimates import Estimates
@@ -19,39 +23,49 @@ from symlmm.types import AdjointName, Array, Inputs, Method
 
 
 def _is_plain_fit(setup: Setup) -> bool:
-    has_history = setup.history is not None or setup.adjoint_history is not None
-    return setup.problem.is_fit and bool(setup.problem.measurements) and not has_history
+    return setup.problem.is_fit and bool(setup.problem.measurements) and not setup.has_history
 
 
-def choose(
-    setup: Setup, method: Method | None, inputs: Inputs | None, adjoint: AdjointName
-) -> Method:
+def allowed(
+    setup: Setup, inputs: Inputs | None, adjoint: AdjointName
+) -> tuple[tuple[Method, ...], str]:
+    """The methods, with the default first; and what to call the argument in an error."""
     problem, name = setup.problem, "method"
     methods: tuple[Method, ...] = ("lbfgs", "bb", "slsqp", "newton")
     is_guessed = any(x in arguments.keyed(inputs or {}, "the inputs") for x in problem.states)
     if is_guessed or any(relation.is_Equality for relation in problem.path_constraints):
         methods, name = ("newton",), "With a path equation or a guess of a state, method"
     elif problem.constraints:
-        methods, name = ("slsqp", "newton"), "With constraints, method"
+        suits = adjoint == "discrete" and newton.suits(setup)
+        methods = ("newton", "slsqp") if suits else ("slsqp", "newton")
+        name = "With constraints, method"
     elif problem.experiments:
         methods, name = ("least_squares",), "With experiments, method"
     elif _is_plain_fit(setup):
         methods = ("least_squares", *methods)
+    return methods, name
+
+
+def choose(
+    setup: Setup, method: Method | None, inputs: Inputs | None, adjoint: AdjointName
+) -> Method:
+    methods, name = allowed(setup, inputs, adjoint)
     method = arguments.choice(methods[0] if method is None else method, name, methods)
     if method == "newton":
         arguments.choice(adjoint, "For Newton's method, adjoint", ("discrete",))
-        newton.require_second_derivatives(problem, "Newton's method")
+        newton.require_second_derivatives(setup.problem, "Newton's method")
     return method
 
 
 def optimize(
     sweeps: Sweeps,
-    default: DefaultGrid,
+    reference: Reference,
     inputs: Inputs | None,
     adjoint: AdjointName,
     options: Options,
     starts: tuple[int, int],
     threads: int,
+    may_hand_over: bool,
 ) -> ControlOptimum:
     """`starts` holds their number and their seed."""
     setup = sweeps.setup
@@ -60,14 +74,20 @@ def optimize(
     guesses = spread(setup, vector, *starts) if starts[0] > 1 else vector[None]
 
     def fitter() -> Fitter:
-        return Fitter(default.safest, vector, threads)
+        return Fitter(sweeps, vector, threads)
 
     def descend(start: Array) -> tuple[ControlOptimum, Outcome]:
-        if guess:
-            found = newton.optimize(sweeps, replace(guess, inputs=start), options, threads)
-        else:
-            found = optimization.optimize(sweeps, default, start, adjoint, options)
-        return found, replace(found._outcome, success=found.success, message=found.message)
+        if not guess:
+            found = optimization.optimize(sweeps, start, adjoint, options)
+            return found, found._outcome
+        found = newton.optimize(sweeps, replace(guess, inputs=start), options, threads)
+        left = options.iterations - found.iterations
+        # Where Newton's method fails, its pieces do not join. SLSQP always ends on a whole run.
+        if may_hand_over and left > 0 and not (found.success or found._outcome.by_user):
+            rest = replace(options, method="slsqp", iterations=left)
+            with suppress(IntegrationError):
+                found = optimization.optimize(sweeps, start, adjoint, rest, found.history[1:])
+        return found, found._outcome
 
     if options.method == "least_squares":
         fitting = fitter()
@@ -75,13 +95,16 @@ def optimize(
             setup, guesses, lambda at: (o := fitting.descend(at[: setup.free_count], options), o)
         )
         best = fitting.optimum(outcome)
-        if not default.is_replaceable and (
-            fault := default.complaint_at(read_inputs(sweeps, best))
-        ):
-            best.success, best.message = False, f"Not converged. {fault}"
     else:
         best, tried = best_of(setup, guesses, descend)
     best.starts = tried
+    is_refined = not np.isnan(best.error)
+    if (
+        best.success
+        and not is_refined
+        and (fault := reference.complaint_at(read_inputs(sweeps, best)))
+    ):
+        best.success, best.message = False, f"Not converged. {fault}"
 
     def estimates(point: Array) -> Estimates:
         return fitter().estimates(point)

@@ -23,7 +23,7 @@ from symlmm.optimize.problem import FEASIBLE
 from symlmm.schemes.families import bdf
 from symlmm.types import Numbers
 
-_DEFAULT_GRID_ERROR = 1e-5
+_DEFAULT_GRID_ERROR, _MOST_STATES = 1e-5, 30
 
 
 def require_second_derivatives(problem: StatedProblem, what: str) -> None:
@@ -37,6 +37,22 @@ def require_second_derivatives(problem: StatedProblem, what: str) -> None:
             f"{what} cannot be combined with a switch or an event in time that the free {key} "
             "moves. Use compile() and optimize(method='slsqp'), or smooth the switch."
         )
+
+
+def suits(setup: Setup) -> bool:
+    """Whether it can take this problem, and is the quicker way to meet constraints.
+
+    Its blocks are dense in the states, and it restarts at each knot, which would leave nothing of
+    the scheme under nodal controls.
+    """
+    problem, mesh = setup.problem, setup.mesh
+    is_nodal = mesh.nodes is not None and len(mesh.basis.knots) == len(mesh.nodes)
+    is_refused = (
+        setup.has_history or problem.has_estimated_sigma or moving_switch(problem) is not None
+    )
+    return bool(problem.controls) and not (
+        is_refused or is_nodal or len(problem.states) > _MOST_STATES
+    )
 
 
 def first_plan(problem: StatedProblem) -> Plan:
@@ -77,22 +93,15 @@ def solve(
 
 def optimize(sweeps: Sweeps, guess: Guess, options: Options, threads: int) -> ControlOptimum:
     """Steps that the user left to us are refined. The spline stays."""
-    setup, mesh = sweeps.setup, sweeps.setup.mesh
-    if mesh.nodes is None or (
-        mesh.is_default and setup.scheme.has_bdf_form and setup.history is None
-    ):
+    mesh = sweeps.setup.mesh
+    if mesh.nodes is None:
         plan = Plan(
             basis=mesh.basis,
             steps=np.full(len(mesh.basis.first), max(80 // len(mesh.basis.first), 2)),
         )
-        plan_sweeps = (
-            sweeps.with_derivatives
-            if mesh.nodes is None
-            else sweeps.changed(replace(setup, mesh=replace(mesh, variable=True))).with_derivatives
-        )
-        tolerance = 10 * mesh.tolerances.rtol or _DEFAULT_GRID_ERROR
+        tolerance = _DEFAULT_GRID_ERROR if mesh.is_default else 10 * mesh.tolerances.rtol
         return _searched(
-            plan_sweeps,
+            sweeps.with_derivatives,
             options,
             threads,
             lambda search: Refinement(search, max(tolerance, 1e-9), False)(plan, guess),

@@ -4,15 +4,14 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from symlmm.arguments import BySymbol
 from symlmm.errors import IntegrationError
 from symlmm.ode.engine import diagnostics
-from symlmm.ode.engine.default_grid import DefaultGrid
 from symlmm.ode.engine.session import Session
 from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.sweeps import Sweeps
-from symlmm.ode.interface.inputs import read_inputs
 from symlmm.ode.interface.results import ControlOptimum, costate, run_of
 from symlmm.ode.interface.solving.constraints import ConstraintRows
 from symlmm.optimize.minimize import minimize
@@ -30,7 +29,7 @@ def input_blocks(setup: Setup) -> list[Block]:
     return controls + [Block(is_horizon=key == problem.horizon) for key in problem.parameters]
 
 
-class Descent:
+class HeldGrid:
     """A point holds the controls' coefficients and the free parameters."""
 
     def __init__(self, sweeps: Sweeps, vector: Array, adjoint: AdjointName) -> None:
@@ -117,28 +116,9 @@ class Descent:
 
 
 def optimize(
-    sweeps: Sweeps, default: DefaultGrid, vector: Array, adjoint: AdjointName, options: Options
+    sweeps: Sweeps, vector: Array, adjoint: AdjointName, options: Options, spent: ArrayLike = ()
 ) -> ControlOptimum:
-    """On the default steps only if they resolve both the guess and the result."""
-
-    def is_replaced(at: Array) -> bool:
-        with suppress(IntegrationError):
-            if not default.is_replaceable or not default.complaint_at(at):
-                return False
-        with suppress(IntegrationError):
-            return bool(default.replacement.frozen(at))
-        return False
-
-    def descend(chosen: Sweeps) -> ControlOptimum:
-        descent = Descent(chosen, vector, adjoint)
-        return descent.optimum(minimize(descent.problem(), options))
-
-    if is_replaced(vector):
-        return descend(default.replacement)
-    best = descend(sweeps)
-    if best.success and sweeps.setup.mesh.is_default:
-        if is_replaced(found := read_inputs(sweeps, best)):
-            return descend(default.replacement)
-        if fault := default.complaint_at(found):
-            best.success, best.message = False, f"Not converged. {fault}"
-    return best
+    """`spent` holds the costs of another method's iterations from the same guess."""
+    held = HeldGrid(sweeps, vector, adjoint)
+    outcome = minimize(held.problem(), options)
+    return held.optimum(replace(outcome, history=np.insert(outcome.history, 1, spent)))

@@ -17,7 +17,7 @@ from symlmm.ode.statement.problem import StatedProblem
 from symlmm.types import Array, Indices, Mask
 
 
-class Program:
+class Transcription:
     def __init__(self, sweeps: Sweeps, mesh: Mesh, inputs: Array, threads: int) -> None:
         """Of `inputs`, only the fixed parameters count."""
         self.sweeps, self.mesh, self.threads = sweeps, mesh, threads

@@ -9,7 +9,7 @@ from symlmm.types import Array, Mask
 
 
 @dataclass(frozen=True, kw_only=True)
-class Balance:
+class ActiveSet:
     multipliers: Array  # by row of the constraints
     gradient: Array  # of the Lagrangian, with the bounds left out
     is_held: Mask  # which entries lie at a bound
@@ -21,13 +21,17 @@ class Balance:
         return free - (self.normals @ free) @ self.normals if len(self.normals) else free
 
 
-def balance(problem: Problem, point: Array, gradient: Array, margin: float = FEASIBLE) -> Balance:
+def active_set(
+    problem: Problem, point: Array, gradient: Array, margin: float = FEASIBLE
+) -> ActiveSet:
     """A bound within this `margin` counts as reached."""
     at_lower, at_upper = point <= problem.lower + margin, point >= problem.upper - margin
     is_held, constraints = at_lower | at_upper, problem.constraints
     if constraints is None:
         nothing = np.empty((0, len(point)))
-        return Balance(multipliers=np.empty(0), gradient=gradient, is_held=is_held, normals=nothing)
+        return ActiveSet(
+            multipliers=np.empty(0), gradient=gradient, is_held=is_held, normals=nothing
+        )
     from scipy.optimize import nnls
 
     equations = constraints.equalities
@@ -42,7 +46,7 @@ def balance(problem: Problem, point: Array, gradient: Array, margin: float = FEA
     multipliers[is_active] = found
     binding = rows[(found != 0) | (np.arange(len(rows)) < equations)] * ~is_held
     _, values, directions = np.linalg.svd(binding, full_matrices=False)
-    return Balance(
+    return ActiveSet(
         multipliers=multipliers,
         gradient=gradient + found @ rows,
         is_held=is_held,

@@ -1,0 +1,76 @@
+"""How much each state, control and free parameter varies, or must vary to matter."""
+
+import numpy as np
+
+from symlmm.ode.engine.shooting.transcription import Transcription
+from symlmm.types import Array, Indices
+
+_NEGLIGIBLE = 1e-6  # of the last size, or of the value: a variation that is only noise
+_STIRRED = 1e-3  # of what the controls could do to a state: it varies at least that much
+
+
+def kinds_of(program: Transcription) -> Indices:
+    """The quantity that each entry of a point belongs to; the states come first."""
+    problem = program.problem
+    counts = [program.mesh.basis.size] * len(problem.controls) + [1] * len(problem.free)
+    own = np.repeat(program.states + np.arange(len(counts)), counts)
+    return np.concatenate([own, np.tile(np.arange(program.states), program.count)])
+
+
+def measured(program: Transcription, point: Array, before: Array | None) -> tuple[Array, Array]:
+    """Each quantity's first value and its size. The program holds its Jacobians at this point.
+
+    `before` holds the sizes at an earlier point, or else this one is a guess.
+    """
+    states, pieces, kinds = program.states, program.pieces, kinds_of(program)
+    firsts = point[np.unique(kinds, return_index=True)[1]]
+    firsts[:states] = pieces.starts[0]
+    ranges, values, spans = np.zeros((3, len(firsts)))
+    np.maximum.at(ranges, kinds, abs(point - firsts[kinds]))
+    np.maximum.at(values, kinds, abs(point - program.origins))
+    effects = np.zeros((len(firsts), states))  # of a unit of each on each state, over the run
+    np.add.at(effects, kinds[program.columns[-1]], abs(pieces.end_jacobians[:-1, :-1]).sum(0).T)
+    np.fill_diagonal(effects, 0)
+    if before is not None:
+        sizes = np.where(ranges > _NEGLIGIBLE * before, ranges, before)
+        chosen = np.minimum(values, 10 * np.maximum(ranges, _needed(effects, sizes[:states])))
+        sizes[states:] = np.where(chosen > _NEGLIGIBLE * before, chosen, before)[states:]
+        return firsts, np.maximum(sizes, _NEGLIGIBLE * values)
+    # A guess tells little of how its controls will vary, and may hold its states still.
+    spans[kinds] = np.diff(program.limits, axis=0)[0]
+    sizes = np.where(values > 0, np.minimum(values, spans), np.nan_to_num(spans / 2, posinf=0))
+    drift = abs(pieces.ends[:-1, :-1] - pieces.starts[1:]).sum(axis=0)
+    moved = np.where(ranges[:states] > 0, ranges[:states], drift)
+    sizes[:states] = np.maximum(moved, abs(pieces.ends[0, :-1] - firsts[:states]))
+    sizes[:states] *= sizes[:states] > _STIRRED * _reach(effects, sizes)
+    sizes[:states] = np.where(
+        sizes[:states] > _NEGLIGIBLE * values[:states], sizes[:states], values[:states]
+    )
+    return firsts, _filled(sizes, effects)
+
+
+def _needed(effects: Array, state_sizes: Array) -> Array:
+    """The least change of each quantity that moves some state by its size."""
+    with np.errstate(all="ignore"):
+        return np.where(effects * state_sizes > 0, state_sizes / effects, np.inf).min(axis=1)
+
+
+def _reach(effects: Array, sizes: Array) -> Array:
+    """What the controls and parameters do to each state, by the shortest chain of effects."""
+    states = effects.shape[1]
+    reach = sizes[states:] @ effects[states:]
+    while (more := (reach == 0) * (reach @ effects[:states])).any():
+        reach = reach + more
+    return reach
+
+
+def _filled(sizes: Array, effects: Array) -> Array:
+    """A quantity without a size gets one from those that it touches."""
+    states = effects.shape[1]
+    while not sizes.all():
+        found = np.nan_to_num(_needed(effects, sizes[:states]), posinf=0)
+        found[:states] = np.where(found[:states] > 0, found[:states], sizes @ effects)
+        if not found[sizes == 0].any():
+            found[np.flatnonzero(sizes == 0)[-1]] = 1
+        sizes = np.where(sizes > 0, sizes, found)
+    return sizes
