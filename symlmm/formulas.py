@@ -1,6 +1,6 @@
 """Users' symbols and formulas as SymPy objects, and the variables in them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
@@ -40,14 +40,22 @@ def expression(value: Formula, name: str) -> sp.Expr:
     raise InputError(f"{name} must be a number or a SymPy expression, not {value!r:.80}.{hint}")
 
 
+def distinct_nodes(*values: sp.Basic) -> Iterator[sp.Basic]:
+    """Each once, however often it recurs, and after its parts. A variable has no parts."""
+    seen, pending = set[sp.Basic](), [(value, False) for value in values]
+    while pending:
+        node, is_ready = pending.pop()
+        if is_ready:
+            yield node
+        elif node not in seen:
+            seen.add(node)
+            pending.append((node, True))
+            pending += [] if is_variable(node) else [(part, False) for part in node.args]
+
+
 def used(value: sp.Basic) -> set[Variable]:
     """The variables in an expression, where x[0] and x(t) count as one variable each."""
-    found, walk = set(), sp.preorder_traversal(value)
-    for node in walk:
-        if is_variable(node):
-            found.add(node)
-            walk.skip()
-    return found
+    return set(filter(is_variable, distinct_nodes(value)))
 
 
 def parameters(values: Mapping[Variable, float] | None) -> dict[Variable, float]:

@@ -7,6 +7,8 @@ line by line keeps the adjoint about as long as the formulas, however deeply the
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from operator import attrgetter
 
 import sympy as sp
 
@@ -89,7 +91,7 @@ class Program:
         """What is named, or takes a division, a root or a call, on the way to these results."""
         return [
             symbol
-            for symbol, value in self._behind(results).items()
+            for symbol, value in self.lines_for(results).items()
             if symbol in self._varying and (symbol in self._named or _is_slow(value))
         ]
 
@@ -100,11 +102,11 @@ class Program:
         found = {symbol: change for symbol, change in changes.items() if change != 0}
 
         def change_of(value: sp.Expr) -> sp.Expr:
-            sources = sorted(value.free_symbols & found.keys(), key=str)
-            slopes = map(self._term, gradient(value, sources))
+            sources = sorted(_symbols(value) & found.keys(), key=_name_of)
+            slopes = (self._term(_slope(value, source)) for source in sources)
             return self._term(sp.Add(*map(sp.Mul, slopes, map(found.get, sources))))
 
-        for symbol, value in self._behind(values).items():
+        for symbol, value in self.lines_for(values).items():
             if symbol not in found and (change := change_of(value)) != 0:
                 found[symbol] = change
         return [change_of(value) for value in values]
@@ -184,11 +186,15 @@ class Program:
             results=[sp.sympify(r).xreplace(inlined) for r in results],
         )
 
-    def _behind(self, results: Sequence[sp.Expr]) -> dict[sp.Symbol, sp.Expr]:
+    def defines_any(self, value: sp.Expr) -> bool:
+        return bool(self._lines) and not self._lines.keys().isdisjoint(_symbols(value))
+
+    def lines_for(self, results: Sequence[sp.Expr]) -> dict[sp.Symbol, sp.Expr]:
+        """The definitions behind these results, in their order."""
         needed = set(sp.Tuple(*results).free_symbols)
         for symbol, value in reversed(self._lines.items()):
             if symbol in needed:
-                needed |= value.free_symbols
+                needed |= _symbols(value)
         return {symbol: value for symbol, value in self._lines.items() if symbol in needed}
 
     def _share(self, share: sp.Expr, multiplier: sp.Expr) -> sp.Expr:
@@ -235,7 +241,7 @@ class Program:
         return self._line(value)
 
     def _is_fixed(self, value: sp.Expr) -> bool:
-        return self._varying.isdisjoint(value.free_symbols)
+        return self._varying.isdisjoint(_symbols(value))
 
     def _symbol(self, value: sp.Expr) -> sp.Expr:
         return value if value.is_Atom else self._line(value)
@@ -270,6 +276,17 @@ def _common_number(total: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
     )
 
 
+@lru_cache(maxsize=2**16)
+def _symbols(value: sp.Expr) -> frozenset[sp.Symbol]:
+    return frozenset(value.free_symbols)
+
+
+@lru_cache(maxsize=2**16)
+def _slope(value: sp.Expr, by: sp.Symbol) -> sp.Expr:
+    return gradient(value, [by])[0]
+
+
+_name_of = attrgetter("name")
 _MULTIPLIER = sp.Dummy()
 _GUARDS = (
     functions.Branches,

@@ -14,11 +14,13 @@ from typing import TypeAlias
 import jinja2
 import numpy as np
 import sympy as sp
+from jinja2.runtime import Context
 
 from symlmm import cache
 from symlmm.codegen.intervals import range_to_c
 from symlmm.codegen.lines import wrap
 from symlmm.codegen.printer import assign, to_c
+from symlmm.codegen.program import Program
 from symlmm.errors import CompilerError
 from symlmm.types import Array, Indices, Variable
 
@@ -61,6 +63,22 @@ def _initializer(value: Constant) -> str:
     return repr(int(value) if isinstance(value, IntEnum) else value)
 
 
+@jinja2.pass_context
+def _assign(
+    context: Context, values: Sequence[sp.Expr], places: str | Sequence[str], shared: str = "s"
+) -> str:
+    """After the lines that they need of the template's `program`, if it has one."""
+    program, values = context.get("program"), list(values)
+    lines = program.lines_for(values) if isinstance(program, Program) else {}
+    definitions = "".join(f"const double {name} = {to_c(v)};\n" for name, v in lines.items())
+    return definitions + assign(values, places, shared)
+
+
+@jinja2.pass_context
+def _add(context: Context, pairs: Sequence[tuple[str, sp.Expr]]) -> str:
+    return _assign(context, [value for _, value in pairs], [place for place, _ in pairs])
+
+
 class _CompiledTemplates(jinja2.BytecodeCache):
     """Compiling them would be most of Python's share of a first call."""
 
@@ -68,7 +86,11 @@ class _CompiledTemplates(jinja2.BytecodeCache):
     def _key(bucket: jinja2.bccache.Bucket) -> str:
         given = bucket.environment
         options = given.trim_blocks, given.lstrip_blocks, given.keep_trailing_newline
-        return cache.key_of(bucket.key, bucket.checksum, options, jinja2.__version__, sys.version)
+        # A call is compiled for whether its filter takes the context.
+        takers = sorted(name for name, f in given.filters.items() if hasattr(f, "jinja_pass_arg"))
+        return cache.key_of(
+            bucket.key, bucket.checksum, options, takers, jinja2.__version__, sys.version
+        )
 
     def load_bytecode(self, bucket: jinja2.bccache.Bucket) -> None:
         with suppress(OSError):
@@ -96,8 +118,8 @@ def _environment() -> jinja2.Environment:
     )
     environment.filters.update(
         c=lambda value: to_c(sp.sympify(value, strict=True)),
-        assign=assign,
-        add=lambda pairs: assign([value for _, value in pairs], [place for place, _ in pairs]),
+        assign=_assign,
+        add=_add,
         define=lambda named, shared: assign(
             list(named.values()), [f"const double {name} =" for name in named], shared
         ),

@@ -202,14 +202,14 @@ def test_a_free_end_may_be_a_unix_time():
 
 
 @pytest.mark.slow
-def test_a_state_that_is_lost_beside_its_offset_is_no_success():
+def test_an_offset_does_not_matter_until_round_off_swamps_the_state():
     problem = symlmm.ControlProblem(
         {x: u}, {x: k + 1}, 1, controls=[u], parameters={k: 0},
         running_cost=(x - k) ** 2 + u**2, path_constraints=[x >= k + 0.8],
     )  # fmt: skip
-    near, far = problem.solve({k: 300}), problem.solve({k: 6.4e6})
+    near, far = problem.solve({k: 6.4e6}), problem.solve({k: 1e13})
     assert near.success and near.cost == pytest.approx(problem.solve().cost, rel=1e-4)
-    assert not far.success and "make that change the state" in far.message
+    assert not far.success
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
-from symlmm.codegen.expressions import derivative, lower
+from symlmm.codegen.expressions import Names, derivative, lower
 from symlmm.codegen.jumps import hidden_jumps
 from symlmm.codegen.numeric import evaluate
 from symlmm.ode.engine.derivation.lowered import LoweredProblem
@@ -59,11 +59,22 @@ class Trajectory:
     def lowered(self) -> LoweredProblem:
         return LoweredProblem(self.problem)
 
-    def value(self, lowered: sp.Expr) -> Array:
+    @cached_property
+    def names(self) -> Names:
+        return self.lowered.names | {part: part for part in self.problem.parts}
+
+    @cached_property
+    def _values(self) -> dict[sp.Symbol, Array | float]:
         model = self.lowered
         symbols = (*model.y, *model.u, *model.p, model.horizon, TIME)
         numbers = (*self.states, *self.controls, *self.parameters, self.horizon, self.nodes)
-        return evaluate(lowered, dict(zip(symbols, numbers, strict=True))) + 0 * self.nodes
+        values = dict(zip(symbols, numbers, strict=True))
+        for name, part in self.problem.parts.items():
+            values[name] = evaluate(lower(part, self.names), values)
+        return values
+
+    def value(self, lowered: sp.Expr) -> Array:
+        return evaluate(lowered, self._values) + 0 * self.nodes
 
     def time(self, node: int) -> str:
         """With six digits of its distance from the start."""
@@ -71,7 +82,7 @@ class Trajectory:
         return f"{start + float(f'{elapsed:.6g}'):.15g}" if start else f"{elapsed:.6g}"
 
     def of(self, formula: sp.Expr) -> Array:
-        return self.value(lower(formula, self.lowered.names))
+        return self.value(lower(formula, self.names))
 
     def at(self, columns: Mask | list[int] | slice) -> "Trajectory":
         return self._with(self.nodes[columns], self.states[:, columns], self.controls[:, columns])
@@ -81,7 +92,7 @@ class Trajectory:
         last = self.at([-1])
         step = np.diff(self.nodes[-_LAST_NODES:]).max(initial=0) or 1e-2
         lengths = np.append(0, np.geomspace(1e-9, 4, 60)) * step
-        rates = np.nan_to_num([last.of(rate) for rate in self.problem.dynamics.values()])
+        rates = np.nan_to_num([last.of(rate) for rate in self.problem.reduced])
         states = last.states + rates * self.horizon * lengths
         return self._with(np.minimum(last.nodes + lengths, 1), states, last.controls + 0 * lengths)
 
@@ -121,10 +132,10 @@ def of_run(status: Status, run: Trajectory) -> str:
 
 def of_gradient(unwanted: int, run: Trajectory) -> str:
     model, problem = run.lowered, run.problem
-    inputs = {*model.y, *model.u, *model.p[: len(model.p) - unwanted]}
+    inputs = {*model.y, *model.u, *model.p[: len(model.p) - unwanted], *problem.parts}
 
     def has_no_derivative(at: Trajectory, formula: sp.Expr) -> Mask:
-        lowered = lower(formula, model.names)
+        lowered = lower(formula, run.names)
         slopes = [at.value(derivative(lowered, x)) for x in lowered.free_symbols & inputs]
         return ~np.isfinite(sum(slopes, np.zeros(len(at.nodes))))
 
@@ -146,7 +157,9 @@ def of_gradient(unwanted: int, run: Trajectory) -> str:
 
 
 def _rates(problem: StatedProblem) -> dict[str, sp.Expr]:
-    rates = {f"the dynamics of {x}": rate for x, rate in problem.dynamics.items()}
+    rates = {f"the dynamics' {name.name}": part for name, part in problem.parts.items()}
+    pairs = zip(problem.states, problem.reduced, strict=True)
+    rates |= {f"the dynamics of {x}": rate for x, rate in pairs}
     return rates | {"running_cost": problem.running_cost}
 
 
@@ -161,7 +174,7 @@ def _culprit(
         return None
     name = min(firsts, key=firsts.__getitem__)
     there, part = run.at([firsts[name]]), formulas[name]
-    while not isinstance(part, sp.Piecewise) and part not in run.lowered.names:
+    while not isinstance(part, sp.Piecewise) and part not in run.names:
         if not (inner := [piece for piece in part.args if is_bad(there, piece).any()]):
             break
         part = inner[0]
@@ -171,7 +184,7 @@ def _culprit(
 def _chatter(run: Trajectory, ahead: Trajectory) -> str | None:
     """Whether the run ends on a jump towards which the flow points from both sides."""
     problem, last = run.problem, run.at([-1])
-    for jump in hidden_jumps(problem.dynamics.values(), problem.states):
+    for jump in hidden_jumps([*problem.parts.values(), *problem.reduced], problem.states):
         for level, sides in _seams(jump):
             lowered = lower(level, run.lowered.names)
             levels = np.append(

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import sympy as sp
 
 from symlmm.errors import InputError
-from symlmm.formulas import used
+from symlmm.formulas import distinct_nodes, used
 from symlmm.types import Variable
 
 
@@ -17,7 +17,7 @@ class KnownDerivatives:
 
     def substituted(self, value: sp.Expr, name: str, open_: tuple[Variable, ...] = ()) -> sp.Expr:
         """`open_` holds the states whose dynamics are being filled in."""
-        if not value.has(sp.Derivative):
+        if not any(isinstance(node, sp.Derivative) for node in distinct_nodes(value)):
             return value
         if not all(used(node) == {node} for node in value.atoms(sp.Derivative)):
             value = value.doit(integrals=False)

@@ -15,6 +15,7 @@ from symlmm.data.table import Lookup, numbered
 from symlmm.errors import InputError
 from symlmm.ode.statement.derivatives import KnownDerivatives
 from symlmm.ode.statement.events import Event, Experiment
+from symlmm.ode.statement.parts import named_parts
 from symlmm.ode.statement.shapes import repeated
 from symlmm.schemes.display import Displayed, Row
 from symlmm.types import Array, Bounds, Formula, Numbers, Relation, Variable
@@ -63,7 +64,15 @@ class StatedProblem(Displayed):
             x: self._derivatives.substituted(rate, f"the dynamics of {x}")
             for x, rate in rates.items()
         }
-        self.shapes, self.unshaped = repeated(self.dynamics, [*self.parameters], self.time)
+        self.parts, self.reduced = named_parts([*self.dynamics.values()], self.states)
+        self.shapes, self.unshaped = (
+            ([], self.reduced)
+            if self.parts
+            else repeated(self.dynamics, [*self.parameters], self.time)
+        )
+        self._known |= dict.fromkeys(self.parts)
+        for part in self.parts.values():
+            self._checked(part, "the dynamics")
         terms = [(shape.rows[0], shape.term) for shape in self.shapes]
         for row, rate in (*enumerate(self.unshaped), *terms):
             if rate != 0:
@@ -165,8 +174,9 @@ class StatedProblem(Displayed):
 
     @property
     def rates(self) -> list[sp.Expr]:
-        """All formulas in the dynamics, with one term for each shape; and the running cost."""
-        return [*self.unshaped, *(shape.term for shape in self.shapes), self.running_cost]
+        """All formulas in the dynamics, with each shape and part once; and the running cost."""
+        terms = (shape.term for shape in self.shapes)
+        return [*self.parts.values(), *self.unshaped, *terms, self.running_cost]
 
     @property
     def settings(self) -> list[sp.Expr]:
@@ -239,8 +249,9 @@ class StatedProblem(Displayed):
     def _rows(self) -> list[Row]:
         rows = [
             ("dynamics", sp.Eq(sp.Function("rate")(x), f, evaluate=False))
-            for x, f in self.dynamics.items()
+            for x, f in zip(self.states, self.reduced, strict=True)
         ]
+        rows += [("where", sp.Eq(*pair, evaluate=False)) for pair in self.parts.items()]
         rows += [("initial", sp.Eq(x, value, evaluate=False)) for x, value in self.initial.items()]
         rows.append(
             ("horizon", (self.start, self.start + self.horizon) if self.start else self.horizon)

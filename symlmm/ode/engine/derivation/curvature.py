@@ -24,14 +24,22 @@ def curvature_formulas(model: LoweredProblem, values: Sequence[sp.Expr]) -> Curv
     """Of the Hamiltonian, the weighted start, and each weighted output."""
     every = [*model.y, *model.u, *model.p, model.horizon]
     by = [*model.y, *model.u, *model.free]
+    slopes = [model.gradient(value, by) for value in values]
     triangles = [
         {
             (every.index(a), every.index(b)): entry
-            for k, (a, slope) in enumerate(zip(by, gradient(value, by), strict=True))
+            for k, b in enumerate(by)
+            for a, entry in zip(by[k:], model.derivatives(own[k:], b), strict=True)
+            if entry != 0
+        }
+        if any(map(model.program.defines_any, own))
+        else {
+            (every.index(a), every.index(b)): entry
+            for k, (a, slope) in enumerate(zip(by, own, strict=True))
             for b, entry in zip(by, gradient(slope, by[: k + 1]), strict=False)
             if entry != 0
         }
-        for value in values
+        for own in slopes
     ]
     pairs = sorted({pair for triangle in triangles for pair in triangle})
     variables = sorted({k for pair in pairs for k in pair})

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import sympy as sp
 
 from symlmm.adjoint.lagrangian import lagrangian
 from symlmm.codegen import expressions
 from symlmm.codegen.expressions import Names, gradient, lower, symbols
 from symlmm.codegen.functions import Grouped
+from symlmm.codegen.program import Program
 from symlmm.formulas import used
 from symlmm.ode.engine.derivation.switches import TIME, Switches
 from symlmm.ode.statement.problem import StatedProblem
@@ -33,8 +35,15 @@ class LoweredProblem:
         self.free += [self.horizon] * bool(used(problem.horizon) & set(problem.free))
         self._is_dated = problem.start != 0
         self.switches = Switches([*self.p, self.horizon], bool(problem.tables))
-        rates = problem.unshaped if has_loops else problem.dynamics.values()
-        self.rates = [self.rate(rate, self.names) for rate in (*rates, problem.running_cost)]
+        self.program, self._defined = Program(), dict[Variable, sp.Expr]()
+        self.parts: list[sp.Expr] = []
+        for name, part in problem.parts.items():
+            self.parts.append(self._smooth(part, self.names | self._defined))
+            (self._defined[name],) = self.program.define(self.parts[-1:])
+        rates = problem.unshaped if has_loops else problem.reduced
+        self.rates = [
+            self.rate(rate, self.names | self._defined) for rate in (*rates, problem.running_cost)
+        ]
         self.looped = [  # each shape's term, for the numbers `at` and the `factor` of one of them
             sp.Symbol("factor") * self.rate(shape.term, self.names | slot_names(problem, shape))
             for shape in (problem.shapes if has_loops else ())
@@ -42,7 +51,21 @@ class LoweredProblem:
         self.hamiltonian = weighted_sum(symbols("q[{}]", len(self.rates)), self.rates)
 
     def rate(self, formula: sp.Expr, names: Names) -> sp.Expr:
-        return self.horizon * self.switches.replaced(self._dates_first(lower(formula, names)))
+        return self.horizon * self._smooth(formula, names)
+
+    def _smooth(self, formula: sp.Expr, names: Names) -> sp.Expr:
+        return self.switches.replaced(self._dates_first(lower(formula, names)))
+
+    def gradient(self, value: sp.Expr, by: Sequence[sp.Symbol]) -> list[sp.Expr]:
+        """Of a value that may hold the program's lines."""
+        if self.program.defines_any(value):
+            return self.program.pullback([sp.S.One], [value], by)
+        return gradient(value, by)
+
+    def derivatives(self, values: Sequence[sp.Expr], by: sp.Symbol) -> list[sp.Expr]:
+        if any(map(self.program.defines_any, values)):
+            return self.program.pushforward(values, {by: sp.S.One})
+        return [expressions.derivative(value, by) for value in values]
 
     def _dates_first(self, formula: sp.Expr) -> sp.Expr:
         """In t − p, the start and p cancel before the elapsed time can lose its digits."""
@@ -59,6 +82,9 @@ class LoweredProblem:
         self, value: sp.Expr, with_time: bool = False, more: Sequence[sp.Symbol] = ()
     ) -> sp.Expr:
         """Its tangent by the controls, the parameters and perhaps the time, in lane d."""
+        if self.program.defines_any(value):
+            moving = (*self.u, *self.varying, *[TIME] * with_time)
+            return self.program.pushforward([value], {x: sp.Symbol(f"d{x}[d]") for x in moving})[0]
         present = sorted(
             value.free_symbols & {*self.u, *self.varying, *more, *[TIME] * with_time}, key=str
         )
@@ -73,10 +99,14 @@ class LoweredProblem:
         """The nonzero derivatives of `value`, each with the place that it is added to."""
         targets = targets or {"by_y": self.y, "by_u": self.u, "by_p": self.varying}
         places = [f"{name}[{k}] +=" for name, by in targets.items() for k in range(len(by))]
-        derivatives = gradient(value, [symbol for by in targets.values() for symbol in by])
+        derivatives = self.gradient(value, [symbol for by in targets.values() for symbol in by])
         return [(place, d) for place, d in zip(places, derivatives, strict=True) if d != 0]
 
     def jacobian(self) -> dict[tuple[int, int], sp.Expr]:
+        if self._defined:
+            columns = [self.derivatives(self.rates[:-1], y) for y in self.y]
+            entries = np.ndenumerate(np.array(columns, dtype=object).T)
+            return {(i, j): entry for (i, j), entry in entries if entry != 0}
         column = {symbol: k for k, symbol in enumerate(self.y)}
         return {
             (row, column[symbol]): entry

@@ -45,7 +45,7 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
     by_start = [*symbols("by_y[{}]", len(model.y)), sp.Symbol("by_horizon")]
     stages = starter_stages(scheme.order)
     nodes, matrix = radau(stages)
-    rates = [*model.rates, *model.looped]
+    rates = [*model.parts, *model.rates, *model.looped]
     formulas, is_controlled, tangents = [*rates, *sampled], mesh.tolerances.rtol > 0, None
     for rate in rates if is_controlled and not setup.is_for_shooting else ():
         model.switches.mark_pulses(rate)
@@ -64,12 +64,13 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
         name,
         expressions.may_fuse([*formulas, *starts]),
         restricted=any(map(expressions.is_restricted, formulas)),
+        program=model.program,
         switches=switches,
         marks=marks,
         chooses_order=mesh.chooses_order,
         misfit=_misfit(),
         time=TIME,
-        drift=expressions.derivative(model.hamiltonian, TIME) if switches or marks else None,
+        drift=model.derivatives([model.hamiltonian], TIME)[0] if switches or marks else None,
         lanes=tangents,
         tangents=is_controlled and setup.input_count > 0 and not setup.is_for_shooting,
         sweeps_tangents=setup.sweeps_tangents,
@@ -98,4 +99,6 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
         starts=starts,
         starts_pullback=model.additions(weighted[1], by_p=model.p),
     )
-    return code, 300 + 20 * len(entries) + len(switches) * 1000 + 5 * system.work
+    return code, 300 + 20 * len(entries) + len(switches) * 1000 + 5 * system.work + 20 * len(
+        problem.parts
+    )

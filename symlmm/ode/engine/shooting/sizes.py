@@ -2,10 +2,13 @@
 
 import numpy as np
 
+from symlmm.codegen.numeric import evaluated
 from symlmm.ode.engine.shooting.transcription import Transcription
 from symlmm.types import Array, Indices
 
 _NEGLIGIBLE = 1e-6  # of the last size, or of the value: a variation that is only noise
+_ROUND_OFF = 1e-11  # of what all values do to a state
+_ROOM = 100  # times its range in a guess: the most that a state's size is taken to be
 _STIRRED = 1e-3  # of what the controls could do to a state: it varies at least that much
 
 
@@ -24,7 +27,7 @@ def measured(program: Transcription, point: Array, before: Array | None) -> tupl
     """
     states, pieces, kinds = program.states, program.pieces, kinds_of(program)
     firsts = point[np.unique(kinds, return_index=True)[1]]
-    firsts[:states] = pieces.starts[0]
+    firsts[:states] = _initial_state(program)
     ranges, values, spans = np.zeros((3, len(firsts)))
     np.maximum.at(ranges, kinds, abs(point - firsts[kinds]))
     np.maximum.at(values, kinds, abs(point - program.origins))
@@ -39,14 +42,23 @@ def measured(program: Transcription, point: Array, before: Array | None) -> tupl
     # A guess tells little of how its controls will vary, and may hold its states still.
     spans[kinds] = np.diff(program.limits, axis=0)[0]
     sizes = np.where(values > 0, np.minimum(values, spans), np.nan_to_num(spans / 2, posinf=0))
+    stirred = _STIRRED * _spread(sizes[states:] @ effects[states:], effects)
+    noise = stirred + _ROUND_OFF * _spread(values @ effects, effects)
+    seen = np.maximum(ranges[:states], abs(pieces.ends[0, :-1] - firsts[:states]))
     drift = abs(pieces.ends[:-1, :-1] - pieces.starts[1:]).sum(axis=0)
-    moved = np.where(ranges[:states] > 0, ranges[:states], drift)
-    sizes[:states] = np.maximum(moved, abs(pieces.ends[0, :-1] - firsts[:states]))
-    sizes[:states] *= sizes[:states] > _STIRRED * _reach(effects, sizes)
-    sizes[:states] = np.where(
-        sizes[:states] > _NEGLIGIBLE * values[:states], sizes[:states], values[:states]
+    moved = np.where(seen > noise, seen, drift * (drift > noise))
+    # Too large a size does little harm here, and is measured again before any verdict.
+    level = np.where(ranges > 0, np.minimum(values, _ROOM * ranges), values)[:states]
+    sizes[:states] = np.maximum(
+        moved, np.where(moved > 0, level, values[:states] * (values[:states] > noise))
     )
     return firsts, _filled(sizes, effects)
+
+
+def _initial_state(program: Transcription) -> list[float]:
+    problem, inputs = program.problem, program.pieces.inputs[program.setup.control_count :]
+    given = dict(zip(problem.parameters, inputs.tolist(), strict=True))
+    return [float(v if v.is_Number else evaluated(v, given)) for v in problem.initial.values()]
 
 
 def _needed(effects: Array, state_sizes: Array) -> Array:
@@ -55,10 +67,9 @@ def _needed(effects: Array, state_sizes: Array) -> Array:
         return np.where(effects * state_sizes > 0, state_sizes / effects, np.inf).min(axis=1)
 
 
-def _reach(effects: Array, sizes: Array) -> Array:
-    """What the controls and parameters do to each state, by the shortest chain of effects."""
+def _spread(reach: Array, effects: Array) -> Array:
+    """From the states that it has reached to the others, by the shortest chain of effects."""
     states = effects.shape[1]
-    reach = sizes[states:] @ effects[states:]
     while (more := (reach == 0) * (reach @ effects[:states])).any():
         reach = reach + more
     return reach

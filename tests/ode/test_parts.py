@@ -1,0 +1,78 @@
+"""Formulas whose trees are huge, though they have few distinct parts."""
+
+import numpy as np
+import pytest
+import sympy as sp
+from problems import k, t, u, v, x
+from scipy.integrate import solve_ivp
+
+import symlmm
+
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
+
+def nested(x, v, k, depth=24):
+    """Each level holds the last one twice."""
+    part = x
+    for _ in range(depth):
+        part = (part + k * v) / (2 + part**2) + x / 2
+    return part
+
+
+def test_the_value_and_both_derivatives_are_right():
+    push = sp.Piecewise((1, t < k), (0, True))
+    problem = symlmm.ControlProblem(
+        {x: v, v: u + push - nested(x, v, k)},
+        {x: 1, v: 0},
+        2,
+        time=t,
+        controls=[u],
+        parameters={k: 0.7},
+        terminal_cost=x**2 + v,
+    )
+    solver = problem.compile("bdf4", steps=100, controls=symlmm.Spline(2, 1))
+
+    def cost(k):
+        def rates(t, y):
+            return y[1], 0.3 + (t < k) - nested(*y, k)
+
+        end = solve_ivp(rates, (0, 2), (1, 0), rtol=1e-11, atol=1e-12).y[:, -1]
+        return end[0] ** 2 + end[1]
+
+    found = solver.gradient({u: 0.3})
+    assert found.cost == pytest.approx(cost(0.7), rel=1e-5)
+    assert found[k] == pytest.approx((cost(0.701) - cost(0.699)) / 0.002, rel=1e-4)
+    point, step = solver.pack({u: 0.3}), 1e-5 * np.eye(3)
+    slopes = [solver.value_and_grad(point + side * step)[1] for side in (1, -1)]
+    np.testing.assert_allclose(solver.hessian(point), np.subtract(*slopes) / 2e-5, rtol=1e-6)
+    tangent = solver.sensitivities({u: 0.3}, times=[2])
+    by_k = 2 * solver.simulate({u: 0.3})[x][-1] * tangent[x][k] + tangent[v][k]
+    assert by_k.item() == pytest.approx(found[k], rel=1e-9)
+
+
+@pytest.mark.slow
+def test_a_failure_is_explained_without_walking_the_tree():
+    problem = symlmm.ControlProblem({x: -1, v: nested(sp.log(x), v, 1)}, {x: 1, v: 0}, 2)
+    assert len(str(problem._rows())) < 10**5
+    with pytest.raises(symlmm.IntegrationError, match=r"log\(x\)"):
+        problem.compile("bdf2", steps=7).simulate()
+
+
+@pytest.mark.slow
+def test_a_cart_with_three_links_is_moved():
+    from sympy.physics.mechanics import dynamicsymbols, models
+
+    kane, force = models.n_link_pendulum_on_cart(3), dynamicsymbols("F")
+    constants = kane.mass_matrix.free_symbols | kane.forcing.free_symbols
+    values = {z: {"g": 9.81, "m0": 1}.get(z.name, 1 / 3) for z in constants if z.name != "t"}
+    rest = dict.fromkeys([*kane.q, *kane.u], 0) | dict.fromkeys(kane.q[1:], np.pi)
+    best = symlmm.ControlProblem(
+        dict(zip(rest, kane.rhs(), strict=True)),
+        rest,
+        4,
+        controls=[force],
+        parameters=values,
+        running_cost=force**2,
+        terminal_constraints=[sp.Eq(*pair) for pair in (rest | {kane.q[0]: 1}).items()],
+    ).solve()
+    assert best.success and best.cost == pytest.approx(0.80872, rel=1e-4)
