@@ -314,3 +314,37 @@ def test_an_experiment_may_replace_a_free_parameter():
     )
     best = problem.compile("bdf").optimize()
     np.testing.assert_allclose([best[key] for key in guess], [0.5, 2, 3], rtol=1e-5)
+
+
+@pytest.mark.parametrize("spare", [0, pytest.param(9, marks=pytest.mark.slow)])
+def test_experiments_take_formulas_and_initial_values(spare):
+    x, k, a, *others = sp.symbols(f"x k a c:{spare}" if spare else "x k a")
+    times = np.array([1.0, 2, 4])
+
+    def model(k, a):
+        return a * np.exp(-k * times), 3 * np.exp(-(k**2) * a * times), (a + 1) * np.exp(-times)
+
+    data = [symlmm.Measurement(x, times, values) for values in model(0.5, 2)]
+    runs = [
+        symlmm.Experiment({}, data[0]),
+        symlmm.Experiment({k: k**2 * a}, data[1], initial={x: 3}),
+        symlmm.Experiment({k: 1}, data[2], initial={x: a + 1}),
+    ]
+    guess = {k: 0.8, a: 1.5} | dict.fromkeys(others, 0)
+    rate = -(k + sum(others)) * x
+    problem = symlmm.ControlProblem(
+        {x: rate}, {x: a}, 4, parameters=guess, free=[k, a], experiments=runs
+    )
+    found = (solver := problem.compile("bdf")).gradient()
+
+    def cost(*given):
+        return np.sum(np.subtract(model(*given), model(0.5, 2)) ** 2) / 2
+
+    assert [*found] == [*guess] and found.cost == pytest.approx(cost(0.8, 1.5), rel=1e-6)
+    exact = cost(0.8 + 1e-20j, 1.5).imag * 1e20, cost(0.8, 1.5 + 1e-20j).imag * 1e20
+    np.testing.assert_allclose([found[k], found[a]], exact, rtol=1e-5)
+    assert solver.check_gradient().passed
+    best = solver.optimize()
+    np.testing.assert_allclose([best[k], best[a]], [0.5, 2], rtol=1e-5)
+    assert [run[x][0] for run in best.runs] == pytest.approx([2, 3, 3], rel=1e-5)
+    assert solver.simulate(best)[x][0] == best[a]

@@ -1,7 +1,7 @@
 """All of a fit's runs in one call: the model at each measurement, and its derivatives."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
@@ -9,31 +9,16 @@ import numpy as np
 from symlmm.errors import IntegrationError, LateMessage
 from symlmm.native import machine
 from symlmm.native.calls import allocate, call_interruptibly
+from symlmm.ode.engine.conditions import Conditions
 from symlmm.ode.engine.kernel import ProblemStruct, Status
 from symlmm.ode.engine.session import new_struct, room_for_switches
 from symlmm.ode.engine.setup import Field
 from symlmm.ode.engine.sweeps import Sweeps
-from symlmm.ode.statement.problem import StatedProblem
 from symlmm.optimize.fitting.problem import Misfit
 from symlmm.types import Array
 
 _SERIAL_WORK = 2e6  # operations below which starting threads costs more than it gains
-
-
-class Conditions:
-    """[experiment, parameter]: the parameter whose value it takes; or −1, and then a number."""
-
-    def __init__(self, problem: StatedProblem) -> None:
-        keys, given = list(problem.parameters), [e.parameters for e in problem.experiments] or [{}]
-        rows = [[own.get(key, key) for key in keys] for own in given]
-        sources = [[-1 if isinstance(v, float) else keys.index(v) for v in row] for row in rows]
-        self.sources = np.array(sources, dtype=np.intp)
-        self._numbers = np.array(
-            [[v if isinstance(v, float) else 0.0 for v in row] for row in rows]
-        )
-
-    def applied(self, parameters: Array) -> Array:
-        return np.where(self.sources >= 0, parameters[self.sources], self._numbers)
+_FEW_DIRECTIONS = 8  # two passes of the tangents, which cost about as much as an adjoint sweep
 
 
 def _deviations(values: Array, weights: Array, outputs: Array) -> Array:
@@ -67,7 +52,8 @@ class Experiments:
         self.conditions = Conditions(problem)
         sources = self.conditions.sources
         is_wanted = (sources >= 0) & (sources < wanted)
-        self._directions = np.flatnonzero(is_wanted.any(axis=0))
+        self._moved = self.conditions.moved_by(wanted)
+        self._directions = np.flatnonzero(self._moved.any(axis=0))
         columns = np.where(is_wanted, sources, wanted)[:, self._directions][owners]
         self._places, self._width = (
             (np.arange(len(times))[:, None] * (wanted + 1) + columns).ravel(),
@@ -107,8 +93,11 @@ class Experiments:
         self._inputs[:] = self.conditions.applied(parameters)
         self._problem.controls_gradient = is_careful
         self._run()
-        slopes = np.bincount(self._places, self._slopes.ravel(), len(self.samples) * self._width)
-        slopes = slopes.reshape(len(self.samples), -1)[:, :-1].astype(np.float64, copy=False)
+        sums = np.bincount(self._places, self._slopes.ravel(), len(self.samples) * self._width)
+        slopes = sums.reshape(len(self.samples), -1)[:, :-1].astype(np.float64, copy=False)
+        for k, own, by, slope in self.conditions.slopes(parameters, self._width - 1):
+            rows = slice(*self._first[k : k + 2])
+            slopes[rows, by] += slope * self._slopes[rows, np.searchsorted(self._directions, own)]
         sigmas, weights = self.samples[self._sigmas], self._roots.copy()
         if not (
             np.isfinite(slopes).all() and np.isfinite(self.samples).all() and (sigmas > 0).all()
@@ -126,6 +115,26 @@ class Experiments:
             logs=np.log(sigmas),
             log_slopes=slopes[self._sigmas] / sigmas[:, None],
         )
+
+    def value_and_gradient(self, parameters: Array) -> tuple[float, Array]:
+        """By the adjoint, unless the tangents take no more sweeps."""
+        if len(self._directions) <= _FEW_DIRECTIONS:
+            return (misfit := self(parameters)).cost, misfit.gradient
+        inputs, cost = self.conditions.applied(parameters), 0.0
+        by_runs = np.zeros(inputs.shape)
+        for k, sweeps in enumerate(self._singly):
+            unwanted = len(parameters) - 1 - np.flatnonzero(self._moved[k]).max(initial=-1)
+            try:
+                with sweeps.borrow() as session:
+                    cost += session.forward(inputs[k], controls_gradient=True)
+                    by_runs[k] = session.backward(unwanted=int(unwanted))
+            except IntegrationError as error:
+                raise IntegrationError(f"In experiment {k}: {error}") from None
+        return cost, self.conditions.pulled_back(by_runs, parameters, self._width - 1)
+
+    @cached_property
+    def _singly(self) -> list[Sweeps]:
+        return [self._sweeps.changed(setup) for setup in self._setups]
 
     def _run(self) -> None:
         for _ in range(3):

@@ -63,6 +63,7 @@ class Setup:
         values.update(
             zip(self.problem.parameters, vector[self.control_count :].tolist(), strict=False)
         )
+        values.pop(self.problem.selector, None)
         return values
 
     def limits(self) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 
 from symlmm import arguments
 from symlmm.errors import InputError
-from symlmm.ode.engine.experiments import Conditions
+from symlmm.ode.engine.conditions import Conditions
 from symlmm.ode.engine.shooting.guess import Course, Guess, courses
 from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.ode.interface.results import ControlOptimum

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from symlmm.arguments import BySymbol
 from symlmm.errors import InputError
-from symlmm.ode.engine.experiments import Conditions
+from symlmm.ode.engine.conditions import Conditions
 from symlmm.ode.engine.session import Session
 from symlmm.ode.interface import figures
 from symlmm.ode.interface.estimates import Estimates
@@ -86,6 +86,7 @@ class ControlSensitivities(Result[BySymbol[Array]]):
             )
             keys = (*problem.controls, *problem.parameters)
             values[x] = BySymbol(zip(keys, (*controls, *rest.T), strict=True))
+            values[x].pop(problem.selector, None)
 
 
 def costate(session: Session, adjoint: AdjointName, seeds: Array | None = None) -> BySymbol[Array]:

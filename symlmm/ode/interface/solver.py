@@ -2,6 +2,7 @@
 
 import os
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from symlmm.native.calls import Pool
 from symlmm.native.library import load
 from symlmm.native.waiting import announced
 from symlmm.ode.engine import diagnostics
+from symlmm.ode.engine.conditions import Conditions
 from symlmm.ode.engine.derivation.cuts import unseen_jumps
 from symlmm.ode.engine.derivation.source import generate
 from symlmm.ode.engine.experiments import Experiments
@@ -145,9 +147,9 @@ class ControlSolver:
     def _over_experiments(self, vector: Array, wanted: int | None = None) -> tuple[float, Array]:
         pool = self._experiments[count := wanted or len(vector)]
         runs = pool.take() or Experiments(self._sweeps, count, self._threads)
-        misfit = runs(vector)
+        found = runs.value_and_gradient(vector)
         pool.give_back(runs, None)
-        return misfit.cost, misfit.gradient
+        return found
 
     def pack(self, inputs: Inputs | None = None) -> Array:
         """The controls' coefficients and then the free parameters, as one vector."""
@@ -307,11 +309,23 @@ class ControlSolver:
         self._check_adjoint(adjoint)
         if not len(vector):
             raise InputError("There is no gradient to check: declare controls or parameters.")
-        self._refuse_experiments("check_gradient")
-        session = self._sweeps.frozen(vector).borrow()
+        count, conditions = len(self.problem.experiments), Conditions(self.problem)
+        starts = conditions.applied(vector) if count else [vector]
+        sessions = [
+            self._sweeps.changed(replace(self._setup, experiment=k if count else None))
+            .frozen(start)
+            .borrow()
+            for k, start in enumerate(starts)
+        ]
 
         def evaluate(point: Array) -> tuple[float, Array]:
-            return session.forward(point), session.backward(adjoint).copy()
+            runs = zip(sessions, conditions.applied(point) if count else [point], strict=True)
+            costs, slopes = zip(
+                *((s.forward(at), s.backward(adjoint).copy()) for s, at in runs), strict=True
+            )
+            if not count:
+                return costs[0], slopes[0]
+            return sum(costs), conditions.pulled_back(np.array(slopes), point, len(point))
 
         return taylor_test(Problem.unbounded(evaluate, vector, input_blocks(self._setup)), seed)
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import sympy as sp
 from numpy.typing import ArrayLike
 
 from symlmm import arguments, formulas
@@ -41,21 +42,25 @@ class Event:
 class Experiment:
     """One more run of the model, with these values of parameters, and its measurements.
 
-    A value may also be the symbol of another parameter. If that is free, it is fitted to the
-    experiments that name it, such as a subject's own volume.
+    A value may be a formula in the problem's parameters. Those that are free are then fitted to the
+    experiments that name them, such as a subject's own volume. `initial` replaces the initial
+    values of some states; its formulas see the experiment's parameters.
     """
 
     def __init__(
         self,
         parameters: Mapping[Variable, Formula],
         measurements: Sequence[Measurement] | Measurement,
+        *,
+        initial: Mapping[Variable, Formula] | None = None,
     ) -> None:
-        self.parameters: dict[Variable, Variable | float] = {
+        self.parameters: dict[Variable, sp.Expr | float] = {
             key: value
-            if formulas.is_variable(value)
+            if isinstance(value, sp.Expr) and not value.is_number
             else arguments.number(value, f"The experiment's {key}")
             for key, value in arguments.keyed(parameters, "An experiment's parameters").items()
         }
+        self.initial = dict(arguments.keyed(initial or {}, "An experiment's initial"))
         self.measurements = listed(measurements)
         if not self.measurements:
             raise InputError("An experiment needs at least one measurement.")

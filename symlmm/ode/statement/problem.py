@@ -102,6 +102,7 @@ class StatedProblem(Displayed):
         self.events = self._events(events)
         own = listed(measurements)
         self.experiments = self._experiments(experiments, own)
+        self.selector = self._select_starts()
         self.measurements = (*own, *(m for each in self.experiments for m in each.measurements))
         self.measured = self._measured()
         self.tables = numbered([*self.rates, *self.initial.values(), *self.outputs, *self.settings])
@@ -150,16 +151,35 @@ class StatedProblem(Displayed):
                 raise InputError(
                     f"experiments must be symlmm.Experiment objects, not {each!r:.60}."
                 )
-            named = [v for v in each.parameters.values() if not isinstance(v, float)]
-            arguments.keyed(
-                dict.fromkeys([*each.parameters, *named]), "an experiment", self.parameters
-            )
+            arguments.keyed(each.parameters, "an experiment", self.parameters)
+            arguments.keyed(each.initial, "an experiment's initial", self.dynamics)
+            for key, value in each.parameters.items():
+                if isinstance(value, sp.Expr) and value not in self.parameters:
+                    self._constant(value, f"an experiment's {key}")
         if experiments and (own or not self.is_fit):
             raise InputError(
                 "experiments cannot be combined with controls, constraints, a running or terminal "
                 "cost, or measurements outside them. Put such measurements in Experiment({}, …)."
             )
         return experiments
+
+    def _select_starts(self) -> sp.Symbol | None:
+        """Experiments' own initial values become branches, which one more parameter picks."""
+        if not any(each.initial for each in self.experiments):
+            return None
+        selector = sp.Dummy("experiment")
+        for x, usual in self.initial.items():
+            branches = [
+                (
+                    self._constant(each.initial[x], f"an experiment's initial {x}"),
+                    sp.Eq(selector, k),
+                )
+                for k, each in enumerate(self.experiments)
+                if x in each.initial
+            ]
+            self.initial[x] = sp.Piecewise(*branches, (usual, True))
+        self.parameters[selector] = -1.0
+        return selector
 
     @property
     def is_fit(self) -> bool:

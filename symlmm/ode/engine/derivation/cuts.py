@@ -71,7 +71,7 @@ def mark_formulas(
 
 def unseen_jumps(problem: StatedProblem) -> list[sp.Basic]:
     """Those that move, less the switches in time, which the kernel follows."""
-    moving = {*problem.states, *problem.controls, *problem.parameters}
+    moving = {*problem.states, *problem.controls, *problem.parameters} - {problem.selector}
     timed = {problem.time, *problem.parameters}
     if not problem.horizon.is_number:
         moving.add(problem.time)
