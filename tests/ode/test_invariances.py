@@ -166,3 +166,21 @@ def test_a_transfer_of_least_effort(name, seed):
         guess = {u: lambda time: weight + goal * (6 - 12 * time)}
     found = problem.solve(guess)
     assert found.success and found.cost == pytest.approx(12 * goal**2, rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["lbfgs", "slsqp"])
+@pytest.mark.parametrize("name", CHANGES[:4])
+def test_a_regulator_by_single_shooting(name, method):
+    frame, is_pinned = restated(name, np.random.default_rng(4)), method == "slsqp"
+    force = frame.plain_input(u)
+    problem = frame.problem(
+        {x: force},
+        {x: 1},
+        1,
+        controls=[u],
+        running_cost=(force**2 + frame.plain(x) ** 2) / frame.second,
+        terminal_constraints=[sp.Eq(frame.plain(x), 0)] * is_pinned,
+    )
+    found = problem.compile().optimize({u: frame.input(0)}, method=method)
+    assert found.success and found.cost == pytest.approx(np.tanh(1) ** (1 - 2 * is_pinned))
