@@ -121,3 +121,19 @@ def test_the_cost_is_smooth_enough_for_scipy():
     found = minimize(solver.value_and_grad, start, jac=True, method="L-BFGS-B")
     assert found.success
     assert found.fun == pytest.approx(solver.optimize(solver.unpack(found.x)).cost, rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ends", [[], [sp.Eq(x, 0)]])
+def test_a_cost_with_a_kink_is_minimized(ends):
+    problem = ControlProblem(
+        {x: a},
+        {x: 1},
+        2,
+        controls=[a],
+        bounds={a: (-1, 1)},
+        running_cost=abs(x),
+        terminal_constraints=ends,
+    )
+    best = problem.compile().optimize({a: 0})
+    assert best.success and best.cost == pytest.approx(0.5, abs=2e-3)

@@ -44,7 +44,7 @@ class Reference:
         try:
             with self._controlled.borrow() as exact:
                 exact.forward(session.inputs, with_gradient)
-                errors = _errors(session, exact, with_gradient)
+                errors = errors_of(session, exact, with_gradient)
         except IntegrationError as failure:
             return f"{steps} cannot be checked, since error control fails. {failure}"
         name = max(errors, key=errors.__getitem__)
@@ -54,7 +54,7 @@ class Reference:
         return f"{steps} do not resolve this run: {name} is off by {share}. {remedy}"
 
 
-def _errors(ours: Session, exact: Session, with_gradient: bool) -> dict[str, float]:
+def errors_of(ours: Session, exact: Session, with_gradient: bool) -> dict[str, float]:
     """As shares of each quantity's range."""
     states, times = ours.setup.problem.states, ours.shown_nodes()
     first, second = (session.interpolate(times)[: len(states)] for session in (ours, exact))

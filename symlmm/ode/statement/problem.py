@@ -189,6 +189,23 @@ class StatedProblem(Displayed):
         )
 
     @property
+    def has_kinks(self) -> bool:
+        """In a state or a control, where no mesh can follow them."""
+        kinds = (
+            sp.Abs,
+            sp.Max,
+            sp.Min,
+            sp.sign,
+            sp.Heaviside,
+            sp.floor,
+            sp.ceiling,
+            sp.Mod,
+            sp.Rel,
+        )
+        kinks = sp.Tuple(*self.rates, *self.outputs).atoms(*kinds)
+        return not formulas.used(sp.Tuple(*kinks)).isdisjoint((*self.states, *self.controls))
+
+    @property
     def has_estimated_sigma(self) -> bool:
         return any(series._estimated_sigma is not None for series in self.measurements)
 

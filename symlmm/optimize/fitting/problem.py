@@ -56,7 +56,7 @@ class Misfit:
         It is infinite for one that has no effect.
         """
         with np.errstate(all="ignore"):
-            moved = max(self.spread, float(np.linalg.norm(self.misses)))
+            moved = max(self.spread, float(np.linalg.norm(self.misses))) or 1.0
             sizes = moved / np.linalg.norm(self.jacobian, axis=0)
         return np.where(sizes > 0, sizes, np.inf)
 

@@ -22,6 +22,9 @@ from symlmm.optimize.outcome import Outcome
 from symlmm.types import AdjointName, Array, Inputs, Method
 
 
+_PATIENCE = 500  # Newton's iterations, if SLSQP can take over
+
+
 def _is_plain_fit(setup: Setup) -> bool:
     return setup.problem.is_fit and bool(setup.problem.measurements) and not setup.has_history
 
@@ -80,7 +83,12 @@ def optimize(
         if not guess:
             found = optimization.optimize(sweeps, start, adjoint, options)
             return found, found._outcome
-        found = newton.optimize(sweeps, replace(guess, inputs=start), options, threads)
+        first = (
+            replace(options, iterations=min(options.iterations, _PATIENCE))
+            if may_hand_over
+            else options
+        )
+        found = newton.optimize(sweeps, replace(guess, inputs=start), first, threads)
         left = options.iterations - found.iterations
         # Where Newton's method fails, its pieces do not join. SLSQP always ends on a whole run.
         if may_hand_over and left > 0 and not (found.success or found._outcome.by_user):

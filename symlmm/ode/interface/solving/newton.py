@@ -42,8 +42,8 @@ def require_second_derivatives(problem: StatedProblem, what: str) -> None:
 def suits(setup: Setup) -> bool:
     """Whether it can take this problem, and is the quicker way to meet constraints.
 
-    Its blocks are dense in the states, and it restarts at each knot, which would leave nothing of
-    the scheme under nodal controls.
+    It needs smooth formulas, and its blocks are dense in the states. It restarts at each knot,
+    which would leave nothing of the scheme under nodal controls.
     """
     problem, mesh = setup.problem, setup.mesh
     is_nodal = mesh.nodes is not None and len(mesh.basis.knots) == len(mesh.nodes)
@@ -51,7 +51,7 @@ def suits(setup: Setup) -> bool:
         setup.has_history or problem.has_estimated_sigma or moving_switch(problem) is not None
     )
     return bool(problem.controls) and not (
-        is_refused or is_nodal or len(problem.states) > _MOST_STATES
+        is_refused or is_nodal or problem.has_kinks or len(problem.states) > _MOST_STATES
     )
 
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from symlmm.arguments import BySymbol
 from symlmm.errors import IntegrationError
 from symlmm.ode.engine import diagnostics
+from symlmm.ode.engine.reference import errors_of
 from symlmm.ode.engine.session import Session
 from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.sweeps import Sweeps
@@ -21,6 +22,8 @@ from symlmm.optimize.problem import Block, Problem
 from symlmm.types import AdjointName, Array
 
 _STALE_ERROR = 3.0  # a grid whose error estimate is this many tolerances is chosen again
+# Each iteration moves a kink off the nodes that were put there, so a default grid is allowed this.
+_KINKED_ERROR = 1e-4
 
 
 def input_blocks(setup: Setup) -> list[Block]:
@@ -35,6 +38,7 @@ class HeldGrid:
     def __init__(self, sweeps: Sweeps, vector: Array, adjoint: AdjointName) -> None:
         self._sweeps, self._setup, self._adjoint = sweeps, sweeps.setup, adjoint
         self._lower, self._upper = self._setup.limits()
+        self._tolerates_kinks = self._setup.mesh.is_default and self._setup.problem.has_kinks
         start, self._fixed = np.split(vector, [self._setup.free_count])
         self._freeze(np.clip(start, self._lower, self._upper))
 
@@ -91,6 +95,11 @@ class HeldGrid:
             same_grid and self._session.run.error <= _STALE_ERROR
         ):
             return None
+        if self._tolerates_kinks:
+            with self._sweeps.borrow() as exact:
+                exact.forward(self._vector(point))
+                if max(errors_of(self._session, exact, False).values()) <= _KINKED_ERROR:
+                    return None
         self._freeze(point.copy())
         return self.problem()
 
