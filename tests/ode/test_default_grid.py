@@ -137,3 +137,12 @@ def test_a_cost_with_a_kink_is_minimized(ends):
     )
     best = problem.compile().optimize({a: 0})
     assert best.success and best.cost == pytest.approx(0.5, abs=2e-3)
+
+
+@pytest.mark.slow
+def test_a_step_crosses_no_pole_but_an_apparent_one():
+    rates = {x: -x / (k + x), v: (v**2 - 1) / (v - 1)}
+    solver = ControlProblem(rates, {x: 1, v: 0}, 2, parameters={k: 1}).compile()
+    for half in (1e-6, 1e-10, 1e-12):
+        run = solver.simulate({k: half})
+        assert abs(run[x][-1]) < 1e-9 and run[v][-1] == pytest.approx(np.expm1(2), rel=1e-6)

@@ -102,6 +102,16 @@ class LoweredProblem:
         derivatives = self.gradient(value, [symbol for by in targets.values() for symbol in by])
         return [(place, d) for place, d in zip(places, derivatives, strict=True) if d != 0]
 
+    def divisors(self) -> list[sp.Expr]:
+        """The sums in the states that the dynamics divide by, outside any function."""
+        found, pending = set(), self.rates[:-1]
+        while pending:
+            node = pending.pop()
+            pending += node.args if node.is_Add or node.is_Mul else ()
+            if node.is_Pow and node.exp.is_Integer and node.exp < 0 and node.base.is_Add:
+                found.add(node.base)
+        return [base for base in sp.ordered(found) if not base.free_symbols.isdisjoint(self.y)]
+
     def jacobian(self) -> dict[tuple[int, int], sp.Expr]:
         if self._defined:
             columns = [self.derivatives(self.rates[:-1], y) for y in self.y]

@@ -87,6 +87,7 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
         radau_prediction=[lagrange_weights([0, *nodes], 1 + node) for node in nodes],
         gauss=gauss(stages),
         rates=model.rates,
+        divisors=model.divisors() if is_controlled else [],
         jacobian=jacobian,
         entries=list(entries),
         loops=loops,

@@ -21,7 +21,6 @@ from symlmm.optimize.options import Options
 from symlmm.optimize.outcome import Outcome
 from symlmm.types import AdjointName, Array, Inputs, Method
 
-
 _PATIENCE = 500  # Newton's iterations, if SLSQP can take over
 
 
