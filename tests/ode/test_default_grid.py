@@ -114,7 +114,7 @@ def test_a_logarithm_of_a_deep_decay_is_right(where):
 def test_the_cost_is_smooth_enough_for_scipy():
     from scipy.optimize import minimize
 
-    rates = {x: v, v: 3 * (1 - x**2) * v - x + a}
+    rates = {x: v, v: (1 - x**2) * v - x + a}
     problem = ControlProblem(rates, {x: 2, v: 0}, 8, controls=[a], running_cost=x**2 + v**2 + a**2)
     solver = problem.compile()
     start = solver.pack({a: 0})

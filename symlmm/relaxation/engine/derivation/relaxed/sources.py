@@ -55,7 +55,7 @@ class Source:
     ) -> sp.Expr:
         """O(Δt²), but 1 where the source is stiff, or would use a positive variable up."""
         uses = (Smaller(gains[k], 0) / (Magnitude(supplies[k]) + FILM) for k in self._consumed)
-        return 1 - 1 / (1 + stiffness**2 + sum(use**2 for use in uses))
+        return 1 - 1 / (1 + stiffness**2 + sum(use**4 for use in uses))
 
     def shrunk(
         self, slopes: Sequence[sp.Expr], before: Sequence[sp.Expr], after: Sequence[sp.Expr]
