@@ -10,6 +10,7 @@ from symlmm.optimize.uno import Ending
 from symlmm.types import Array, Indices
 
 _COST_WEIGHT = 100  # beside the barrier, which has a term for each bound at each knot
+_FAR = 2  # sizes from 0: such a quantity counts from its first value
 _STEEPER = 10  # than at a sample: the most that a constraint's size may be taken from elsewhere
 
 
@@ -24,7 +25,9 @@ class Scaled:
         kinds = kinds_of(program)
         self.sizes: Array
         firsts, self.sizes = measured(program, point, before.sizes if before else None)
-        self.variables, self._origins = self.sizes[kinds], firsts[kinds]
+        self.variables, starts = self.sizes[kinds], firsts[kinds]
+        is_offset = abs(starts - program.origins) > _FAR * self.variables
+        self._origins = np.where(is_offset, starts, program.origins)
         slopes = self.slopes(program.pieces)
         self.constraints = np.zeros(len(problem.constraints))
         is_constraint = program.constraint_of >= 0

@@ -31,6 +31,7 @@ def measured(program: Transcription, point: Array, before: Array | None) -> tupl
     ranges, values, spans = np.zeros((3, len(firsts)))
     np.maximum.at(ranges, kinds, abs(point - firsts[kinds]))
     np.maximum.at(values, kinds, abs(point - program.origins))
+    values[:states] = np.maximum(values[:states], abs(pieces.ends[0, :-1]))
     effects = np.zeros((len(firsts), states))  # of a unit of each on each state, over the run
     np.add.at(effects, kinds[program.columns[-1]], abs(pieces.end_jacobians[:-1, :-1]).sum(0).T)
     np.fill_diagonal(effects, 0)
