@@ -229,8 +229,9 @@ class ControlSolver:
         """
         if not self._free_count:
             raise InputError("There is nothing to optimize: declare controls, or free parameters.")
+        method, may_hand_over = methods.choose(self._setup, method, inputs, adjoint)
         options = Options(
-            method=methods.choose(self._setup, method, inputs, adjoint),
+            method=method,
             iterations=iterations,
             tolerance=tolerance,
             callback=callback,
@@ -251,8 +252,7 @@ class ControlSolver:
             options,
             (count, seed),
             self._threads,
-            may_hand_over=method is None
-            and "slsqp" in methods.allowed(self._setup, inputs, adjoint)[0],
+            may_hand_over,
         )
         best.solver = self
         return best

@@ -124,11 +124,9 @@ class _FitSearch:
                 point, self.evaluations = early.best.point, self.evaluations + early.evaluations
         return self._attempt(point)
 
-    def _effective(self, trial: Evaluated) -> Mask:
-        return has_effect(self._fit, trial.point, trial.misfit)
-
     def _unidentified(self, trial: Evaluated) -> Mask:
-        return unidentified(trial.misfit, self._effective(trial), self._moves)
+        effective = has_effect(self._fit, trial.point, trial.misfit)
+        return unidentified(trial.misfit, effective, self._moves)
 
     def _descend(self, by_logs: bool) -> Stop:
         idle = 0
@@ -308,9 +306,11 @@ class _FitSearch:
         return None
 
     def _success(self, gap: float) -> Stop:
-        point, flat = self.best.point, self._unidentified(self.best)
-        is_met = np.linalg.norm(self.best.misfit.misses) <= self._fit.error(self.best.misfit)
-        if self._moves.any() and not (is_met or self._effective(self.best).any()):
+        misfit, point = self.best.misfit, self.best.point
+        effective = has_effect(self._fit, point, misfit)
+        flat = unidentified(misfit, effective, self._moves)
+        is_met = np.linalg.norm(misfit.misses) <= self._fit.error(misfit)
+        if self._moves.any() and not (is_met or effective.any()):
             return Stop.level()
         names = ", ".join(
             str(key)

@@ -10,10 +10,8 @@ import numpy as np
 from symlmm.errors import IntegrationError, warn
 from symlmm.relaxation.engine.costs.final import FinalCost, Sensitivity
 from symlmm.relaxation.engine.costs.objective import Objective
-from symlmm.relaxation.engine.equilibria import Equilibria
 from symlmm.relaxation.engine.gauges import Gauges
 from symlmm.relaxation.engine.kernel import Form
-from symlmm.relaxation.engine.schedules.relaxed import RelaxedDiscretization
 from symlmm.relaxation.engine.sweeps import Session, Sweeps
 from symlmm.relaxation.engine.values import Fields, RunInputs
 from symlmm.relaxation.engine.watch.faults import Fault, explained
@@ -40,8 +38,7 @@ class Runner:
         self.sweeps, self.screening = sweeps, Screening(sweeps)
         self._run, self._team = sweeps.run, sweeps.team
         self._even = sweeps.kernel.used_data.even
-        is_relaxed = isinstance(self._run, RelaxedDiscretization)
-        self.equilibria = Equilibria(self._run, sweeps.cells) if is_relaxed else None
+        self.equilibria = self.screening.equilibria
 
     def _session(
         self,

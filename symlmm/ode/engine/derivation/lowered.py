@@ -35,15 +35,13 @@ class LoweredProblem:
         self.free += [self.horizon] * bool(used(problem.horizon) & set(problem.free))
         self._is_dated = problem.start != 0
         self.switches = Switches([*self.p, self.horizon], bool(problem.tables))
-        self.program, self._defined = Program(), dict[Variable, sp.Expr]()
+        self.program, names = Program(), dict(self.names)
         self.parts: list[sp.Expr] = []
         for name, part in problem.parts.items():
-            self.parts.append(self._smooth(part, self.names | self._defined))
-            (self._defined[name],) = self.program.define(self.parts[-1:])
+            self.parts.append(self._smooth(part, names))
+            (names[name],) = self.program.define(self.parts[-1:])
         rates = problem.unshaped if has_loops else problem.reduced
-        self.rates = [
-            self.rate(rate, self.names | self._defined) for rate in (*rates, problem.running_cost)
-        ]
+        self.rates = [self.rate(rate, names) for rate in (*rates, problem.running_cost)]
         self.looped = [  # each shape's term, for the numbers `at` and the `factor` of one of them
             sp.Symbol("factor") * self.rate(shape.term, self.names | slot_names(problem, shape))
             for shape in (problem.shapes if has_loops else ())
@@ -113,7 +111,7 @@ class LoweredProblem:
         return [base for base in sp.ordered(found) if not base.free_symbols.isdisjoint(self.y)]
 
     def jacobian(self) -> dict[tuple[int, int], sp.Expr]:
-        if self._defined:
+        if self.parts:
             columns = [self.derivatives(self.rates[:-1], y) for y in self.y]
             entries = np.ndenumerate(np.array(columns, dtype=object).T)
             return {(i, j): entry for (i, j), entry in entries if entry != 0}

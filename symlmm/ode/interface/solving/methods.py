@@ -4,8 +4,6 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from symlmm import arguments
 from symlmm.errors import IntegrationError
 from symlmm.ode.engine.reference import Reference
@@ -28,10 +26,10 @@ def _is_plain_fit(setup: Setup) -> bool:
     return setup.problem.is_fit and bool(setup.problem.measurements) and not setup.has_history
 
 
-def allowed(
-    setup: Setup, inputs: Inputs | None, adjoint: AdjointName
-) -> tuple[tuple[Method, ...], str]:
-    """The methods, with the default first; and what to call the argument in an error."""
+def choose(
+    setup: Setup, method: Method | None, inputs: Inputs | None, adjoint: AdjointName
+) -> tuple[Method, bool]:
+    """And whether SLSQP may take over if it fails."""
     problem, name = setup.problem, "method"
     methods: tuple[Method, ...] = ("lbfgs", "bb", "slsqp", "newton")
     is_guessed = any(x in arguments.keyed(inputs or {}, "the inputs") for x in problem.states)
@@ -45,18 +43,12 @@ def allowed(
         methods, name = ("least_squares",), "With experiments, method"
     elif _is_plain_fit(setup):
         methods = ("least_squares", *methods)
-    return methods, name
-
-
-def choose(
-    setup: Setup, method: Method | None, inputs: Inputs | None, adjoint: AdjointName
-) -> Method:
-    methods, name = allowed(setup, inputs, adjoint)
+    may_hand_over = method is None and "slsqp" in methods
     method = arguments.choice(methods[0] if method is None else method, name, methods)
     if method == "newton":
         arguments.choice(adjoint, "For Newton's method, adjoint", ("discrete",))
-        newton.require_second_derivatives(setup.problem, "Newton's method")
-    return method
+        newton.require_second_derivatives(problem, "Newton's method")
+    return method, may_hand_over
 
 
 def optimize(
@@ -105,12 +97,7 @@ def optimize(
     else:
         best, tried = best_of(setup, guesses, descend)
     best.starts = tried
-    is_refined = not np.isnan(best.error)
-    if (
-        best.success
-        and not is_refined
-        and (fault := reference.complaint_at(read_inputs(sweeps, best)))
-    ):
+    if best.success and (fault := reference.complaint_at(read_inputs(sweeps, best))):
         best.success, best.message = False, f"Not converged. {fault}"
 
     def estimates(point: Array) -> Estimates:

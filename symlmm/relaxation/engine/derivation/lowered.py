@@ -20,7 +20,7 @@ TOUCHING = sp.Float(1e-8)  # a quantity such as 1 − s is 0 to this share of it
 class LoweredModel:
     """In the kernel's p, the model's parameters are followed by any `slowness`.
 
-    A cell's `data` are the used_data's rows, the spread controls, what the scheme adds, and the
+    A cell's `data` are the rows of `used_data`, the spread controls, what the scheme adds, and the
     `local` formulas: the parts of the others that depend on the place alone.
     """
 

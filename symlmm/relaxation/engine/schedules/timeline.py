@@ -178,7 +178,7 @@ class Timeline:
         return tuple(stages)
 
     def _continuous(self, n: int) -> Step:
-        """The forward spec run backwards from the horizon."""
+        """The forward recipe run backwards from the horizon."""
         if n == self.steps:
             return (replace(self._identity[0], time=self.time(n) - n),)
         if n <= self._last_full - self.scheme.steps:

@@ -10,9 +10,10 @@ from symlmm.codegen.jumps import hidden_jumps
 from symlmm.errors import InputError, IntegrationError, warn
 from symlmm.relaxation.engine.equilibria import Equilibria
 from symlmm.relaxation.engine.kernel import Form
+from symlmm.relaxation.engine.schedules.relaxed import RelaxedDiscretization
 from symlmm.relaxation.engine.sweeps import Sweeps
 from symlmm.relaxation.engine.values import Fields, RunInputs
-from symlmm.relaxation.engine.watch.contrast import warn_of_contrast
+from symlmm.relaxation.engine.watch.contrast import Contrast
 from symlmm.relaxation.engine.watch.narrow import Sources
 from symlmm.relaxation.engine.watch.shocks import unresolved_shock, zigzags
 from symlmm.relaxation.engine.watch.stability import analysis_of
@@ -37,10 +38,12 @@ class Screening:
         self._is_analysed = model.is_uniform and not (
             model.slowness and self._run.scheme.steps <= 2
         )
-        self._equilibria = Equilibria(self._run, sweeps.cells)
-        self._has_medium = isinstance(self._run.scheme, Relaxed) and sp.Tuple(
-            *model.equilibrium
-        ).has(*model.fields, *model.setting.space)
+        self.equilibria: Equilibria | None = None
+        self._contrast: Contrast | None = None
+        if isinstance(run := self._run, RelaxedDiscretization):
+            self.equilibria = Equilibria(run, sweeps.cells)
+            if sp.Tuple(*model.equilibrium).has(*model.fields, *model.setting.space):
+                self._contrast = Contrast(run.model, self.equilibria)
         self._inflows = used_data.inflows.values()
         moving = (*model.conserved, *model.parameters, *used_data.rows, *model.controls)
         self.jumps = hidden_jumps(used_data.formulas, moving)
@@ -91,10 +94,9 @@ class Screening:
     def warn_if_unstable(self, inputs: RunInputs) -> None:
         """Data like the last need only their extremes."""
         self.sources.check(inputs.parameters)
-        if self._has_medium:
+        if self._contrast:
             with self._sweeps.team.together():
-                states = self.conserved(inputs.fields)
-                warn_of_contrast(self._run, self._equilibria, states, inputs)
+                self._contrast.check(self.conserved(inputs.fields), inputs)
         if not self._is_analysed:
             return
         ranges = _ranges(self.conserved(inputs.fields))

@@ -207,12 +207,12 @@ class RelaxedAnalysis(Analysis):
         return np.einsum("aj,kj,akln->njl", moved, self.moments, fluxes)
 
     def analyse(self, states: Array, parameters: Sequence[float], modes: int) -> Stability | None:
-        run, states = self._run, _representatives(states)
-        states = states[:, _is_finite(self._jacobians(states, parameters))]
-        if not states.size:
+        run, jacobians = self._run, self._jacobians(_representatives(states), parameters)
+        jacobians = jacobians[_is_finite(jacobians)]
+        if not len(jacobians):
             return None
         assert isinstance(run, RelaxedDiscretization)
-        jacobians, growth, fastest = self._jacobians(states, parameters), 1.0, 0.0
+        growth, fastest = 1.0, 0.0
         turn = np.exp(1j * np.linspace(0, np.pi, modes + 1))[:, None]
         for axis, width in enumerate(run.grid.spacing):
             waves = np.linalg.eigvals(
