@@ -9,6 +9,8 @@ from symlmm import arguments
 from symlmm.errors import InputError
 from symlmm.types import Formula, Variable
 
+LARGE = 1000  # nodes in a tree, from which it is not to be walked or printed
+
 
 def is_variable(node: sp.Basic | float) -> bool:
     inner = node.expr if isinstance(node, sp.Derivative) else None
@@ -51,6 +53,21 @@ def distinct_nodes(*values: sp.Basic) -> Iterator[sp.Basic]:
             seen.add(node)
             pending.append((node, True))
             pending += [] if is_variable(node) else [(part, False) for part in node.args]
+
+
+def tree_sizes(*values: sp.Basic) -> dict[sp.Basic, int]:
+    """How many nodes each part has, if its repeats are written out."""
+    sizes: dict[sp.Basic, int] = {}
+    for node in distinct_nodes(*values):
+        sizes[node] = 1 + sum(sizes.get(part, 1) for part in node.args)
+    return sizes
+
+
+def brief(value: sp.Basic) -> str:
+    """For a message."""
+    if tree_sizes(value)[value] < LARGE:
+        return str(value)
+    return f"(a large formula in {arguments.listing(sorted(used(value), key=str))})"
 
 
 def used(value: sp.Basic) -> set[Variable]:

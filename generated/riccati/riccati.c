@@ -206,8 +206,19 @@ static const double radau_matrix[STAGES][STAGES] = {
     {0.37640306270046725, 0.5124858261884216, 0.1111111111111111},
 };
 
-/* The column sums of the matrix's inverse: they turn h A^T mu back into the sum of the mu. */
-static const double radau_recovery[STAGES] = {4.139387691339814, -1.7393876913398136, 3.0};
+/* The derivatives of a Radau step's Lagrangian by its slopes, through its last stage alone. */
+static inline void seed_start_gradient(double dt, double multiplier, Row *by_f, long k)
+{
+    by_f[0][k] = 0.37640306270046725*dt*multiplier;
+    by_f[1][k] = 0.5124858261884216*dt*multiplier;
+    by_f[2][k] = 0.1111111111111111*dt*multiplier;
+}
+
+/* And that by the state before it. A sum of f_y^T by_f would cancel large terms in a stiff step. */
+static inline double start_gradient(double dt, Row *by_f, long k)
+{
+    return (4.139387691339814*by_f[0][k] - 1.7393876913398136*by_f[1][k] + 3.0*by_f[2][k])/dt;
+}
 
 /* The stages of the next step from this one's start and stages, by extrapolation. */
 static const double radau_prediction[STAGES][STAGES + 1] = {
@@ -1105,22 +1116,16 @@ static void start_step_adjoint(const Work *work, long n, double *by_p)
     Row by_f[STAGES], *stages = stages_of(work, n);
     radau_step(work, work->places[n].segment, work->nodes[n - 1], work->nodes[n], 1, points,
         weights);
-    for (long k = 0; k < COLUMNS; k++) {
-        work->multipliers[n][k] = work->by_y[n][k];
-        for (int i = 0; i < STAGES; i++)
-            by_f[i][k] = weights[i * STAGES + STAGES - 1] * work->by_y[n][k];
-    }
-    solve_adjoint_start(work, points, weights, stages, by_f);
-    /* The state before gets the sum of the stages' multipliers. Summing f_y^T by_f instead would
-     * cancel large terms in a stiff step. */
     const double h = work->nodes[n] - work->nodes[n - 1];
+    memcpy(work->multipliers[n], work->by_y[n], sizeof(Row));
+    for (long k = 0; k < COLUMNS; k++) seed_start_gradient(h, work->by_y[n][k], by_f, k);
+    solve_adjoint_start(work, points, weights, stages, by_f);
     for (int i = 0; i < STAGES; i++) {
         Row solved_for = {0};
         add_slope_gradient(work, points + i, stages[i], by_f[i], solved_for, by_p);
-        for (long k = 0; k < STATES; k++)
-            work->by_y[n - 1][k] += radau_recovery[i] / h * by_f[i][k];
     }
-    work->by_y[n - 1][COST] += work->by_y[n][COST];
+    for (long k = 0; k < STATES; k++) work->by_y[n - 1][k] += start_gradient(h, by_f, k);
+    work->by_y[n - 1][COST] += work->by_y[n][COST]; /* no slope depends on it */
 }
 
 /* The derivative through the slope that later steps took at node n. */

@@ -72,6 +72,17 @@ class Gated(sp.Function):
         return Gated(gate.diff(symbol), rest) + Gated(gate, rest.diff(symbol))
 
 
+class Chained(sp.Function):
+    """A product that is 0 wherever either factor is."""
+
+    @classmethod
+    def eval(cls, first: sp.Expr, second: sp.Expr) -> sp.Expr | None:
+        return first * second if first.is_number or second.is_number else None
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return self.args[2 - argindex]
+
+
 class Power(sp.Function):
     """With a general exponent. SymPy's own derivatives, n xⁿ/x and xⁿ log x, are NaN at x = 0."""
 

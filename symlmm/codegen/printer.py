@@ -34,6 +34,7 @@ CALLS = {getattr(sp, name): name for name in _LIBRARY} | {
     functions.Smaller: "smaller",
     functions.Remainder: "modulo",
     functions.Gated: "gated",
+    functions.Chained: "chained",
     functions.MeanOfSides: "mean_of_sides",
     functions.Softplus: "softplus",
     functions.AtLeast: "larger",

@@ -4,21 +4,26 @@ Each definition is a constraint in the Lagrangian, with a multiplier of its own.
 line by line keeps the adjoint about as long as the formulas, however deeply they nest.
 """
 
-from collections import Counter
+import math
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from operator import attrgetter
+from typing import TypeAlias
 
 import sympy as sp
 
 from symlmm.adjoint.lagrangian import lagrangian
 from symlmm.codegen import functions
 from symlmm.codegen.expressions import gradient
+from symlmm.types import Formula
+
+Changes: TypeAlias = dict[int, sp.Expr]  # by direction, where they are not 0
 
 
 def pulled_back(
-    multipliers: Sequence[sp.Expr], values: Sequence[sp.Expr], by: Sequence[sp.Symbol]
+    multipliers: Sequence[Formula], values: Sequence[sp.Expr], by: Sequence[sp.Symbol]
 ) -> list[sp.Expr]:
     """The Lagrangian's derivatives, for constraints that set new variables to these values."""
     return gradient(lagrangian(multipliers, [sp.Dummy() - value for value in values]), by)
@@ -34,9 +39,14 @@ class Loop:
 
 
 class Program:
-    """Symbols are the same in every cell, unless they were made by `read`."""
+    """Symbols are the same in every cell, unless they were made by `read`.
 
-    def __init__(self) -> None:
+    Unless it `splits`, a result stays one formula, whose repeats the printer shares. With
+    `gates`, a factor of 0 in the chain rule wins over an undefined one, as it does within a line.
+    """
+
+    def __init__(self, *, splits: bool = True, gates: bool = False) -> None:
+        self._splits, self._chain = splits, functions.Chained if gates else sp.Mul
         self._lines: dict[sp.Symbol, sp.Expr] = {}
         self._known: dict[sp.Expr, sp.Symbol] = {}
         self._varying: set[sp.Symbol] = set()
@@ -99,17 +109,32 @@ class Program:
         self, values: Sequence[sp.Expr], changes: Mapping[sp.Symbol, sp.Expr]
     ) -> list[sp.Expr]:
         """The values' derivatives in the direction of these changes."""
-        found = {symbol: change for symbol, change in changes.items() if change != 0}
+        moved = {symbol: {0: change} for symbol, change in changes.items() if change != 0}
+        return [row.get(0, sp.S.Zero) for row in self._pushed(values, moved, False)]
 
-        def change_of(value: sp.Expr) -> sp.Expr:
-            sources = sorted(_symbols(value) & found.keys(), key=_name_of)
-            slopes = (self._term(_slope(value, source)) for source in sources)
-            return self._term(sp.Add(*map(sp.Mul, slopes, map(found.get, sources))))
+    def jacobian(
+        self, values: Sequence[sp.Expr], by: Sequence[sp.Symbol], is_lower: bool = False
+    ) -> dict[tuple[int, int], sp.Expr]:
+        """Its nonzeros by row and column; or only those of its lower triangle."""
+        rows = self._pushed(values, {x: {k: sp.S.One} for k, x in enumerate(by)}, is_lower)
+        return {(i, j): entry for i, row in enumerate(rows) for j, entry in row.items()}
+
+    def _pushed(
+        self, values: Sequence[sp.Expr], moved: dict[sp.Symbol, Changes], is_lower: bool
+    ) -> list[Changes]:
+        def changes_of(value: sp.Expr, last: float = math.inf) -> Changes:
+            terms = defaultdict(list)
+            for source in sorted((x for x in _symbols(value) if x in moved), key=_name_of):
+                for k, change in moved[source].items():
+                    if k <= last:
+                        terms[k].append(self._chain(self._term(_slope(value, source)), change))
+            sums = ((k, self._term(sp.Add(*terms[k]))) for k in sorted(terms))
+            return {k: total for k, total in sums if total != 0}
 
         for symbol, value in self.lines_for(values).items():
-            if symbol not in found and (change := change_of(value)) != 0:
-                found[symbol] = change
-        return [change_of(value) for value in values]
+            if symbol not in moved:
+                moved[symbol] = changes_of(value)
+        return [changes_of(value, k if is_lower else math.inf) for k, value in enumerate(values)]
 
     def pullback(
         self, multipliers: Sequence[sp.Expr], values: Sequence[sp.Expr], by: Sequence[sp.Symbol]
@@ -119,11 +144,10 @@ class Program:
         sums: dict[sp.Symbol, list[sp.Expr]] = {symbol: [] for symbol in moved}
 
         def pass_on(multiplier: sp.Expr, value: sp.Expr) -> None:
-            sources = sorted(value.free_symbols & moved, key=str)
-            for source, share in zip(
-                sources, pulled_back([_MULTIPLIER], [value], sources), strict=True
-            ):
-                sums[source].append(self._share(share, multiplier))
+            """The slope is worked out apart, since that part is often shared or constant."""
+            sources = sorted(_symbols(value) & moved, key=_name_of)
+            for source, slope in zip(sources, pulled_back([1], [value], sources), strict=True):
+                sums[source].append(self._term(self._chain(self._term(slope), multiplier)))
 
         for multiplier, value in zip(multipliers, values, strict=True):
             pass_on(self._term(multiplier), value)
@@ -186,20 +210,13 @@ class Program:
             results=[sp.sympify(r).xreplace(inlined) for r in results],
         )
 
-    def defines_any(self, value: sp.Expr) -> bool:
-        return bool(self._lines) and not self._lines.keys().isdisjoint(_symbols(value))
-
     def lines_for(self, results: Sequence[sp.Expr]) -> dict[sp.Symbol, sp.Expr]:
         """The definitions behind these results, in their order."""
-        needed = set(sp.Tuple(*results).free_symbols)
+        needed = set(sp.Tuple(*results).free_symbols) if self._lines else set()
         for symbol, value in reversed(self._lines.items()):
             if symbol in needed:
                 needed |= _symbols(value)
         return {symbol: value for symbol, value in self._lines.items() if symbol in needed}
-
-    def _share(self, share: sp.Expr, multiplier: sp.Expr) -> sp.Expr:
-        """The slope is worked out apart, since that part is often shared or constant."""
-        return self._term(self._term(share.xreplace({_MULTIPLIER: sp.S.One})) * multiplier)
 
     def _name(self, name: str, value: sp.Expr) -> sp.Expr:
         if value.is_number:
@@ -222,7 +239,7 @@ class Program:
 
     def _term(self, value: sp.Expr) -> sp.Expr:
         """A number times at most one symbol. Numbers wait for a sum, where multiplying is free."""
-        if value.is_Atom or value.is_number:
+        if value.is_Atom or not self._splits or value.is_number:
             return value
         if value.is_Add or value.is_Mul:
             fixed, varying = sp.sift(value.args, self._is_fixed, binary=True)
@@ -287,7 +304,6 @@ def _slope(value: sp.Expr, by: sp.Symbol) -> sp.Expr:
 
 
 _name_of = attrgetter("name")
-_MULTIPLIER = sp.Dummy()
 _GUARDS = (
     functions.Branches,
     functions.Larger,

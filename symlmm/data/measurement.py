@@ -33,7 +33,7 @@ class Measurement:
         at: ArrayLike | None = None,
     ) -> None:
         self.expression = formulas.expression(expression, "The measured expression")
-        name = f"measurements of {self.expression}"
+        name = f"measurements of {formulas.brief(self.expression)}"
         times = arguments.vector(times, f"The times of the {name}")
         values = arguments.shaped(values, f"The {name}", times.shape)
         weights = arguments.shaped(weights, f"The weights of the {name}", times.shape)
@@ -62,7 +62,7 @@ class Measurement:
         return self.sigma if isinstance(self.sigma, sp.Expr) else None
 
     def __repr__(self) -> str:
-        return f"<Measurement of {self.expression} at {len(self.times)} times>"
+        return f"<Measurement of {formulas.brief(self.expression)} at {len(self.times)} times>"
 
 
 def listed(given: Sequence[Measurement] | Measurement) -> tuple[Measurement, ...]:

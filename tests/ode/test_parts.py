@@ -50,6 +50,54 @@ def test_the_value_and_both_derivatives_are_right():
     assert by_k.item() == pytest.approx(found[k], rel=1e-9)
 
 
+def test_costs_constraints_measurements_events_and_starts_may_be_large_too():
+    def stated(formula):
+        return symlmm.ControlProblem(
+            {x: v, v: u - x},
+            {x: formula(k, 1, k), v: 0},
+            2,
+            controls=[u],
+            parameters={k: 0.7},
+            free=[k],
+            running_cost=formula(x, u, k) ** 2,
+            terminal_cost=formula(v, x, k),
+            path_constraints=[sp.Le(formula(x, v, k), 9, evaluate=False)],
+            measurements=symlmm.Measurement(formula(x, v, 1), [1.5], [0.0]),
+            events=symlmm.Event([1], {v: formula(v, x, k)}),
+        )
+
+    def cost(k):
+        def rates(t, y):
+            return y[1], 0.3 - y[0], nested(y[0], 0.3, k) ** 2
+
+        def advance(y, span):
+            return solve_ivp(rates, (0, span), y, rtol=1e-11, atol=1e-12).y[:, -1]
+
+        y = advance([nested(k, 1, k), 0, 0], 1)
+        y = advance([y[0], nested(y[1], y[0], k), y[2]], 0.5)
+        end = advance(y, 0.5)
+        return end[2] + nested(end[1], end[0], k) + nested(y[0], y[1], 1) ** 2 / 2
+
+    solver = stated(nested).compile("bdf4", steps=200, controls=symlmm.Spline(1, 0))
+    found = solver.gradient({u: 0.3})
+    assert found.cost == pytest.approx(cost(0.7), rel=1e-6)
+    assert found[k] == pytest.approx((cost(0.701) - cost(0.699)) / 0.002, rel=1e-4)
+    assert len(str(solver.problem._rows())) < 10**6
+
+
+def test_a_branch_not_taken_adds_nothing_through_a_part():
+    """The part is undefined for x < 0, and the root has no slope where the Max is 0."""
+    part = nested(sp.sqrt(x), v, k, depth=7)
+    rate = sp.Piecewise((part * sp.sin(part), x > 0), (0, True))
+    rate += sp.sqrt(sp.cos(hump := nested(v, v, k, depth=7) * sp.Max(x, 0)) * hump) + k * v
+    problem = symlmm.ControlProblem(
+        {x: -1, v: rate}, {x: -1, v: 1}, 1, parameters={k: 0.5}, terminal_cost=v
+    )
+    with pytest.warns(symlmm.SymlmmWarning, match="jump"):
+        found = problem.compile("bdf4", steps=100).gradient()
+    assert found[k] == pytest.approx(np.exp(0.5), rel=1e-6)
+
+
 @pytest.mark.slow
 def test_a_failure_is_explained_without_walking_the_tree():
     problem = symlmm.ControlProblem({x: -1, v: nested(sp.log(x), v, 1)}, {x: 1, v: 0}, 2)

@@ -10,6 +10,7 @@ import sympy as sp
 from symlmm.codegen.expressions import Names, derivative, lower
 from symlmm.codegen.jumps import hidden_jumps
 from symlmm.codegen.numeric import evaluate
+from symlmm.formulas import brief
 from symlmm.ode.engine.derivation.lowered import LoweredProblem
 from symlmm.ode.engine.derivation.switches import TIME
 from symlmm.ode.engine.kernel import Status
@@ -61,7 +62,7 @@ class Trajectory:
 
     @cached_property
     def names(self) -> Names:
-        return self.lowered.names | {part: part for part in self.problem.parts}
+        return self.lowered.names | {part: part for part in self.problem.parts.named}
 
     @cached_property
     def _values(self) -> dict[sp.Symbol, Array | float]:
@@ -69,7 +70,7 @@ class Trajectory:
         symbols = (*model.y, *model.u, *model.p, model.horizon, TIME)
         numbers = (*self.states, *self.controls, *self.parameters, self.horizon, self.nodes)
         values = dict(zip(symbols, numbers, strict=True))
-        for name, part in self.problem.parts.items():
+        for name, part in self.problem.parts.named.items():
             values[name] = evaluate(lower(part, self.names), values)
         return values
 
@@ -115,7 +116,7 @@ def of_run(status: Status, run: Trajectory) -> str:
     with np.errstate(all="ignore"):
         for state, values in zip(run.problem.states, run.states, strict=True):
             if not np.isfinite(values[0]):
-                formula = run.problem.initial[state]
+                formula = brief(run.problem.initial[state])
                 return f"The initial value of {state}, {formula}, is NaN or infinite."
         sizes = abs(run.states)
         if (sizes[:, -1] > _BLOWN_UP * sizes[:, : steps // 2 + 1].max(axis=1)).any() and steps > 1:
@@ -132,19 +133,20 @@ def of_run(status: Status, run: Trajectory) -> str:
 
 def of_gradient(unwanted: int, run: Trajectory) -> str:
     model, problem = run.lowered, run.problem
-    inputs = {*model.y, *model.u, *model.p[: len(model.p) - unwanted], *problem.parts}
+    inputs = {*model.y, *model.u, *model.p[: len(model.p) - unwanted], *problem.parts.named}
 
     def has_no_derivative(at: Trajectory, formula: sp.Expr) -> Mask:
         lowered = lower(formula, run.names)
         slopes = [at.value(derivative(lowered, x)) for x in lowered.free_symbols & inputs]
         return ~np.isfinite(sum(slopes, np.zeros(len(at.nodes))))
 
-    starts = {f"the initial value of {x}": value for x, value in problem.initial.items()}
+    pairs = zip(problem.states, problem.starts, strict=True)
+    starts = {f"the initial value of {x}": value for x, value in pairs}
     outputs = {f"the output {value}": value for value in problem.outputs[1:]}
     with np.errstate(all="ignore"):
         for where, formulas in (
             (run.at([0]), starts),
-            (run.at([-1]), {"terminal_cost": problem.terminal_cost}),
+            (run.at([-1]), {"terminal_cost": problem.outputs[0]}),
             (run.at(slice(1, None)), _rates(problem) | outputs),
             (run.at([0]), _rates(problem) | outputs),
         ):
@@ -157,10 +159,10 @@ def of_gradient(unwanted: int, run: Trajectory) -> str:
 
 
 def _rates(problem: StatedProblem) -> dict[str, sp.Expr]:
-    rates = {f"the dynamics' {name.name}": part for name, part in problem.parts.items()}
+    rates = {f"the formulas' {name.name}": part for name, part in problem.parts.named.items()}
     pairs = zip(problem.states, problem.reduced, strict=True)
     rates |= {f"the dynamics of {x}": rate for x, rate in pairs}
-    return rates | {"running_cost": problem.running_cost}
+    return rates | {"running_cost": problem.rates[-1]}
 
 
 def _culprit(
@@ -184,8 +186,8 @@ def _culprit(
 def _chatter(run: Trajectory, ahead: Trajectory) -> str | None:
     """Whether the run ends on a jump towards which the flow points from both sides."""
     problem, last = run.problem, run.at([-1])
-    for jump in hidden_jumps([*problem.parts.values(), *problem.reduced], problem.states):
-        for level, sides in _seams(jump):
+    for jump in hidden_jumps(problem.reduced, problem.states):
+        for level, sides in () if problem.parts.behind([jump]) else _seams(jump):
             lowered = lower(level, run.lowered.names)
             levels = np.append(
                 run.at(slice(-_LAST_NODES, None)).value(lowered), ahead.value(lowered)
@@ -195,7 +197,7 @@ def _chatter(run: Trajectory, ahead: Trajectory) -> str | None:
                 last.value(derivative(lowered, TIME)) / run.horizon
                 + sum(
                     s * last.of(rate.xreplace(side))
-                    for s, rate in zip(slopes, problem.dynamics.values(), strict=True)
+                    for s, rate in zip(slopes, problem.reduced, strict=True)
                 )
                 for side in sides
             )

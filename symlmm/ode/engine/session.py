@@ -138,7 +138,7 @@ class Session:
     def _failure(self, status: Status) -> IntegrationError:
         nodes, horizon = self.nodes(), self.run.horizon
         if nodes[-1] == 1:  # so what failed is a formula in the states
-            what, time = self.setup.problem.terminal_cost, horizon
+            what, time = self.setup.problem.outputs[0], horizon
             for k in np.flatnonzero(~np.isfinite(self.samples()))[:1].tolist():
                 what = self.setup.problem.outputs[self._problem.sample_output[k]]
                 time *= self._problem.sample_time[k]

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from symlmm.arguments import BySymbol
-from symlmm.codegen.expressions import derivative
 from symlmm.errors import InputError, IntegrationError
 from symlmm.ode.engine.derivation.lowered import LoweredProblem
 from symlmm.ode.engine.mesh import equal_steps
@@ -32,7 +31,7 @@ def require_solvable(problem: StatedProblem) -> None:
         )
     model = LoweredProblem(problem)
     for control, symbol in zip(problem.controls, model.u, strict=True):
-        if derivative(derivative(model.hamiltonian, symbol), symbol) == 0:
+        if model.derivative(model.derivative(model.hamiltonian, symbol), symbol) == 0:
             raise InputError(
                 f"The Hamiltonian is linear in {control}, so H_u = 0 does not determine it. "
                 "Use solver.optimize()."

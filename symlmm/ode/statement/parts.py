@@ -1,43 +1,56 @@
 """The large parts that formulas share. Solved equations of motion repeat them millions of times."""
 
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 import sympy as sp
 
-from symlmm.formulas import distinct_nodes
+from symlmm.formulas import LARGE, distinct_nodes, tree_sizes, used
 from symlmm.types import Variable
 
-_LARGE_PART, _LARGE_MODEL = 30, 1000  # nodes in a tree
+_LARGE_PART = 30  # nodes in a tree
 
 
-def named_parts(
-    values: Sequence[sp.Expr], states: Collection[Variable]
-) -> tuple[dict[sp.Symbol, sp.Expr], list[sp.Expr]]:
-    """The parts, each in terms of those before it; and the values in terms of them all.
+class Parts:
+    """Calling it on one of the `values` gives that in terms of the parts, if it is large.
 
-    What stands inside a function, or holds no state, stays: it may be a switch, or guarded by one.
+    `named` holds those, each in terms of the ones before it. What depends on the time but on
+    none of the `unknowns` stays whole, since it may hold a switch.
     """
-    sizes, moves, uses = dict[sp.Basic, int](), set(states), Counter(values)
-    for node in distinct_nodes(*values):
-        sizes[node] = 1 + sum(sizes.get(part, 1) for part in node.args)
-        uses.update(node.args)
-        if not moves.isdisjoint(node.args):
-            moves.add(node)
-    if max(sizes.values()) < _LARGE_MODEL:
-        return {}, list(values)
-    parts, reduced = dict[sp.Symbol, sp.Expr](), dict[sp.Basic, sp.Expr]()
 
-    def in_parts(node: sp.Expr) -> sp.Expr:
-        if node not in reduced:
-            if sizes.get(node, 1) < _LARGE_PART or node not in moves:
-                return node
-            is_algebra = node.is_Add or node.is_Mul or (node.is_Pow and node.exp.is_Integer)
-            reduced[node] = node.func(*map(in_parts, node.args)) if is_algebra else node
-            if uses[node] > 1:
-                parts[name := sp.Dummy(f"part{len(parts)}")] = reduced[node]
-                reduced[node] = name
-        return reduced[node]
+    def __init__(
+        self, values: Sequence[sp.Basic], time: Variable, unknowns: Collection[Variable]
+    ) -> None:
+        sizes, moving, timed = tree_sizes(*values), set(unknowns), {time}
+        large = [value for value in values if sizes[value] >= LARGE]
+        nodes, reduced = list(distinct_nodes(*large)), dict[sp.Basic, sp.Basic]()
+        uses = Counter([*large, *(part for node in nodes for part in node.args)])
+        self.named: dict[sp.Symbol, sp.Expr] = {}
+        self._variables: dict[Variable, set[Variable]] = {}
+        for node in nodes:
+            for marked in (moving, timed):
+                if not marked.isdisjoint(node.args):
+                    marked.add(node)
+            if sizes[node] < _LARGE_PART or (node in timed and node not in moving):
+                continue
+            parts = tuple(reduced.get(part, part) for part in node.args)
+            reduced[node] = short = node if parts == node.args else node.func(*parts)
+            if uses[node] > 1 and isinstance(short, sp.Expr):
+                reduced[node] = name = sp.Dummy(f"part{len(self.named)}")
+                self.named[name], self._variables[name] = short, self.variables(used(short))
+        self._reduced = {value: reduced.get(value, value) for value in large}
 
-    found = [in_parts(value) for value in values]
-    return parts, found
+    def __call__(self, value: sp.Basic) -> sp.Basic:
+        return self._reduced.get(value, value)
+
+    def behind(self, values: Iterable[sp.Basic]) -> dict[sp.Symbol, sp.Expr]:
+        """Those that these reduced formulas need, in their order."""
+        needed = used(sp.Tuple(*values)) if self.named else set()
+        for name, part in reversed(self.named.items()):
+            if name in needed:
+                needed |= used(part)
+        return {name: part for name, part in self.named.items() if name in needed}
+
+    def variables(self, keys: Iterable[Variable]) -> set[Variable]:
+        """With each part replaced by the variables that it depends on."""
+        return set().union(*(self._variables.get(key, {key}) for key in keys))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 import sympy as sp
@@ -15,7 +16,7 @@ from symlmm.data.table import Lookup, numbered
 from symlmm.errors import InputError
 from symlmm.ode.statement.derivatives import KnownDerivatives
 from symlmm.ode.statement.events import Event, Experiment
-from symlmm.ode.statement.parts import named_parts
+from symlmm.ode.statement.parts import Parts
 from symlmm.ode.statement.shapes import repeated
 from symlmm.schemes.display import Displayed, Row
 from symlmm.types import Array, Bounds, Formula, Numbers, Relation, Variable
@@ -54,9 +55,8 @@ class StatedProblem(Displayed):
             arguments.keyed(dict.fromkeys(formulas.variables(free, "free")), "free", defaults)
         )
         self.parameters = {key: defaults[key] for key in (*self.free, *defaults)}  # free ones first
-        declared = (*self.states, *self.controls, *self.parameters, self.time)
-        arguments.distinct(declared)
-        self._known = dict.fromkeys(declared)
+        self.unknowns = (*self.states, *self.controls)
+        arguments.distinct((*self.unknowns, *self.parameters, self.time))
 
         rates = {x: formulas.expression(dynamics[x], f"the dynamics of {x}") for x in self.states}
         self._derivatives = KnownDerivatives(rates, self.time)
@@ -64,19 +64,7 @@ class StatedProblem(Displayed):
             x: self._derivatives.substituted(rate, f"the dynamics of {x}")
             for x, rate in rates.items()
         }
-        self.parts, self.reduced = named_parts([*self.dynamics.values()], self.states)
-        self.shapes, self.unshaped = (
-            ([], self.reduced)
-            if self.parts
-            else repeated(self.dynamics, [*self.parameters], self.time)
-        )
-        self._known |= dict.fromkeys(self.parts)
-        for part in self.parts.values():
-            self._checked(part, "the dynamics")
-        terms = [(shape.rows[0], shape.term) for shape in self.shapes]
-        for row, rate in (*enumerate(self.unshaped), *terms):
-            if rate != 0:
-                self._checked(rate, f"the dynamics of {self.states[row]}")
+        self._named: dict[sp.Expr, str] = {}  # each formula, and what messages call it
         arguments.keyed(initial, "initial", self.dynamics)
         if missing := [x for x in self.states if x not in initial]:
             raise InputError(f"initial lacks a value for {arguments.listing(missing)}.")
@@ -105,7 +93,38 @@ class StatedProblem(Displayed):
         self.selector = self._select_starts()
         self.measurements = (*own, *(m for each in self.experiments for m in each.measurements))
         self.measured = self._measured()
-        self.tables = numbered([*self.rates, *self.initial.values(), *self.outputs, *self.settings])
+        self._reduce()
+
+    def _reduce(self) -> None:
+        """From here on the formulas are in terms of their parts, and so small enough to walk."""
+        excesses = map(_excess, self.constraints)
+        settings = [value for event in self.events for value in event.set.values()]
+        outputs, settings = (
+            [self._derivatives.substituted(value, "an output") for value in values]
+            for values in ([self.terminal_cost, *self.measured, *excesses], settings)
+        )
+        whole = [*self._named, *self.dynamics.values(), *self.initial.values(), *outputs, *settings]
+        self.parts = parts = Parts([*dict.fromkeys(whole)], self.time, self.unknowns)
+        # What a run can sample: the terminal cost, measured expressions, then constraints ≤ 0.
+        self.outputs: list[sp.Expr] = [*map(parts, outputs)]
+        self.settings: list[sp.Expr] = [*map(parts, settings)]  # of one event after another
+        self.reduced: list[sp.Expr] = [*map(parts, self.dynamics.values())]
+        self.starts: list[sp.Expr] = [*map(parts, self.initial.values())]
+        self.shapes, self.unshaped = repeated(
+            dict(zip(self.states, self.reduced, strict=True)),
+            [*self.parameters],
+            self.time,
+            parts.named.keys(),
+        )
+        terms = [(shape.rows[0], shape.term) for shape in self.shapes]
+        named = {parts(value): name for value, name in self._named.items()}
+        for row, rate in (*enumerate(self.unshaped), *terms):
+            named[rate] = f"the dynamics of {self.states[row]}"
+        known = dict.fromkeys([*self.unknowns, *self.parameters, self.time, *parts.named])
+        advice = "Declare it in parameters= or controls=, or as time=."
+        for value, name in (dict.fromkeys(parts.named.values(), "a formula") | named).items():
+            expressions.checked(value, name, known, advice)
+        self.tables = numbered([*self.rates, *self.sampled])
 
     def _span(self, horizon: Formula | tuple[float, Formula]) -> tuple[float, sp.Expr]:
         """Its start, and its length."""
@@ -182,6 +201,15 @@ class StatedProblem(Displayed):
         return selector
 
     @property
+    def moved(self) -> list[Variable]:
+        """The free parameters, and those that some experiment sets to a formula in them."""
+        found = set(self.free)
+        for each in self.experiments:
+            own = ((k, v) for k, v in each.parameters.items() if isinstance(v, sp.Expr))
+            found |= {key for key, value in own if not formulas.used(value).isdisjoint(self.free)}
+        return [key for key in self.parameters if key in found]
+
+    @property
     def is_fit(self) -> bool:
         """Whether the cost is only a misfit, and only parameters with bounds may change."""
         return (
@@ -202,34 +230,43 @@ class StatedProblem(Displayed):
             sp.Mod,
             sp.Rel,
         )
-        kinks = sp.Tuple(*self.rates, *self.outputs).atoms(*kinds)
-        return not formulas.used(sp.Tuple(*kinks)).isdisjoint((*self.states, *self.controls))
+        outputs = [*self.parts.behind(self.outputs).values(), *self.outputs]
+        kinks = sp.Tuple(*self.rates, *outputs).atoms(*kinds)
+        return not self.variables(sp.Tuple(*kinks)).isdisjoint(self.unknowns)
 
     @property
     def has_estimated_sigma(self) -> bool:
         return any(series._estimated_sigma is not None for series in self.measurements)
 
-    @property
+    @cached_property
     def rates(self) -> list[sp.Expr]:
         """All formulas in the dynamics, with each shape and part once; and the running cost."""
         terms = (shape.term for shape in self.shapes)
-        return [*self.parts.values(), *self.unshaped, *terms, self.running_cost]
+        own = [*self.unshaped, *terms, self.parts(self.running_cost)]
+        return [*self.parts.behind(own).values(), *own]
 
-    @property
-    def settings(self) -> list[sp.Expr]:
-        """The new values of all events, one event after another."""
-        values = (value for event in self.events for value in event.set.values())
-        return [self._derivatives.substituted(value, "an event") for value in values]
+    @cached_property
+    def sampled(self) -> list[sp.Expr]:
+        """Likewise, all that are taken at single times."""
+        own = [*self.starts, self.horizon, *self.outputs, *self.settings]
+        return [*self.parts.behind(own).values(), *own]
+
+    def variables(self, value: sp.Basic) -> set[Variable]:
+        return self.parts.variables(formulas.used(value))
 
     def _checked(self, value: Formula, name: str) -> sp.Expr:
-        advice = "Declare it in parameters= or controls=, or as time=."
+        """`_reduce` does the rest of the check."""
         plain = self._derivatives.substituted(formulas.expression(value, name), name)
-        return expressions.checked(plain, name, self._known, advice)
+        self._named.setdefault(plain, name)
+        return plain
 
     def _constant(self, value: Formula, name: str) -> sp.Expr:
-        result = expressions.checked(value, name, self.parameters)
+        result = formulas.expression(value, name)
+        if not formulas.used(result) <= self.parameters.keys() or result.is_number:
+            expressions.checked(self._short(result), name, self.parameters)
         if result.is_number:
             arguments.number(result, name[0].upper() + name[1:])
+        self._named.setdefault(result, name)
         return result
 
     def _relations(self, given: Sequence[Relation], name: str) -> tuple[Relation, ...]:
@@ -243,7 +280,7 @@ class StatedProblem(Displayed):
                     f"{name} takes relations such as sympy.Eq(x, 0) or x <= 1, not {relation!r}. "
                     + hint
                 )
-            self._checked(relation.lhs - relation.rhs, name)
+            self._checked(_excess(relation), name)
         return relations
 
     def _measured(self) -> dict[sp.Expr, int]:
@@ -256,7 +293,7 @@ class StatedProblem(Displayed):
                 raise InputError(
                     "Measurements need a horizon that is a number, since their times are."
                 )
-            name = f"The times of the measurements of {series.expression}"
+            name = f"The times of the measurements of {formulas.brief(series.expression)}"
             arguments.times(series.times, name, float(self.horizon), self.start)
             found += [v for v in (series.expression, series._estimated_sigma) if v is not None]
         for value in (distinct := dict.fromkeys(found)):
@@ -269,27 +306,28 @@ class StatedProblem(Displayed):
         terminal = sorted(self.terminal_constraints, key=lambda relation: not relation.is_Equality)
         return [*terminal, *self.path_constraints, *self.state_limits]
 
-    @property
-    def outputs(self) -> list[sp.Expr]:
-        """What a run can sample: the terminal cost, measured expressions, then constraints ≤ 0."""
-        excesses = [r.lhs - r.rhs if r.is_Equality else r.lts - r.gts for r in self.constraints]
-        values = (self.terminal_cost, *self.measured, *excesses)
-        return [self._derivatives.substituted(value, "an output") for value in values]
-
     def shares(self, times: Array) -> Array:
         """Of a horizon that is a number."""
         return np.clip((times - self.start) / float(self.horizon), 0, 1)
 
+    def _short(self, formula: sp.Basic) -> sp.Basic:
+        return Parts([formula], self.time, self.unknowns)(formula)
+
     def evaluated(self, formula: sp.Expr, values: Mapping[Variable, Numbers]) -> Array:
-        return numeric.evaluated(self._derivatives.substituted(formula, "an output"), values)
+        plain = self._derivatives.substituted(formula, "an output")
+        parts, known = Parts([plain], self.time, self.unknowns), dict(values)
+        for name, part in parts.named.items():
+            known[name] = numeric.evaluated(part, known)
+        return numeric.evaluated(parts(plain), known)
 
     def _rows(self) -> list[Row]:
         rows = [
             ("dynamics", sp.Eq(sp.Function("rate")(x), f, evaluate=False))
             for x, f in zip(self.states, self.reduced, strict=True)
         ]
-        rows += [("where", sp.Eq(*pair, evaluate=False)) for pair in self.parts.items()]
-        rows += [("initial", sp.Eq(x, value, evaluate=False)) for x, value in self.initial.items()]
+        rows += [("where", sp.Eq(*pair, evaluate=False)) for pair in self.parts.named.items()]
+        starts = zip(self.states, self.starts, strict=True)
+        rows += [("initial", sp.Eq(*pair, evaluate=False)) for pair in starts]
         rows.append(
             ("horizon", (self.start, self.start + self.horizon) if self.start else self.horizon)
         )
@@ -298,18 +336,22 @@ class StatedProblem(Displayed):
             "parameters": self.parameters,
             "free": self.free,
             "bounds": self.bounds,
-            "running cost": self.running_cost,
-            "terminal cost": self.terminal_cost,
-            "at the horizon": self.terminal_constraints,
-            "at all times": self.path_constraints,
-            "measured": tuple(self.measured),
-            "events": tuple(event.set for event in self.events),
+            "running cost": self.parts(self.running_cost),
+            "terminal cost": self.parts(self.terminal_cost),
+            "at the horizon": tuple(map(self._short, self.terminal_constraints)),
+            "at all times": tuple(map(self._short, self.path_constraints)),
+            "measured": tuple(map(self._short, self.measured)),
+            "events": tuple({x: self._short(v) for x, v in e.set.items()} for e in self.events),
         }
         return rows + [(label, value) for label, value in optional.items() if value]
 
     def __repr__(self) -> str:
         end = sp.Rational(self.start) + self.horizon
         return f"<ControlProblem in {arguments.listing(self.states)} up to t = {end}>"
+
+
+def _excess(relation: Relation) -> sp.Expr:
+    return relation.lhs - relation.rhs if relation.is_Equality else relation.lts - relation.gts
 
 
 def _time(given: sp.Symbol | None, variables: Sequence[Variable]) -> sp.Expr:

@@ -1,6 +1,6 @@
 """The terms that a large system repeats, each time with other states and another factor."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field
 
 import sympy as sp
@@ -28,9 +28,12 @@ class Shape:
 
 
 def repeated(
-    dynamics: Mapping[Variable, sp.Expr], parameters: Sequence[Variable], time: Variable
+    dynamics: Mapping[Variable, sp.Expr],
+    parameters: Sequence[Variable],
+    time: Variable,
+    parts: Set[sp.Symbol],
 ) -> tuple[list[Shape], list[sp.Expr]]:
-    """And what is left of each rate."""
+    """And what is left of each rate, as is any term with one of the `parts`."""
     if len(dynamics) < FEWEST_STATES:
         return [], list(dynamics.values())
     numbers = {key: k for keys in (dynamics, parameters) for k, key in enumerate(keys)}
@@ -56,7 +59,8 @@ def repeated(
             # A switch in time is found for given parameters, so those cannot be slots.
             form, variables = outline(term, term.has(time))
             slots = tuple(dict.fromkeys(variables))
-            key = (form, *map(slots.index, variables)) if factor.is_finite else (-1, len(shapes))
+            is_plain = factor.is_finite and not (parts and term.free_symbols & parts)
+            key = (form, *map(slots.index, variables)) if is_plain else (-1, len(shapes))
             shape = shapes.get(key) or shapes.setdefault(key, Shape(term=term, slots=slots))
             shape.rows.append(row)
             shape.factors.append(float(factor))

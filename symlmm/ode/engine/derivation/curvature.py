@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from symlmm.codegen.expressions import gradient
-from symlmm.ode.engine.derivation.lowered import LoweredProblem
+from symlmm.ode.engine.derivation.lowered import LoweredProblem, Statements
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,31 +14,22 @@ class CurvatureFormulas:
 
     variables: list[int]  # those in the pattern, by their place in (y, u, p)
     pairs: list[tuple[int, int]]  # its entries, by their place in `variables`
-    hamiltonian: list[tuple[str, sp.Expr]]
-    starts: list[tuple[str, sp.Expr]]
-    outputs: list[list[tuple[str, sp.Expr]]]
+    hamiltonian: Statements
+    starts: Statements
+    outputs: list[Statements]
 
 
 def curvature_formulas(model: LoweredProblem, values: Sequence[sp.Expr]) -> CurvatureFormulas:
     """Of the Hamiltonian, the weighted start, and each weighted output."""
     every = [*model.y, *model.u, *model.p, model.horizon]
     by = [*model.y, *model.u, *model.free]
-    slopes = [model.gradient(value, by) for value in values]
+    place = {symbol: k for k, symbol in enumerate(every)}
     triangles = [
         {
-            (every.index(a), every.index(b)): entry
-            for k, b in enumerate(by)
-            for a, entry in zip(by[k:], model.derivatives(own[k:], b), strict=True)
-            if entry != 0
+            (place[by[i]], place[by[j]]): entry
+            for (i, j), entry in model.program.jacobian(model.gradient(value, by), by, True).items()
         }
-        if any(map(model.program.defines_any, own))
-        else {
-            (every.index(a), every.index(b)): entry
-            for k, (a, slope) in enumerate(zip(by, own, strict=True))
-            for b, entry in zip(by, gradient(slope, by[: k + 1]), strict=False)
-            if entry != 0
-        }
-        for own in slopes
+        for value in values
     ]
     pairs = sorted({pair for triangle in triangles for pair in triangle})
     variables = sorted({k for pair in pairs for k in pair})

@@ -4,8 +4,12 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from symlmm.codegen.expressions import derivative, gradient
-from symlmm.ode.engine.derivation.lowered import LoweredProblem, slot_names, weighted_sum
+from symlmm.ode.engine.derivation.lowered import (
+    LoweredProblem,
+    Statements,
+    slot_names,
+    weighted_sum,
+)
 from symlmm.ode.engine.derivation.switches import TIME
 from symlmm.ode.statement.problem import StatedProblem
 
@@ -17,8 +21,8 @@ class Loop:
     numbers: list[list[int]]
     factors: list[float]
     rate: sp.Expr
-    jacobian: list[tuple[str, sp.Expr]]
-    pullback: list[tuple[str, sp.Expr]]
+    jacobian: Statements
+    pullback: Statements
     drift: sp.Expr
     forcing: sp.Expr
 
@@ -33,6 +37,8 @@ def loops_of(
         states = [k for k, key in enumerate(shape.slots) if key in problem.dynamics]
         term = weighted_sum([sp.Symbol("q[at[0]]")], [rate])
         by = sorted(rate.free_symbols & {*slots, *model.u, *model.varying}, key=str)
+        slopes = zip(by, model.gradient(term, by), strict=True)
+        others = [x for k, x in enumerate(slots) if k not in states]
         found.append(
             Loop(
                 numbers=[
@@ -42,14 +48,12 @@ def loops_of(
                 factors=shape.factors,
                 rate=rate,
                 jacobian=[
-                    (f"entries[at[{place}]] +=", derivative(rate, slots[k]))
+                    (f"entries[at[{place}]] +=", model.derivative(rate, slots[k]))
                     for place, k in enumerate(states, start=1 + len(slots))
                 ],
-                pullback=[(f"by_{x} +=", d) for x, d in zip(by, gradient(term, by), strict=True)],
-                drift=derivative(term, TIME),
-                forcing=model.change(
-                    rate, is_cut, [x for k, x in enumerate(slots) if k not in states]
-                ),
+                pullback=[(f"by_{x} +=", d) for x, d in slopes],
+                drift=model.derivative(term, TIME),
+                forcing=model.changes([rate], is_cut, others)[0],
             )
         )
     return found

@@ -1,69 +1,74 @@
 """A problem in the kernel's symbols."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 
-import numpy as np
 import sympy as sp
 
 from symlmm.adjoint.lagrangian import lagrangian
-from symlmm.codegen import expressions
-from symlmm.codegen.expressions import Names, gradient, lower, symbols
+from symlmm.codegen.expressions import Names, lower, symbols
 from symlmm.codegen.functions import Grouped
 from symlmm.codegen.program import Program
-from symlmm.formulas import used
+from symlmm.formulas import distinct_nodes, is_variable
 from symlmm.ode.engine.derivation.switches import TIME, Switches
 from symlmm.ode.statement.problem import StatedProblem
 from symlmm.ode.statement.shapes import Shape
 from symlmm.types import Variable
+
+Statements = list[tuple[str, sp.Expr]]  # each value, after the C that stores it
 
 
 class LoweredProblem:
     """The problem in the kernel's symbols, on the fraction s = t/T of the horizon.
 
     The horizon T follows the parameters in p, and the running cost follows the states in y.
+    The problem's parts are the lines of the `program`, which takes every derivative.
     """
 
     def __init__(self, problem: StatedProblem, has_loops: bool = True) -> None:
         self.y = symbols("y[{}]", len(problem.states))
         self.u = symbols("u[{}]", len(problem.controls))
         *self.p, self.horizon = symbols("p[{}]", len(problem.parameters) + 1)
-        theirs = (*problem.states, *problem.controls, *problem.parameters, problem.time)
+        theirs = (*problem.unknowns, *problem.parameters, problem.time)
         ours = (*self.y, *self.u, *self.p, sp.Rational(problem.start) + self.horizon * TIME)
         self.names = dict(zip(theirs, ours, strict=True)) | problem.tables
         self.varying = self.p if problem.horizon.is_number else [*self.p, self.horizon]
-        self.free = self.p[: len(problem.free)]
-        self.free += [self.horizon] * bool(used(problem.horizon) & set(problem.free))
-        self._is_dated = problem.start != 0
+        self.free = [self.names[key] for key in problem.moved]
+        self.free += [self.horizon] * (
+            not problem.variables(problem.horizon).isdisjoint(problem.moved)
+        )
+        self._parts, self._is_dated = problem.parts, problem.start != 0
         self.switches = Switches([*self.p, self.horizon], bool(problem.tables))
-        self.program, names = Program(), dict(self.names)
+        has_parts = bool(problem.parts.named)
+        self.program = Program(
+            splits=has_parts, gates=has_parts and not _is_tame([*problem.rates, *problem.sampled])
+        )
         self.parts: list[sp.Expr] = []
-        for name, part in problem.parts.items():
-            self.parts.append(self._smooth(part, names))
-            (names[name],) = self.program.define(self.parts[-1:])
-        rates = problem.unshaped if has_loops else problem.reduced
-        self.rates = [self.rate(rate, names) for rate in (*rates, problem.running_cost)]
+        rates = [*(problem.unshaped if has_loops else problem.reduced), problem.rates[-1]]
+        self.rates = [self.horizon * rate for rate in self._lowered(rates, self._smooth)]
+        self.rate_parts = list(self.parts)
         self.looped = [  # each shape's term, for the numbers `at` and the `factor` of one of them
-            sp.Symbol("factor") * self.rate(shape.term, self.names | slot_names(problem, shape))
+            sp.Symbol("factor")
+            * self.horizon
+            * self._smooth(shape.term, self.names | slot_names(problem, shape))
             for shape in (problem.shapes if has_loops else ())
         ]
         self.hamiltonian = weighted_sum(symbols("q[{}]", len(self.rates)), self.rates)
 
-    def rate(self, formula: sp.Expr, names: Names) -> sp.Expr:
-        return self.horizon * self._smooth(formula, names)
+    def sampled(self, values: Sequence[sp.Expr]) -> list[sp.Expr]:
+        """Formulas that are taken at single times, and so find their own branches."""
+        return self._lowered(values, lower)
+
+    def _lowered(
+        self, values: Sequence[sp.Expr], convert: Callable[[sp.Expr, Names], sp.Expr]
+    ) -> list[sp.Expr]:
+        names = dict(self.names)
+        for name, part in self._parts.behind(values).items():
+            self.parts.append(convert(part, names))
+            (names[name],) = self.program.define(self.parts[-1:])
+        return [convert(value, names) for value in values]
 
     def _smooth(self, formula: sp.Expr, names: Names) -> sp.Expr:
         return self.switches.replaced(self._dates_first(lower(formula, names)))
-
-    def gradient(self, value: sp.Expr, by: Sequence[sp.Symbol]) -> list[sp.Expr]:
-        """Of a value that may hold the program's lines."""
-        if self.program.defines_any(value):
-            return self.program.pullback([sp.S.One], [value], by)
-        return gradient(value, by)
-
-    def derivatives(self, values: Sequence[sp.Expr], by: sp.Symbol) -> list[sp.Expr]:
-        if any(map(self.program.defines_any, values)):
-            return self.program.pushforward(values, {by: sp.S.One})
-        return [expressions.derivative(value, by) for value in values]
 
     def _dates_first(self, formula: sp.Expr) -> sp.Expr:
         """In t − p, the start and p cancel before the elapsed time can lose its digits."""
@@ -76,24 +81,20 @@ class LoweredProblem:
 
         return formula.replace(lambda node: node.is_Add, regrouped)
 
-    def change(
-        self, value: sp.Expr, with_time: bool = False, more: Sequence[sp.Symbol] = ()
-    ) -> sp.Expr:
-        """Its tangent by the controls, the parameters and perhaps the time, in lane d."""
-        if self.program.defines_any(value):
-            moving = (*self.u, *self.varying, *[TIME] * with_time)
-            return self.program.pushforward([value], {x: sp.Symbol(f"d{x}[d]") for x in moving})[0]
-        present = sorted(
-            value.free_symbols & {*self.u, *self.varying, *more, *[TIME] * with_time}, key=str
-        )
-        changes = {x: sp.Symbol(f"d{x}[d]") for x in present}
-        return sp.Add(
-            *(changes[x] * by for x, by in zip(present, gradient(value, present), strict=True))
-        )
+    def gradient(self, value: sp.Expr, by: Sequence[sp.Symbol]) -> list[sp.Expr]:
+        return self.program.pullback([sp.S.One], [value], by)
 
-    def additions(
-        self, value: sp.Expr, **targets: Sequence[sp.Symbol]
-    ) -> list[tuple[str, sp.Expr]]:
+    def derivative(self, value: sp.Expr, by: sp.Symbol) -> sp.Expr:
+        return self.program.pushforward([value], {by: sp.S.One})[0]
+
+    def changes(
+        self, values: Sequence[sp.Expr], with_time: bool = False, more: Sequence[sp.Symbol] = ()
+    ) -> list[sp.Expr]:
+        """Their tangents by the controls, the parameters and perhaps the time, in lane d."""
+        moving = (*self.u, *self.varying, *more, *[TIME] * with_time)
+        return self.program.pushforward(values, {x: sp.Symbol(f"d{x}[d]") for x in moving})
+
+    def additions(self, value: sp.Expr, **targets: Sequence[sp.Symbol]) -> Statements:
         """The nonzero derivatives of `value`, each with the place that it is added to."""
         targets = targets or {"by_y": self.y, "by_u": self.u, "by_p": self.varying}
         places = [f"{name}[{k}] +=" for name, by in targets.items() for k in range(len(by))]
@@ -110,18 +111,16 @@ class LoweredProblem:
                 found.add(node.base)
         return [base for base in sp.ordered(found) if not base.free_symbols.isdisjoint(self.y)]
 
-    def jacobian(self) -> dict[tuple[int, int], sp.Expr]:
-        if self.parts:
-            columns = [self.derivatives(self.rates[:-1], y) for y in self.y]
-            entries = np.ndenumerate(np.array(columns, dtype=object).T)
-            return {(i, j): entry for (i, j), entry in entries if entry != 0}
-        column = {symbol: k for k, symbol in enumerate(self.y)}
-        return {
-            (row, column[symbol]): entry
-            for row, rate in enumerate(self.rates[:-1])
-            for symbol in sorted(rate.free_symbols & column.keys(), key=column.__getitem__)
-            if (entry := expressions.derivative(rate, symbol)) != 0
-        }
+
+def _is_tame(values: Iterable[sp.Expr]) -> bool:
+    """Whether there is no branch, root or overflow that could leave 0 × ∞ in a derivative."""
+    return all(
+        not node.args
+        or is_variable(node)
+        or isinstance(node, sp.Add | sp.Mul | sp.sin | sp.cos | sp.tanh)
+        or (node.is_Pow and node.exp.is_Integer)
+        for node in distinct_nodes(*values)
+    )
 
 
 def slot_names(problem: StatedProblem, shape: Shape) -> dict[Variable, sp.Symbol]:

@@ -5,14 +5,15 @@ from dataclasses import dataclass
 import sympy as sp
 
 from symlmm.codegen import expressions
-from symlmm.codegen.expressions import lower, symbols
+from symlmm.codegen.expressions import symbols
 from symlmm.codegen.render import Code, Preset, render_module
 from symlmm.ode.engine.derivation.curvature import curvature_formulas
-from symlmm.ode.engine.derivation.cuts import mark_formulas, switch_formulas
+from symlmm.ode.engine.derivation.cuts import mark_formulas, motion_formulas, switch_formulas
+from symlmm.ode.engine.derivation.events import event_formulas
 from symlmm.ode.engine.derivation.loops import loops_of
 from symlmm.ode.engine.derivation.lowered import LoweredProblem, weighted_sum
 from symlmm.ode.engine.derivation.sparsity import elimination
-from symlmm.ode.engine.derivation.step import step_formulas
+from symlmm.ode.engine.derivation.step import start_formulas, step_formulas
 from symlmm.ode.engine.derivation.switches import TIME
 from symlmm.ode.engine.setup import Setup
 from symlmm.schemes.collocation import gauss, radau, starter_stages
@@ -39,24 +40,25 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
         LoweredProblem(problem, has_loops=not setup.has_derivatives),
         sp.Symbol("weight"),
     )
-    jacobian = model.jacobian()
-    sampled = [lower(value, model.names) for value in (*problem.outputs, *problem.settings)]
-    starts = [lower(value, model.names) for value in (*problem.initial.values(), problem.horizon)]
+    jacobian = model.program.jacobian(model.rates[:-1], model.y)
+    sampled = model.sampled([*problem.outputs, *problem.settings])
+    starts = model.sampled([*problem.starts, problem.horizon])
     by_start = [*symbols("by_y[{}]", len(model.y)), sp.Symbol("by_horizon")]
     stages = starter_stages(scheme.order)
-    nodes, matrix = radau(stages)
-    rates = [*model.parts, *model.rates, *model.looped]
-    formulas, is_controlled, tangents = [*rates, *sampled], mesh.tolerances.rtol > 0, None
+    nodes, _ = radau(stages)
+    rates = [*model.rate_parts, *model.rates, *model.looped]
+    formulas = [*model.parts, *model.rates, *model.looped, *sampled]
+    is_controlled, tangents = mesh.tolerances.rtol > 0, None
     for rate in rates if is_controlled and not setup.is_for_shooting else ():
         model.switches.mark_pulses(rate)
-    switches, marks = switch_formulas(model), mark_formulas(problem, model, sampled)
+    switches, marks = switch_formulas(model), mark_formulas(problem, model)
     entries = {pair: k for k, pair in enumerate(jacobian)}
     loops = loops_of(problem, model, entries, bool(switches or marks))
     system = elimination(len(model.y), list(entries))
     if (is_controlled and setup.input_count) or setup.sweeps_tangents:
         tangents = TangentFormulas(
-            forcing=[model.change(rate, with_time=bool(switches or marks)) for rate in model.rates],
-            starts=[model.change(value) for value in starts],
+            forcing=model.changes(model.rates, with_time=bool(switches or marks)),
+            starts=model.changes(starts),
         )
     weighted = [model.hamiltonian, weighted_sum(by_start, starts), *(weight * v for v in sampled)]
     code = render_module(
@@ -67,15 +69,16 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
         program=model.program,
         switches=switches,
         marks=marks,
+        motion=motion_formulas() if switches or marks else None,
+        events=[*event_formulas(problem, model, sampled[len(problem.outputs) :])],
         chooses_order=mesh.chooses_order,
         misfit=_misfit(),
         time=TIME,
-        drift=model.derivatives([model.hamiltonian], TIME)[0] if switches or marks else None,
+        drift=model.derivative(model.hamiltonian, TIME) if switches or marks else None,
         lanes=tangents,
         tangents=is_controlled and setup.input_count > 0 and not setup.is_for_shooting,
         sweeps_tangents=setup.sweeps_tangents,
         curvature=setup.has_derivatives and curvature_formulas(model, weighted),
-        radau_recovery=list(sp.ones(1, stages) * sp.Matrix(matrix).inv().T),
         problem=problem,
         scheme=scheme,
         preset=preset,
@@ -83,7 +86,8 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
         starts_often=mesh.restarts and not (mesh.variable or setup.is_for_shooting),
         width=mesh.basis.polynomials.shape[1],
         step=step_formulas(scheme, mesh.variable, mesh.chooses_order),
-        radau=radau(stages),
+        start=start_formulas(stages),
+        radau_nodes=nodes,
         radau_prediction=[lagrange_weights([0, *nodes], 1 + node) for node in nodes],
         gauss=gauss(stages),
         rates=model.rates,
@@ -100,6 +104,5 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
         starts=starts,
         starts_pullback=model.additions(weighted[1], by_p=model.p),
     )
-    return code, 300 + 20 * len(entries) + len(switches) * 1000 + 5 * system.work + 20 * len(
-        problem.parts
-    )
+    work = 20 * (len(entries) + len(model.rate_parts)) + 1000 * len(switches) + 5 * system.work
+    return code, 300 + work

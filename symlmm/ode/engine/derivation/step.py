@@ -7,7 +7,7 @@ import sympy as sp
 
 from symlmm.adjoint.lagrangian import lagrangian, step_residual
 from symlmm.codegen.expressions import symbols
-from symlmm.schemes.collocation import integration_weights
+from symlmm.schemes.collocation import integration_weights, radau
 from symlmm.schemes.interpolation import lagrange_weights
 from symlmm.schemes.scheme import Scheme
 from symlmm.schemes.variable import growth_limit, variable_bdf
@@ -54,4 +54,33 @@ def step_formulas(scheme: Scheme, variable: bool, chooses_order: bool) -> StepFo
         predicted=sp.Add(*map(sp.Mul, lagrange_weights(past, 1), values[1:])),
         cost_history=[integration_weights(past, node) for node in past],
         growth=list(map(growth_limit, orders)),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class StartFormulas:
+    """One Radau step, whose last stage is the new value, and its Lagrangian's derivatives."""
+
+    matrix: list[list[sp.Expr]]  # the weight of each slope in each stage, over the step's length
+    by_slopes: list[sp.Expr]  # from the new value's `multiplier` alone
+    by_value: sp.Expr  # the earlier one, in terms of the whole derivatives by the slopes
+
+
+@cache
+def start_formulas(count: int) -> StartFormulas:
+    h, earlier, new = sp.symbols("dt earlier multiplier")
+    stages, slopes, multipliers = (symbols(f"{name}{{}}", count) for name in ("y", "f", "mu"))
+    residuals = [
+        step_residual([-1], row, h, [stage, earlier], slopes)
+        for stage, row in zip(stages, radau(count)[1], strict=True)
+    ]
+    term = lagrangian(multipliers, residuals)
+    by_slopes = sp.Matrix([term.diff(slope) for slope in slopes])
+    at_end = dict.fromkeys(multipliers, 0) | {multipliers[-1]: new}
+    unit = by_slopes.jacobian(multipliers).subs(h, 1)
+    found = unit.inv() * sp.Matrix(symbols("by_f[{}][k]", count))
+    return StartFormulas(
+        matrix=(-sp.Matrix(residuals).jacobian(slopes) / h).tolist(),
+        by_slopes=list(by_slopes.subs(at_end)),
+        by_value=term.diff(earlier).subs(zip(multipliers, found, strict=True)) / h,
     )

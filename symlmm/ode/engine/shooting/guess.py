@@ -44,7 +44,7 @@ class Guess:
                 ends += [
                     side
                     for side in relation.args
-                    if not side.has(*problem.states, *problem.controls, problem.time)
+                    if problem.variables(side) <= problem.parameters.keys()
                 ]
         values = dict(zip(reversed(problem.parameters), self.inputs[::-1], strict=False))
         first, last = (problem.evaluated(value, values) for value in (ends[0], ends[-1]))

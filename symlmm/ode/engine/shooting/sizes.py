@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from symlmm.codegen.numeric import evaluated
 from symlmm.ode.engine.shooting.transcription import Transcription
 from symlmm.types import Array, Indices
 
@@ -59,7 +58,9 @@ def measured(program: Transcription, point: Array, before: Array | None) -> tupl
 def _initial_state(program: Transcription) -> list[float]:
     problem, inputs = program.problem, program.pieces.inputs[program.setup.control_count :]
     given = dict(zip(problem.parameters, inputs.tolist(), strict=True))
-    return [float(v if v.is_Number else evaluated(v, given)) for v in problem.initial.values()]
+    return [
+        float(v if v.is_Number else problem.evaluated(v, given)) for v in problem.initial.values()
+    ]
 
 
 def _needed(effects: Array, state_sizes: Array) -> Array:

@@ -80,7 +80,7 @@ class Transcription:
         ]
         held = []
         for output in problem.outputs:
-            used = formulas.used(output)
+            used = problem.variables(output)
             behind = [problem.initial[x] for x in problem.states if x in used]
             used = used.union(
                 *map(formulas.used, behind + [problem.horizon] * (problem.time in used))

@@ -9,6 +9,7 @@ import sympy as sp
 from symlmm.arguments import BySymbol
 from symlmm.data.spline import Spline
 from symlmm.errors import InputError, IntegrationError
+from symlmm.formulas import brief
 from symlmm.ode.engine.derivation.cuts import moving_switch
 from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.shooting.guess import Guess
@@ -181,11 +182,11 @@ def _worst(solution: Solution) -> tuple[float, str]:
     if max(shares[k], jump_shares[j] / program.count) <= FEASIBLE:
         return float(misses.max()), ""
     if shares[k] > jump_shares[j]:
-        name = f"{constraints[program.constraint_of[k]]} at {program.samples.times[k]:.0%}"
+        name = f"{brief(constraints[program.constraint_of[k]])} at {program.samples.times[k]:.0%}"
         return misses[k], f" The constraint {name} of the horizon is violated by {misses[k]:.2g}."
     found = _multipliers(solution)
     pulls = [abs(np.sum(found[relation])) for relation in constraints] * scaled.constraints
-    names = [str(constraints[i]) for i in np.flatnonzero(pulls > 0.1 * pulls.max(initial=0))]
+    names = [brief(constraints[i]) for i in np.flatnonzero(pulls > 0.1 * pulls.max(initial=0))]
     cause = f", in order to meet {' and '.join(names)}" * bool(names)
     return jumps[j], f" {states[j]} jumps by {jumps[j]:.2g} in all between the pieces{cause}."
 
