@@ -22,6 +22,7 @@ Given = TypeVar("Given", bound=ArrayLike)
 class Final(Result[Item]):
     """`final[x]` is a state or conserved variable at the horizon; an ODE's also has `cost`.
 
+    With experiments, `final[x]` holds one value for each.
     With gauges, `final.gauges[u]` holds their readings as [time, gauge].
     """
 
@@ -53,11 +54,11 @@ class Bridge:
         if isinstance(solver, ControlSolver):
             if gauges is not None or gauge_times is not None:
                 raise InputError("Gauges are for balance laws; an ODE takes measurements.")
-            solver._refuse_experiments("JAX or PyTorch")
             problem, shape = solver.problem, (solver.coefficient_count,)
             self.outputs, self._defaults = problem.states, problem.parameters
             fields = problem.controls
-            self.output_shapes: list[tuple[int, ...]] = [()] * (len(self.outputs) + 1)
+            runs = (len(problem.experiments),) * bool(problem.experiments)
+            self.output_shapes: list[tuple[int, ...]] = [*[runs] * len(self.outputs), ()]
         elif isinstance(solver, RelaxationSolver):
             model, shape = solver.model, solver.local_grid.shape
             self.outputs, self._defaults = model.conserved, model.parameters
@@ -102,8 +103,8 @@ class Bridge:
     def forward(self, keys: Sequence[Variable], arrays: Sequence[Array]) -> list[Numbers]:
         inputs = dict(zip(keys, arrays, strict=True))
         if isinstance(self._solver, ControlSolver):
-            run = self._solver.simulate(inputs)
-            return [*(run[key][-1] for key in self.outputs), run.cost]
+            finals, cost = self._solver._finals(inputs)
+            return [*(row.reshape(self.output_shapes[0]) for row in finals.T), cost]
         final = self._solver._backend.simulate(inputs, None, self.gauges)
         readings = [final.gauges[key] for key in self.outputs] if self.gauges else []
         return [*(final[key] for key in self.outputs), *readings]
@@ -114,8 +115,8 @@ class Bridge:
         inputs = dict(zip(keys, arrays, strict=True))
         found: Mapping[Variable, Numbers]
         if isinstance(self._solver, ControlSolver):
-            *final, cost = map(float, weights)
-            found = self._solver._pullback(inputs, np.array(final), cost)
+            finals = np.column_stack(weights[:-1]).astype(np.float64)
+            found = self._solver._pullback(inputs, finals, float(weights[-1]))
         else:
             count, terminal = len(self.outputs), dict(zip(self.outputs, weights, strict=False))
             seeded = (

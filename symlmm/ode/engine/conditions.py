@@ -1,26 +1,30 @@
-"""The parameters of each experiment's run, as functions of the problem's."""
+"""The inputs of each experiment's run, as functions of the problem's."""
 
 from collections.abc import Iterator
 
 import numpy as np
 import sympy as sp
 
-from symlmm.codegen.expressions import gradient, lower, symbols
+from symlmm.codegen.expressions import lower, symbols
 from symlmm.codegen.numeric import evaluate
+from symlmm.codegen.program import Program
 from symlmm.ode.statement.problem import StatedProblem
 from symlmm.types import Array, Mask
 
 
 class Conditions:
-    """`sources` is [experiment, parameter]: the parameter whose value it takes, or else −1."""
+    """`sources` is [run, input]: the input whose value it takes, or else −1.
 
-    def __init__(self, problem: StatedProblem) -> None:
-        self._p = symbols("p{}", len(problem.parameters))
-        places = {key: k for k, key in enumerate(problem.parameters)}
+    The parameters follow the controls' coefficients, of which there are `first`.
+    """
+
+    def __init__(self, problem: StatedProblem, first: int = 0) -> None:
+        self._p, self._first = symbols("p{}", len(problem.parameters)), first
+        places = {key: k for k, key in enumerate(problem.parameters, start=first)}
         names = dict(zip(places, self._p, strict=True))
-        self.sources = np.tile(np.arange(len(places)), (len(problem.experiments) or 1, 1))
-        self._numbers = np.zeros(self.sources.shape)
-        self._formulas: dict[tuple[int, int], tuple[sp.Expr, dict[int, sp.Expr]]] = {}
+        self.sources = np.tile(np.arange(first + len(places)), (len(problem.experiments) or 1, 1))
+        self._numbers, self._are_same = np.zeros(self.sources.shape), not problem.experiments
+        self._formulas: dict[tuple[int, int], sp.Expr] = {}
         for k, each in enumerate(problem.experiments):
             own = each.parameters | ({problem.selector: float(k)} if problem.selector else {})
             for key, value in own.items():
@@ -29,36 +33,61 @@ class Conditions:
                 if isinstance(value, float):
                     self._numbers[at] = value
                 elif value not in places:
-                    slopes = gradient(formula := lower(value, names), self._p)
-                    self._formulas[at] = formula, {j: s for j, s in enumerate(slopes) if s != 0}
+                    self._formulas[at] = lower(value, names)
+        found, ats = (
+            Program(splits=False).jacobian([*self._formulas.values()], self._p),
+            [*self._formulas],
+        )
+        self._slopes = {(*ats[i], first + j): slope for (i, j), slope in found.items()}
 
-    def applied(self, parameters: Array) -> Array:
-        found = np.where(self.sources >= 0, parameters[self.sources], self._numbers)
-        for at, (formula, _) in self._formulas.items():
-            found[at] = self._value(formula, parameters)
+    def applied(self, inputs: Array) -> Array:
+        if self._are_same:
+            return inputs[None]
+        found = np.where(self.sources >= 0, inputs[self.sources], self._numbers)
+        for at, formula in self._formulas.items():
+            found[at] = self._value(formula, inputs)
         return found
 
     def moved_by(self, count: int) -> Mask:
-        """Which of the runs' parameters depend on the problem's first `count`."""
+        """Which of the runs' inputs depend on the problem's first `count`."""
         found = (self.sources >= 0) & (self.sources < count)
-        for at, (_, slopes) in self._formulas.items():
-            found[at] = min(slopes, default=count) < count
+        for k, own, by in self._slopes:
+            found[k, own] |= by < count
         return found
 
-    def slopes(self, parameters: Array, count: int) -> Iterator[tuple[int, int, int, float]]:
-        """Of each formula: its experiment and parameter, one of the first `count`, the slope."""
-        for (k, own), (_, slopes) in self._formulas.items():
-            for by, slope in slopes.items():
-                if by < count:
-                    yield k, own, by, self._value(slope, parameters)
+    def slopes(self, inputs: Array, count: int) -> Iterator[tuple[int, int, int, float]]:
+        """Of each formula: its run and input, one of the first `count`, and the slope."""
+        for (k, own, by), slope in self._slopes.items():
+            if by < count:
+                yield k, own, by, self._value(slope, inputs)
 
-    def pulled_back(self, by_runs: Array, parameters: Array, count: int) -> Array:
-        """Derivatives by the runs' parameters, as those by the problem's first `count`."""
-        plain = self.moved_by(count) & (self.sources >= 0)
+    def pulled_back(self, by_runs: Array, inputs: Array, count: int) -> Array:
+        """Derivatives by the runs' inputs, as those by the problem's first `count`."""
+        if self._are_same:
+            return by_runs[0, :count]
+        plain = (self.sources >= 0) & (self.sources < count)
         found = np.bincount(self.sources[plain], by_runs[plain], count).astype(np.float64)
-        for k, own, by, slope in self.slopes(parameters, count):
+        for k, own, by, slope in self.slopes(inputs, count):
             found[by] += slope * by_runs[k, own]
         return found
 
-    def _value(self, formula: sp.Expr, parameters: Array) -> float:
-        return float(evaluate(formula, dict(zip(self._p, parameters, strict=True))))
+    def jacobian(self, run: int, inputs: Array, count: int) -> Array:
+        """Of one run's inputs by the first `count`."""
+        found = (self.sources[run, :, None] == np.arange(count)).astype(np.float64)
+        for k, own, by, slope in self.slopes(inputs, count):
+            found[own, by] += slope * (k == run)
+        return found
+
+    def curvature(self, by_runs: Array, inputs: Array, count: int) -> Array:
+        """The formulas' own share of a Hessian, for these derivatives by the runs' inputs."""
+        found, ats = np.zeros((count, count)), [*self._slopes]
+        for (i, j), entry in (
+            Program(splits=False).jacobian([*self._slopes.values()], self._p).items()
+        ):
+            k, own, by = ats[i]
+            if max(by, self._first + j) < count:
+                found[by, self._first + j] += by_runs[k, own] * self._value(entry, inputs)
+        return found
+
+    def _value(self, formula: sp.Expr, inputs: Array) -> float:
+        return float(evaluate(formula, dict(zip(self._p, inputs[self._first :], strict=True))))

@@ -143,9 +143,9 @@ class Session:
                 what = self.setup.problem.outputs[self._problem.sample_output[k]]
                 time *= self._problem.sample_time[k]
             if self.setup.problem.has_estimated_sigma and np.isfinite(self.samples()).all():
-                return IntegrationError("An estimated sigma is not positive; bound it above 0.")
+                return self._error("An estimated sigma is not positive; bound it above 0.")
             what = what or "The cost"
-            return IntegrationError(
+            return self._error(
                 f"{what} is NaN or infinite at t = {self.setup.problem.start + time:.10g}, though "
                 f"the states are finite. {self.burial() or ''}".rstrip()
             )
@@ -163,7 +163,10 @@ class Session:
             parameters=self.inputs[self.setup.control_count :].copy(),
             horizon=self.run.horizon,
         )
-        return IntegrationError(LateMessage(partial(explain, trajectory)))
+        return IntegrationError(LateMessage(lambda: self.setup.place + explain(trajectory)))
+
+    def _error(self, message: str) -> IntegrationError:
+        return IntegrationError(self.setup.place + message)
 
     def _controls_at(self, fractions: Array) -> Array:
         basis = self.setup.mesh.basis
@@ -221,11 +224,11 @@ class Session:
         self._lib.ode_sensitivities(self._problem, self.run, self._directions, len(rows), *arrays)
         return self._finite(rows).swapaxes(0, 1)
 
-    def hessian(self) -> Array:
-        """After a forward sweep: the cost's, by the controls and the free parameters."""
-        count = self.setup.free_count
+    def hessian(self, inputs: Indices) -> Array:
+        """After a forward sweep: the cost's, by controls and by parameters that are `moved`."""
+        count = len(inputs)
         machine.require_memory(32 * count**2, "This Hessian needs", "Use fewer knots.")
-        slopes, result = self.tangents(np.arange(count)), np.empty((count, count))
+        slopes, result = self.tangents(inputs), np.empty((count, count))
         arrays = map(self._pointer, (result, allocate(self._lib.ode_hessian_size(count))))
         call = partial(
             self._lib.ode_hessian, self._problem, self.run, self._directions, self._cost_seed

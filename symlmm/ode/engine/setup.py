@@ -1,6 +1,6 @@
 """A problem on a mesh: all that the kernel's struct and its vector of inputs are filled from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
 
@@ -39,6 +39,17 @@ class Setup:
     @property
     def sweeps_tangents(self) -> bool:
         return self.wants_tangents or self.has_derivatives or bool(self.problem.measurements)
+
+    @property
+    def each(self) -> list["Setup"]:
+        """For each run, with its own measurements."""
+        numbers = range(len(self.problem.experiments))
+        return [replace(self, experiment=k) for k in numbers] or [self]
+
+    @property
+    def place(self) -> str:
+        """How a message about this run begins."""
+        return "" if self.experiment is None else f"In experiment {self.experiment}: "
 
     @property
     def has_history(self) -> bool:

@@ -10,6 +10,7 @@ from symlmm.native import machine
 from symlmm.native.calls import Pool, allocate, call_interruptibly
 from symlmm.native.library import Library, load
 from symlmm.native.waiting import announced
+from symlmm.ode.engine.conditions import Conditions
 from symlmm.ode.engine.derivation.source import generate
 from symlmm.ode.engine.kernel import NAME, Functions
 from symlmm.ode.engine.session import Session, new_problem, room_for_switches
@@ -31,6 +32,15 @@ class Sweeps:
 
     def changed(self, setup: Setup) -> "Sweeps":
         return Sweeps(self.library, setup, self.step_work)
+
+    @cached_property
+    def each(self) -> list["Sweeps"]:
+        """For each run."""
+        return [self if own is self.setup else self.changed(own) for own in self.setup.each]
+
+    @cached_property
+    def conditions(self) -> Conditions:
+        return Conditions(self.setup.problem, self.setup.control_count)
 
     @classmethod
     def compiled(cls, setup: Setup) -> "Sweeps":

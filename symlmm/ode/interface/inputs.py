@@ -4,7 +4,6 @@ import numpy as np
 
 from symlmm import arguments
 from symlmm.errors import InputError
-from symlmm.ode.engine.conditions import Conditions
 from symlmm.ode.engine.shooting.guess import Course, Guess, courses
 from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.ode.interface.results import ControlOptimum
@@ -17,7 +16,18 @@ def read_parameters(problem: StatedProblem, inputs: Inputs) -> Array:
     return np.array([arguments.number(inputs.get(k, v), f"The parameter {k}") for k, v in pairs])
 
 
-def read_inputs(sweeps: Sweeps, inputs: Inputs | None, experiment: int | None = None) -> Array:
+def read_run(sweeps: Sweeps, inputs: Inputs | None, experiment: int | None) -> tuple[int, Array]:
+    """The experiment's number, or else 0, and its inputs."""
+    vector, count = read_inputs(sweeps, inputs), len(sweeps.setup.problem.experiments)
+    if experiment is None:
+        return 0, vector
+    if not count:
+        raise InputError("This problem has no experiments.")
+    k = arguments.integer(experiment, "experiment", 0, count - 1)
+    return k, sweeps.conditions.applied(vector)[k]
+
+
+def read_inputs(sweeps: Sweeps, inputs: Inputs | None) -> Array:
     """Finite numbers, in the order that `Setup` describes."""
     problem, basis = sweeps.setup.problem, sweeps.setup.mesh.basis
     inputs = arguments.keyed({} if inputs is None else inputs, "the inputs")
@@ -28,11 +38,6 @@ def read_inputs(sweeps: Sweeps, inputs: Inputs | None, experiment: int | None = 
         )
     arguments.keyed(inputs, "the inputs", dict.fromkeys(problem.controls) | problem.parameters)
     parameters, controls = read_parameters(problem, inputs), []
-    if experiment is not None:
-        if not problem.experiments:
-            raise InputError("This problem has no experiments.")
-        k = arguments.integer(experiment, "experiment", 0, len(problem.experiments) - 1)
-        parameters = Conditions(problem).applied(parameters)[k]
     for key in problem.controls:
         if key not in inputs:
             raise InputError(

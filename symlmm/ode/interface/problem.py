@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from symlmm.codegen.jumps import warn_of_jumps
 from symlmm.errors import InputError
 from symlmm.native import machine
-from symlmm.ode.engine import weights
 from symlmm.ode.engine.derivation.cuts import unseen_jumps
 from symlmm.ode.engine.mesh import DEFAULT_MAX_STEPS, ControlChoice
 from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.shooting.refinement import Plan
 from symlmm.ode.engine.sweeps import Sweeps
+from symlmm.ode.engine.watch import weights
 from symlmm.ode.interface import indirect, settings
 from symlmm.ode.interface.inputs import read_guess
 from symlmm.ode.interface.results import ControlOptimum
@@ -43,7 +43,7 @@ class ControlProblem(StatedProblem):
     path_constraints      inequalities, v <= 2, and equations that hold at all times
     measurements          `Measurement`s to fit
     events                `Event`s, at which states jump
-    experiments           `Experiment`s: several runs with other parameters, fitted together
+    experiments           `Experiment`s: several runs with other parameters, whose costs add up
     """
 
     def compile(
@@ -143,7 +143,7 @@ class ControlProblem(StatedProblem):
 
     @cached_property
     def _shooting(self) -> tuple[Plan, Sweeps]:
-        newton.require_second_derivatives(self, "solve()")
+        newton.require_shooting(self, "solve()")
         return (plan := newton.first_plan(self)), newton.shooting_sweeps(self, plan)
 
     def __getstate__(self) -> dict[str, object]:

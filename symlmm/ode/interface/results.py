@@ -59,16 +59,15 @@ class ControlGradient(Result[Numbers]):
 
     At the nodes `grad.t`, `grad.multipliers[x]` holds the scheme's raw multipliers, which tend to
     λ/Σb, and `grad.costate[x]` the costate λ recovered from them. For the continuous adjoint both
-    are λ.
+    are λ. With experiments, they are the first one's.
     """
 
-    def __init__(self, values: BySymbol[Numbers], session: Session, adjoint: AdjointName) -> None:
+    def __init__(
+        self, values: BySymbol[Numbers], cost: float, session: Session, adjoint: AdjointName
+    ) -> None:
         super().__init__(values)
         problem = session.setup.problem
-        self.cost, self.t = (
-            session.run.cost,
-            problem.start + session.shown_nodes() * session.run.horizon,
-        )
+        self.cost, self.t = cost, problem.start + session.shown_nodes() * session.run.horizon
         self.multipliers = BySymbol(zip(problem.states, session.multipliers(), strict=True))
         self.costate = costate(session, adjoint)
 
@@ -125,7 +124,8 @@ class ControlOptimum(Optimum[ControlRun]):
     """Also holds:
 
     costate      by state, at `run.t`, with the share of the active constraints
-    multipliers  by constraint: a number for a terminal one, and else one for each of `run.t`
+    multipliers  by constraint: a number for a terminal one, and else one for each of `run.t`;
+                 summed over the experiments
     fitted       for each measurement, the model's value at its times
     error        the cost's estimated relative error, if the mesh was refined for it; or NaN
     solver       the solver whose inputs these are

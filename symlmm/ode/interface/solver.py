@@ -1,8 +1,6 @@
 """The solver that a control problem compiles to."""
 
 import os
-from collections import defaultdict
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,21 +13,19 @@ from symlmm.codegen.jumps import warn_of_jumps
 from symlmm.codegen.render import Code
 from symlmm.errors import InputError, IntegrationError, warn
 from symlmm.native import machine
-from symlmm.native.calls import Pool
 from symlmm.native.library import load
 from symlmm.native.waiting import announced
-from symlmm.ode.engine import diagnostics
-from symlmm.ode.engine.conditions import Conditions
 from symlmm.ode.engine.derivation.cuts import unseen_jumps
 from symlmm.ode.engine.derivation.source import generate
-from symlmm.ode.engine.experiments import Experiments
 from symlmm.ode.engine.kernel import NAME
-from symlmm.ode.engine.reference import Reference
+from symlmm.ode.engine.runs import Runs
 from symlmm.ode.engine.session import Session
 from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.sweeps import Sweeps
+from symlmm.ode.engine.watch import diagnostics
+from symlmm.ode.engine.watch.reference import Reference
 from symlmm.ode.interface import export
-from symlmm.ode.interface.inputs import read_inputs, read_parameters
+from symlmm.ode.interface.inputs import read_inputs, read_parameters, read_run
 from symlmm.ode.interface.results import (
     ControlGradient,
     ControlOptimum,
@@ -79,7 +75,6 @@ class ControlSolver:
         self._setup, self._reference = self._sweeps.setup, Reference(self._sweeps)
         self._jumps = unseen_jumps(self.problem)
         self._has_hessian = False
-        self._experiments: dict[int, Pool[Experiments]] = defaultdict(Pool)
         self._free_count = state.setup.free_count
         self._fixed = read_parameters(self.problem, {})[len(self.problem.free) :]
 
@@ -98,7 +93,10 @@ class ControlSolver:
 
         All public names start with `name`, which by default is unique to this solver.
         """
-        self._refuse_experiments("export")
+        if self.problem.experiments:
+            raise InputError(
+                "export cannot be combined with experiments. State one as a problem of its own."
+            )
         return export.write(self._setup, folder, name)
 
     def simulate(
@@ -112,9 +110,7 @@ class ControlSolver:
 
         With the number of an `experiment`, its values of parameters hold.
         """
-        with self._solved(
-            read_inputs(self._sweeps, inputs, experiment), with_gradient=False
-        ) as session:
+        with self._one_run(inputs, experiment, with_gradient=False) as session:
             if times is None:
                 return run_of(session, session.shown_nodes())
             run = run_of(session, self._shares(times, session))
@@ -130,26 +126,14 @@ class ControlSolver:
         differs from that by the scheme's error.
         """
         self._check_adjoint(adjoint)
-        vector = read_inputs(self._sweeps, inputs, 0 if self.problem.experiments else None)
-        with self._solved(vector, with_gradient=True) as session:
-            if adjoint == "continuous" and (rtol := session.setup.mesh.tolerances.rtol):
-                diagnostics.warn_of_continuous_adjoint(session, rtol)
-            values = self._setup.by_symbol(session.backward(adjoint))
+        with self._all_runs(inputs) as runs:
+            if adjoint == "continuous" and (rtol := self._setup.mesh.tolerances.rtol):
+                diagnostics.warn_of_continuous_adjoint(runs.sessions[0], rtol)
+            values = self._setup.by_symbol(runs.backward(adjoint))
             for key in self.problem.controls:
                 if inputs is not None and arguments.is_single_number(inputs[key]):
                     values[key] = float(np.sum(values[key]))
-            found = ControlGradient(values, session, adjoint)
-        if self.problem.experiments:
-            found.cost, slopes = self._over_experiments(read_inputs(self._sweeps, inputs))
-            values.update(self._setup.by_symbol(slopes))
-        return found
-
-    def _over_experiments(self, vector: Array, wanted: int | None = None) -> tuple[float, Array]:
-        pool = self._experiments[count := wanted or len(vector)]
-        runs = pool.take() or Experiments(self._sweeps, count, self._threads)
-        found = runs.value_and_gradient(vector)
-        pool.give_back(runs, None)
-        return found
+            return ControlGradient(values, runs.cost, runs.sessions[0], adjoint)
 
     def pack(self, inputs: Inputs | None = None) -> Array:
         """The controls' coefficients and then the free parameters, as one vector."""
@@ -182,8 +166,9 @@ class ControlSolver:
                 f"matrix with {count} columns."
             )
         if self.problem.experiments:
-            points = np.atleast_2d(arguments.finite(vector, "The vector"))
-            pairs = [self._over_experiments(np.append(point, fixed), count) for point in points]
+            with Runs(self._sweeps, count) as runs:
+                points = np.atleast_2d(arguments.finite(vector, "The vector"))
+                pairs = [(runs.forward(np.append(x, fixed), True), runs.backward()) for x in points]
             costs, gradients = map(np.array, zip(*pairs, strict=True))
             return (costs, gradients) if vector.ndim == 2 else pairs[0]
         if vector.ndim == 2:
@@ -271,8 +256,8 @@ class ControlSolver:
         With the number of an `experiment`, they are by the model's parameters, at its values.
         """
         warn_of_jumps(self._jumps)
-        vector = read_inputs(self._sweeps, inputs, experiment)
-        with self._solved(vector, with_gradient=True) as session:
+        with self._one_run(inputs, experiment, with_gradient=True) as session:
+            vector = session.inputs.copy()
             shares = session.shown_nodes() if times is None else self._shares(times, session)
         with self._sweeps.with_tangents.borrow() as session:
             session.forward(vector, controls_gradient=True)
@@ -286,9 +271,9 @@ class ControlSolver:
             newton.require_second_derivatives(self.problem, "A Hessian")
             self._has_hessian = True
         point = arguments.array(vector, "The vector", (self._free_count,))
-        with self._sweeps.with_derivatives.borrow() as session:
-            session.forward(np.concatenate([point, self._fixed_from(parameters)]), True)
-            return session.hessian()
+        with Runs(self._sweeps.with_derivatives, len(point)) as runs:
+            runs.forward(np.concatenate([point, self._fixed_from(parameters)]), True)
+            return runs.hessian()
 
     def _fixed_from(self, parameters: Inputs | None) -> Array:
         if parameters is None:
@@ -309,47 +294,49 @@ class ControlSolver:
         self._check_adjoint(adjoint)
         if not len(vector):
             raise InputError("There is no gradient to check: declare controls or parameters.")
-        count, conditions = len(self.problem.experiments), Conditions(self.problem)
-        starts = conditions.applied(vector) if count else [vector]
-        sessions = [
-            self._sweeps.changed(replace(self._setup, experiment=k if count else None))
-            .frozen(start)
-            .borrow()
-            for k, start in enumerate(starts)
-        ]
+        runs = Runs.frozen(self._sweeps, vector, len(vector))
 
         def evaluate(point: Array) -> tuple[float, Array]:
-            runs = zip(sessions, conditions.applied(point) if count else [point], strict=True)
-            costs, slopes = zip(
-                *((s.forward(at), s.backward(adjoint).copy()) for s, at in runs), strict=True
-            )
-            if not count:
-                return costs[0], slopes[0]
-            return sum(costs), conditions.pulled_back(np.array(slopes), point, len(point))
+            return runs.forward(point), runs.backward(adjoint)
 
         return taylor_test(Problem.unbounded(evaluate, vector, input_blocks(self._setup)), seed)
 
-    def _solved(self, vector: Array, with_gradient: bool) -> Session:
+    def _one_run(
+        self, inputs: Inputs | None, experiment: int | None, with_gradient: bool
+    ) -> Session:
         """A session that holds a trusted forward sweep, for a `with` block."""
+        number, vector = read_run(self._sweeps, inputs, experiment)
+        session = (self._sweeps if experiment is None else self._sweeps.each[number]).borrow()
         # With a cost, the grid is the gradient's, so that all calls give the same one.
-        session = self._sweeps.borrow()
         session.forward(vector, with_gradient or self._setup.has_cost)
+        self._warn_of(session, with_gradient)
+        return session
+
+    def _all_runs(self, inputs: Inputs | None, with_gradient: bool = True) -> Runs:
+        """Likewise."""
+        vector = read_inputs(self._sweeps, inputs)
+        runs = Runs(self._sweeps, len(vector))
+        runs.forward(vector, with_gradient or self._setup.has_cost)
+        for session in runs.sessions:
+            self._warn_of(session, with_gradient)
+        return runs
+
+    def _warn_of(self, session: Session, with_gradient: bool) -> None:
         diagnostics.warn_of_states(session)
         if complaint := self._reference.complaint(session, with_gradient):
             warn(complaint)
-        return session
 
-    def _pullback(self, inputs: Inputs, final: Array, cost: float) -> BySymbol[Numbers]:
-        """The gradient of final · (the final states) + cost × (the cost)."""
+    def _finals(self, inputs: Inputs) -> tuple[Array, float]:
+        """The final states as [run, state], and the cost."""
+        with self._all_runs(inputs, with_gradient=False) as runs:
+            ends = [session.interpolate(np.ones(1))[:, 0] for session in runs.sessions]
+            return np.array(ends)[:, : len(self.problem.states)], runs.cost
+
+    def _pullback(self, inputs: Inputs, finals: Array, cost: float) -> BySymbol[Numbers]:
+        """The gradient of those two, with these weights."""
         self._check_adjoint("discrete")
-        with self._solved(read_inputs(self._sweeps, inputs), with_gradient=True) as session:
-            return self._setup.by_symbol(session.backward(cost=cost, final=final))
-
-    def _refuse_experiments(self, what: str) -> None:
-        if self.problem.experiments:
-            raise InputError(
-                f"{what} cannot be combined with experiments. State one as a problem of its own."
-            )
+        with self._all_runs(inputs) as runs:
+            return self._setup.by_symbol(runs.backward(cost=cost, finals=finals))
 
     def _check_adjoint(self, adjoint: AdjointName) -> None:
         warn_of_jumps(self._jumps)

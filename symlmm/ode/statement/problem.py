@@ -175,10 +175,10 @@ class StatedProblem(Displayed):
             for key, value in each.parameters.items():
                 if isinstance(value, sp.Expr) and value not in self.parameters:
                     self._constant(value, f"an experiment's {key}")
-        if experiments and (own or not self.is_fit):
+        if experiments and own:
             raise InputError(
-                "experiments cannot be combined with controls, constraints, a running or terminal "
-                "cost, or measurements outside them. Put such measurements in Experiment({}, …)."
+                "experiments cannot be combined with measurements outside them. Put those in "
+                "Experiment({}, …)."
             )
         return experiments
 

@@ -1,16 +1,15 @@
 """A problem that is only a fit: least squares over its experiments, and error bars."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from symlmm.arguments import BySymbol
 from symlmm.errors import warn
-from symlmm.ode.engine import diagnostics
-from symlmm.ode.engine.experiments import Experiments
+from symlmm.ode.engine.misfits import Misfits
 from symlmm.ode.engine.sweeps import Sweeps
+from symlmm.ode.engine.watch import diagnostics
 from symlmm.ode.interface.estimates import Estimates
 from symlmm.ode.interface.results import ControlOptimum, ControlRun, costate, run_of
 from symlmm.optimize.fitting.least_squares import least_squares
@@ -28,11 +27,11 @@ class Fitter:
     def __init__(self, sweeps: Sweeps, vector: Array, threads: int) -> None:
         self._sweeps, self._problem, setup = sweeps, sweeps.setup.problem, sweeps.setup
         self._fixed, self._threads = vector[setup.free_count :], threads
-        self._experiments = Experiments(sweeps, setup.free_count, threads)
+        self._misfits = Misfits(sweeps, setup.free_count, threads)
         lower, upper = setup.limits()
         self.fit = Fit(
             evaluate=self._evaluate,
-            times=self._experiments.times,
+            times=self._misfits.times,
             count=sum(int(np.count_nonzero(m.weights)) for m in self._problem.measurements),
             lower=lower,
             upper=upper,
@@ -42,7 +41,7 @@ class Fitter:
         )
 
     def _evaluate(self, point: Array, is_careful: bool) -> Misfit:
-        return self._experiments(np.concatenate([point, self._fixed]), is_careful)
+        return self._misfits(np.concatenate([point, self._fixed]), is_careful)
 
     def descend(self, start: Array, options: Options) -> Outcome:
         return least_squares(self.fit, start, options)
@@ -60,8 +59,8 @@ class Fitter:
         problem, vector = self._problem, np.concatenate([outcome.point, self._fixed])
         self._evaluate(outcome.point, False)
         ends = np.cumsum([len(series.times) for series in problem.measurements])[:-1]
-        inputs = self._experiments.conditions.applied(vector)
-        with self._of_experiment(0).borrow() as session:
+        inputs = self._sweeps.conditions.applied(vector)
+        with self._sweeps.changed(self._sweeps.setup.each[0]).borrow() as session:
             session.forward(inputs[0], controls_gradient=True)
             diagnostics.warn_of_states(session)
             run = run_of(session, session.shown_nodes())
@@ -72,21 +71,16 @@ class Fitter:
             self.fit.describe(outcome.point),
             run=run,
             costate=costates,
-            fitted=np.split(self._experiments.fitted, ends),
+            fitted=np.split(self._misfits.fitted, ends),
             multipliers=BySymbol(),
         )
         best._runs = partial(self._runs, inputs)
         return best
 
-    def _of_experiment(self, k: int) -> Sweeps:
-        if not self._problem.experiments:
-            return self._sweeps
-        return self._sweeps.changed(replace(self._sweeps.setup, experiment=k))
-
     def _runs(self, inputs: Array) -> Sequence[ControlRun]:
         runs = []
-        for k, own in enumerate(inputs):
-            with self._of_experiment(k).borrow() as session:
+        for sweeps, own in zip(self._sweeps.each, inputs, strict=True):
+            with sweeps.borrow() as session:
                 session.forward(own, controls_gradient=True)
                 runs.append(run_of(session, session.shown_nodes()))
         return runs

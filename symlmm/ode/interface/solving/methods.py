@@ -6,9 +6,9 @@ from functools import partial
 
 from symlmm import arguments
 from symlmm.errors import IntegrationError
-from symlmm.ode.engine.reference import Reference
 from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.sweeps import Sweeps
+from symlmm.ode.engine.watch.reference import Reference
 from symlmm.ode.interface.estimates import Estimates
 from symlmm.ode.interface.inputs import read_guess, read_inputs
 from symlmm.ode.interface.results import ControlOptimum
@@ -39,15 +39,13 @@ def choose(
         suits = adjoint == "discrete" and newton.suits(setup)
         methods = ("newton", "slsqp") if suits else ("slsqp", "newton")
         name = "With constraints, method"
-    elif problem.experiments:
-        methods, name = ("least_squares",), "With experiments, method"
     elif _is_plain_fit(setup):
         methods = ("least_squares", *methods)
     may_hand_over = method is None and "slsqp" in methods
     method = arguments.choice(methods[0] if method is None else method, name, methods)
     if method == "newton":
         arguments.choice(adjoint, "For Newton's method, adjoint", ("discrete",))
-        newton.require_second_derivatives(problem, "Newton's method")
+        newton.require_shooting(problem, "Newton's method")
     return method, may_hand_over
 
 

@@ -28,16 +28,25 @@ _DEFAULT_GRID_ERROR, _MOST_STATES = 1e-5, 30
 
 
 def require_second_derivatives(problem: StatedProblem, what: str) -> None:
-    if problem.experiments or problem.has_estimated_sigma:
+    if problem.has_estimated_sigma:
         raise InputError(
-            f"{what} cannot be combined with experiments or an estimated sigma. Use compile() and "
-            "optimize(), whose result has a covariance."
+            f"{what} cannot be combined with an estimated sigma. Use compile() and optimize(), "
+            "whose result has a covariance."
         )
     if (key := moving_switch(problem)) is not None:
         raise InputError(
             f"{what} cannot be combined with a switch or an event in time that the free {key} "
             "moves. Use compile() and optimize(method='slsqp'), or smooth the switch."
         )
+
+
+def require_shooting(problem: StatedProblem, what: str) -> None:
+    if problem.experiments:
+        raise InputError(
+            f"{what} cannot be combined with experiments. Use compile() and optimize(), with its "
+            "default method."
+        )
+    require_second_derivatives(problem, what)
 
 
 def suits(setup: Setup) -> bool:
@@ -49,7 +58,10 @@ def suits(setup: Setup) -> bool:
     problem, mesh = setup.problem, setup.mesh
     is_nodal = mesh.nodes is not None and len(mesh.basis.knots) == len(mesh.nodes)
     is_refused = (
-        setup.has_history or problem.has_estimated_sigma or moving_switch(problem) is not None
+        setup.has_history
+        or problem.experiments
+        or problem.has_estimated_sigma
+        or moving_switch(problem) is not None
     )
     return bool(problem.controls) and not (
         is_refused or is_nodal or problem.has_kinks or len(problem.states) > _MOST_STATES

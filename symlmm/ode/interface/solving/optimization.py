@@ -1,18 +1,17 @@
 """An ODE solver as a problem for the drivers, on a grid that is held while it serves."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from symlmm.arguments import BySymbol
-from symlmm.errors import IntegrationError
-from symlmm.ode.engine import diagnostics
-from symlmm.ode.engine.reference import errors_of
+from symlmm.ode.engine.runs import Runs
 from symlmm.ode.engine.session import Session
 from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.sweeps import Sweeps
+from symlmm.ode.engine.watch import diagnostics
+from symlmm.ode.engine.watch.reference import errors_of
 from symlmm.ode.interface.results import ControlOptimum, costate, run_of
 from symlmm.ode.interface.solving.constraints import ConstraintRows
 from symlmm.optimize.minimize import minimize
@@ -43,35 +42,26 @@ class HeldGrid:
         self._freeze(np.clip(start, self._lower, self._upper))
 
     def _freeze(self, point: Array) -> None:
-        self._frozen = self._sweeps.frozen(self._vector(point), with_constraints=True)
-        self._session, self._start = self._frozen.borrow(), point
+        self._runs = Runs.frozen(self._sweeps, self._vector(point), len(point), True)
+        self._start = point
         self._solved: Array | None = None
         self._rows = None
         if self._setup.problem.constraints:
-            self._rows = ConstraintRows(self._frozen.setup, self._solve, self._traces)
+            self._rows = ConstraintRows(self._runs, self._solve)
 
     def _vector(self, point: Array) -> Array:
         return np.concatenate([point, self._fixed])
 
-    def _solve(self, point: Array) -> Session:
+    def _solve(self, point: Array) -> Runs:
         if self._solved is None or not np.array_equal(point, self._solved):
             self._solved = None
-            self._session.forward(self._vector(point))
+            self._runs.forward(self._vector(point))
             self._solved = point.copy()
-        return self._session
+        return self._runs
 
     def _evaluate(self, point: Array) -> tuple[float, Array]:
-        session = self._solve(point)
-        gradient = session.backward(self._adjoint, unwanted=len(self._fixed))
-        return session.run.cost, gradient[: len(point)].copy()
-
-    def _traces(self, point: Array) -> Array:
-        """Each measured expression, and then each constraint, at the nodes of the frozen grid."""
-        setup = replace(self._frozen.setup, traced=True)
-        with self._sweeps.changed(setup).borrow() as tracing:
-            with suppress(IntegrationError):  # log(y) may well be infinite at t = 0
-                tracing.forward(self._vector(point))
-            return tracing.samples().reshape(len(setup.problem.outputs) - 1, -1)
+        runs = self._solve(point)
+        return runs.cost, runs.backward(self._adjoint)
 
     def problem(self) -> Problem:
         stated = self._setup.problem
@@ -88,40 +78,48 @@ class HeldGrid:
 
     def _revise(self, point: Array) -> Problem | None:
         self._solved = None
-        self._session.forward(self._vector(point), controls_gradient=True)
-        nodes = self._frozen.setup.mesh.nodes
-        same_grid = nodes is not None and self._session.run.steps == len(nodes) - 1
-        if np.array_equal(point, self._start) or (
-            same_grid and self._session.run.error <= _STALE_ERROR
-        ):
+        self._runs.forward(self._vector(point), controls_gradient=True)
+        pairs = zip(self._runs.sessions, self._sweeps.each, strict=True)
+        if np.array_equal(point, self._start) or all(self._serves(*pair) for pair in pairs):
             return None
-        if self._tolerates_kinks:
-            with self._sweeps.borrow() as exact:
-                exact.forward(self._vector(point))
-                if max(errors_of(self._session, exact, False).values()) <= _KINKED_ERROR:
-                    return None
         self._freeze(point.copy())
         return self.problem()
 
+    def _serves(self, held: Session, controlled: Sweeps) -> bool:
+        nodes = held.setup.mesh.nodes
+        if (
+            nodes is not None
+            and held.run.steps == len(nodes) - 1
+            and held.run.error <= _STALE_ERROR
+        ):
+            return True
+        if not self._tolerates_kinks:
+            return False
+        with controlled.borrow() as exact:
+            exact.forward(held.inputs)
+            return max(errors_of(held, exact, False).values()) <= _KINKED_ERROR
+
     def optimum(self, outcome: Outcome) -> ControlOptimum:
-        stated, point = self._setup.problem, outcome.point
-        session = self._solve(point)
-        diagnostics.warn_of_states(session)
+        runs, fitted = self._solve(outcome.point), []
+        for session in runs.sessions:
+            diagnostics.warn_of_states(session)
+            ends = np.cumsum([len(m.times) for m in session.setup.measurements], dtype=int)
+            fitted += np.split(session.samples(), ends)[:-1]
+        first, shown = runs.sessions[0], [run_of(s, s.shown_nodes()) for s in runs.sessions]
         seeds = self._rows.seeds(outcome.multipliers) if self._rows else None
-        session.backward(samples=seeds, unwanted=len(self._fixed))
-        costates = costate(session, "discrete", seeds)
-        ends = np.cumsum([len(series.times) for series in stated.measurements], dtype=int)
-        shown = session.shown_nodes()
-        return ControlOptimum(
+        runs.backward(samples=seeds)
+        best = ControlOptimum(
             outcome,
-            self._setup.by_symbol(session.inputs),
-            run=run_of(session, shown),
-            costate=costates,
-            fitted=np.split(session.samples(), ends)[:-1],
-            multipliers=self._rows.by_relation(outcome.multipliers, shown)
+            self._setup.by_symbol(runs.inputs),
+            run=shown[0],
+            costate=costate(first, "discrete", seeds[0] if seeds else None),
+            fitted=fitted,
+            multipliers=self._rows.by_relation(outcome.multipliers, first.shown_nodes())
             if self._rows
             else BySymbol(),
         )
+        best.runs = shown
+        return best
 
 
 def optimize(

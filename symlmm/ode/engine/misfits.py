@@ -1,7 +1,6 @@
 """All of a fit's runs in one call: the model at each measurement, and its derivatives."""
 
-from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -9,7 +8,6 @@ import numpy as np
 from symlmm.errors import IntegrationError, LateMessage
 from symlmm.native import machine
 from symlmm.native.calls import allocate, call_interruptibly
-from symlmm.ode.engine.conditions import Conditions
 from symlmm.ode.engine.kernel import ProblemStruct, Status
 from symlmm.ode.engine.session import new_struct, room_for_switches
 from symlmm.ode.engine.setup import Field
@@ -18,7 +16,6 @@ from symlmm.optimize.fitting.problem import Misfit
 from symlmm.types import Array
 
 _SERIAL_WORK = 2e6  # operations below which starting threads costs more than it gains
-_FEW_DIRECTIONS = 8  # two passes of the tangents, which cost about as much as an adjoint sweep
 
 
 def _deviations(values: Array, weights: Array, outputs: Array) -> Array:
@@ -31,14 +28,12 @@ def _deviations(values: Array, weights: Array, outputs: Array) -> Array:
     return found
 
 
-class Experiments:
+class Misfits:
     """The derivatives are by the first `wanted` parameters. One thread at a time may call it."""
 
     def __init__(self, sweeps: Sweeps, wanted: int, threads: int) -> None:
-        self._sweeps, self._library, problem = sweeps, sweeps.library, sweeps.setup.problem
-        numbers = range(len(problem.experiments)) if problem.experiments else [None]
-        self._setups = [replace(sweeps.setup, experiment=k) for k in numbers]
-        tables = [setup.samples() for setup in self._setups]
+        self._sweeps, self._library = sweeps, sweeps.library
+        tables = [setup.samples() for setup in sweeps.setup.each]
         counts = [table.shape[1] for table in tables]
         self._first = np.cumsum([0, *counts])
         outputs, times, values, weights, partners = np.hstack(tables)
@@ -49,11 +44,9 @@ class Experiments:
         self.times = times[self._measured]
         self._deviations = _deviations(self._values, self._roots, outputs[self._measured])
         self._estimated, self._sigmas = np.flatnonzero(partners[self._measured] >= 0), sigmas
-        self.conditions = Conditions(problem)
-        sources = self.conditions.sources
+        sources = sweeps.conditions.sources
         is_wanted = (sources >= 0) & (sources < wanted)
-        self._moved = self.conditions.moved_by(wanted)
-        self._directions = np.flatnonzero(self._moved.any(axis=0))
+        self._directions = np.flatnonzero(sweeps.conditions.moved_by(wanted).any(axis=0))
         columns = np.where(is_wanted, sources, wanted)[:, self._directions][owners]
         self._places, self._width = (
             (np.arange(len(times))[:, None] * (wanted + 1) + columns).ravel(),
@@ -90,12 +83,12 @@ class Experiments:
 
     def __call__(self, parameters: Array, is_careful: bool = True) -> Misfit:
         """If it is careful, error control holds for the derivatives too."""
-        self._inputs[:] = self.conditions.applied(parameters)
+        self._inputs[:] = self._sweeps.conditions.applied(parameters)
         self._problem.controls_gradient = is_careful
         self._run()
         sums = np.bincount(self._places, self._slopes.ravel(), len(self.samples) * self._width)
         slopes = sums.reshape(len(self.samples), -1)[:, :-1].astype(np.float64, copy=False)
-        for k, own, by, slope in self.conditions.slopes(parameters, self._width - 1):
+        for k, own, by, slope in self._sweeps.conditions.slopes(parameters, self._width - 1):
             rows = slice(*self._first[k : k + 2])
             slopes[rows, by] += slope * self._slopes[rows, np.searchsorted(self._directions, own)]
         sigmas, weights = self.samples[self._sigmas], self._roots.copy()
@@ -115,26 +108,6 @@ class Experiments:
             logs=np.log(sigmas),
             log_slopes=slopes[self._sigmas] / sigmas[:, None],
         )
-
-    def value_and_gradient(self, parameters: Array) -> tuple[float, Array]:
-        """By the adjoint, unless the tangents take no more sweeps."""
-        if len(self._directions) <= _FEW_DIRECTIONS:
-            return (misfit := self(parameters)).cost, misfit.gradient
-        inputs, cost = self.conditions.applied(parameters), 0.0
-        by_runs = np.zeros(inputs.shape)
-        for k, sweeps in enumerate(self._singly):
-            unwanted = len(parameters) - 1 - np.flatnonzero(self._moved[k]).max(initial=-1)
-            try:
-                with sweeps.borrow() as session:
-                    cost += session.forward(inputs[k], controls_gradient=True)
-                    by_runs[k] = session.backward(unwanted=int(unwanted))
-            except IntegrationError as error:
-                raise IntegrationError(f"In experiment {k}: {error}") from None
-        return cost, self.conditions.pulled_back(by_runs, parameters, self._width - 1)
-
-    @cached_property
-    def _singly(self) -> list[Sweeps]:
-        return [self._sweeps.changed(setup) for setup in self._setups]
 
     def _run(self) -> None:
         for _ in range(3):
@@ -167,13 +140,12 @@ class Experiments:
 
         def explained() -> str:
             """A run on its own can tell why."""
-            where = f"In experiment {k}: " * bool(self._sweeps.setup.problem.experiments)
             try:
-                with self._sweeps.changed(self._setups[k]).borrow() as session:
+                with self._sweeps.each[k].borrow() as session:
                     session.forward(inputs, is_careful)
                     session.tangents(self._directions)
             except IntegrationError as error:
-                return f"{where}{error}"
-            return f"{where}A derivative is NaN or infinite."
+                return str(error)
+            return f"{session.setup.place}A derivative is NaN or infinite."
 
         return IntegrationError(LateMessage(explained))

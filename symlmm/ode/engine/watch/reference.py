@@ -7,6 +7,7 @@ import numpy as np
 
 from symlmm.errors import IntegrationError
 from symlmm.ode.engine.mesh import controlled_in_place_of
+from symlmm.ode.engine.runs import Runs
 from symlmm.ode.engine.session import Session
 from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.schemes.families import bdf
@@ -31,18 +32,20 @@ class Reference:
     def complaint_at(self, inputs: Array) -> str | None:
         if not self._is_needed:
             return None
-        with self._sweeps.borrow() as session:
-            session.forward(inputs)
-            return self.complaint(session)
+        with Runs(self._sweeps, 0) as runs:
+            runs.forward(inputs)
+            return next(filter(None, map(self.complaint, runs.sessions)), None)
 
     def complaint(self, session: Session, with_gradient: bool = False) -> str | None:
         """After a forward sweep."""
         if not self._is_needed:
             return None
-        steps = f"The default {self._setup.mesh.capacity} equal steps"
+        number = session.setup.experiment
+        controlled = self._controlled if number is None else self._controlled.each[number]
+        steps = f"{session.setup.place}The default {self._setup.mesh.capacity} equal steps"
         remedy = "Compile with more steps=, or with BDF, which has error control."
         try:
-            with self._controlled.borrow() as exact:
+            with controlled.borrow() as exact:
                 exact.forward(session.inputs, with_gradient)
                 errors = errors_of(session, exact, with_gradient)
         except IntegrationError as failure:

@@ -1,0 +1,1 @@
+"""What warns of a run that ends without an error, but cannot be trusted."""
