@@ -18,10 +18,10 @@ from symlmm.ode.interface.results import (
     ControlSensitivities,
 )
 from symlmm.ode.interface.solver import ControlSolver
-from symlmm.ode.interface.starts import Start
 from symlmm.ode.statement.events import Event, Experiment
 from symlmm.optimize.fitting.profile import Profile
 from symlmm.optimize.outcome import Iterate
+from symlmm.optimize.starts import Start
 from symlmm.optimize.taylor import GradientCheck
 from symlmm.plot import plot_stability
 from symlmm.relaxation.engine.watch.stability import Stability

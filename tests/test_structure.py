@@ -111,6 +111,14 @@ def test_every_part_has_a_place():
     assert {part(module) for module in GRAPH} == {*HEIGHT, *ON_TOP}
 
 
+def test_only_the_judge_says_whether_a_search_has_converged():
+    def speaks(tree):
+        texts = (n.value for n in ast.walk(tree) if isinstance(n, ast.Constant))
+        return any(re.match("(Not c|C)onverged", str(text)) for text in texts)
+
+    assert [path.name for path, tree in TREES.items() if speaks(tree)] == ["verdict.py"]
+
+
 def test_imports_run_down_the_layers():
     def is_allowed(own, other):
         return own == other or own not in HEIGHT or HEIGHT.get(other, len(LAYERS)) < HEIGHT[own]

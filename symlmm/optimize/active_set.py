@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from symlmm.optimize.problem import FEASIBLE, Problem
+from symlmm.optimize.problem import Problem
+from symlmm.optimize.verdict import FEASIBLE
 from symlmm.types import Array, Mask
 
 

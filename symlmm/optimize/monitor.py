@@ -12,10 +12,11 @@ import numpy as np
 from symlmm.arguments import BySymbol
 from symlmm.errors import IntegrationError
 from symlmm.optimize.active_set import active_set
-from symlmm.optimize.options import Journal, Stop
+from symlmm.optimize.options import Journal
 from symlmm.optimize.outcome import Outcome
-from symlmm.optimize.problem import FEASIBLE, Problem
+from symlmm.optimize.problem import Problem
 from symlmm.optimize.scaling import Scaling
+from symlmm.optimize.verdict import FEASIBLE, Findings, Stop
 from symlmm.types import Array, Numbers
 
 _REVISION_PERIOD = 15
@@ -80,13 +81,13 @@ class Monitor:
                 best = point = usable
             if only_if_stale and not revised and not (has_ratios and legs & (legs - 1) == 0):
                 return False
-            new = Scaling(self._counting(revised) if revised else old.original, point)
+            new = Scaling(self._counting(revised) if revised else old.original, point, old)
             if only_if_stale and not revised and not old.is_outgrown_by(new):
                 return False
             self._take_up(new)
         except IntegrationError as error:
             self.best = self._leg[0]
-            raise Stop(False, f"Not converged: the descent cannot go on. {error}") from None
+            raise Stop(f"the descent cannot go on. {error}") from None
         if not np.array_equal(best, point) and (earlier := self.attempt(new.inward(best))):
             self.best = min(self.best, earlier, key=_rank)
         return True
@@ -132,7 +133,7 @@ class Monitor:
 
         stop = self.journal.record(cost := trial.cost * scaling.cost, describe)
         if cost < -1e150:
-            raise Stop(False, "Not converged: the cost falls without end. Is it bounded below?")
+            raise Stop("the cost falls without end. Is it bounded below?")
         if stop:
             raise stop
 
@@ -163,18 +164,17 @@ class Monitor:
         row = int(abs(scaled.misses(trial.point)).argmax())
         return abs(float(original.misses(self.scaling.outward(trial.point))[row])), scaled.name(row)
 
-    def outcome(self, stop: Stop) -> Outcome:
-        best, message = self.current if stop.success else self.best, stop.message
+    def outcome(self, findings: Findings | None, stop: Stop | None = None) -> Outcome:
+        """At the present point with its `findings`, or else at the best one."""
+        best = self.current if findings else self.best
         violation, name = self._worst(best)
-        if best.violation > FEASIBLE:
-            message += f" The constraint {name} is violated by {violation:.2g}; can it be met?"
+        violated = f"The constraint {name} is violated by {violation:.2g}; can it be met?"
         return Outcome(
             point=self.scaling.outward(best.point),
             cost=best.cost * self.scaling.cost,
             history=np.array(self.journal.costs),
-            success=stop.success,
-            message=message,
-            by_user=stop.by_user,
+            findings=findings or Findings(violation=best.violation, violated=violated),
+            stop=stop,
             evaluations=self._evaluations,
             violation=violation,
             multipliers=self.scaling.multipliers(

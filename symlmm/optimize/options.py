@@ -12,6 +12,7 @@ from symlmm.arguments import BySymbol
 from symlmm.errors import InputError
 from symlmm.native.team import Team
 from symlmm.optimize.outcome import Callback, Iterate
+from symlmm.optimize.verdict import Stop
 from symlmm.types import Method, Numbers
 
 
@@ -32,25 +33,6 @@ class Options:
             raise InputError(f"callback must be a function of one argument, not {self.callback!r}.")
 
 
-class Stop(Exception):
-    """Ends the descent from wherever it is."""
-
-    def __init__(self, success: bool, message: str, *, by_user: bool = False) -> None:
-        self.success, self.message, self.by_user = success, message, by_user
-
-    @classmethod
-    def interrupted(cls, result: str = "the best point so far") -> "Stop":
-        return cls(False, f"Interrupted; this is {result}.", by_user=True)
-
-    @classmethod
-    def level(cls) -> "Stop":
-        return cls(
-            False,
-            "Not converged: here the cost does not change with any of the variables. Start from a "
-            "guess at which they matter.",
-        )
-
-
 class _Bar(Protocol):
     def set_postfix_str(self, s: str, refresh: bool) -> None: ...
     def update(self) -> bool | None: ...
@@ -67,7 +49,7 @@ class Journal:
         """If no iteration is left."""
         if len(self.costs) <= (most := self.options.iterations):
             return None
-        return Stop(False, f"Not converged: the limit of {most} iterations is reached.")
+        return Stop(f"the limit of {most} iterations is reached.")
 
     def record(
         self, cost: float, describe: Callable[[], tuple[BySymbol[Numbers], float]]
@@ -82,7 +64,7 @@ class Journal:
         with self._team.together():
             answer = callback(Iterate(values, len(self.costs) - 1, cost, violation))
         if self._team.sum(int(isinstance(answer, bool | np.bool_) and bool(answer))):
-            return Stop(False, "Stopped by the callback.", by_user=True)
+            return Stop("Stopped by the callback.", by_user=True)
         return None
 
 

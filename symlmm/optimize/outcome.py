@@ -1,15 +1,17 @@
 """What a minimization reports."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Generic, TypeAlias, TypeVar
 
 import numpy as np
 
 from symlmm.arguments import BySymbol
+from symlmm.optimize.verdict import Findings, Stop, judge
 from symlmm.results import Result
 from symlmm.types import Array, Numbers, Variable
 
+Complaint: TypeAlias = Callable[[Array], str | None]  # about the steps in time, at a point
 Simulation = TypeVar("Simulation", bound=Mapping[Variable, Numbers])
 
 
@@ -18,12 +20,26 @@ class Outcome:
     point: Array
     cost: float
     history: Array
-    success: bool
-    message: str
+    findings: Findings
+    stop: Stop | None
     evaluations: int
-    by_user: bool = False  # whether Ctrl-C or the callback cut it short
-    violation: float = 0.0
+    violation: float = 0.0  # in the user's units
     multipliers: Array = field(default_factory=lambda: np.empty(0))  # of the constraints' rows
+
+    @property
+    def verdict(self) -> tuple[bool, str]:
+        return judge(self.findings, self.stop)
+
+    @property
+    def by_user(self) -> bool:
+        """Whether Ctrl-C or the callback cut it short."""
+        return self.stop is not None and self.stop.by_user
+
+    def checked(self, complaint: Complaint) -> "Outcome":
+        """With what may be said against the steps at its point, if that is a minimum."""
+        if not self.verdict[0]:
+            return self
+        return replace(self, findings=replace(self.findings, unresolved=complaint(self.point)))
 
 
 class Iterate(Result[Numbers]):
@@ -53,7 +69,7 @@ class Optimum(Result[Numbers], Generic[Simulation]):
     def __init__(self, outcome: Outcome, values: BySymbol[Numbers], run: Simulation) -> None:
         super().__init__(values)
         self.cost, self.history, self.run = outcome.cost, outcome.history, run
-        self.success, self.message = outcome.success, outcome.message
+        self.success, self.message = outcome.verdict
         self.violation = outcome.violation
         self.iterations, self.evaluations = len(outcome.history) - 1, outcome.evaluations
 

@@ -11,8 +11,6 @@ from symlmm.arguments import BySymbol
 from symlmm.native.team import Team
 from symlmm.types import Array, Indices, Mask, Numbers
 
-FEASIBLE = 1e-6  # a scaled constraint that is missed by no more is met
-
 
 @dataclass(frozen=True, kw_only=True)
 class Block:

@@ -18,9 +18,13 @@ class Scaling:
 
     A scalar with a positive lower bound counts by its logarithm, so that rate constants many powers
     of ten apart look alike.
+
+    travels    how far each entry is from the guess, or had to move there to matter; but no more
+               than its value, since a guess may be absurd
+    round_off  that of each entry; both are in the new units
     """
 
-    def __init__(self, original: Problem, point: Array) -> None:
+    def __init__(self, original: Problem, point: Array, before: "Scaling | None" = None) -> None:
         self.original, self._origin = original, point
         starts = [part.start for part in original.slices]
         blocks = list(zip(original.blocks, starts, strict=True))
@@ -41,7 +45,10 @@ class Scaling:
             self._units = self.sizes.constraints[original.constraints.owners]
         self._offset = np.where(self._is_log, 0, point)
         self.problem = self._scaled()
-        self.magnitudes = np.where(self._is_log, 1, abs(point)) / self._scale
+        self._first: tuple[Array, Array] = before._first if before else (point, self._scale)
+        travels = np.maximum(abs(self.inward(self._first[0])), self._first[1] / self._scale)
+        values = np.where(self._is_log, 1, abs(point)) / self._scale
+        self.travels, self.round_off = np.minimum(travels, values), sizes.round_off(values)
 
     def inward(self, point: Array) -> Array:
         values = point - self._offset

@@ -1,6 +1,8 @@
-"""How large a change of each block matters, found by trying.
+"""The one rule for size: how much a quantity varies, or must vary to matter.
 
-Every test here compares like with like, so the answers follow any change of units.
+Its distance from 0 tells only its round-off, below which no size lies. Where Jacobians are at hand,
+`needed` says what matters. From gradients alone, `measure` finds that by trying. Every test here
+compares like with like, so the answers follow any change of units.
 """
 
 import math
@@ -8,15 +10,43 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from symlmm.errors import IntegrationError
 from symlmm.optimize.problem import Problem
 from symlmm.types import Array
 
-_FINEST = 1e-6  # no change that matters is a smaller share of a variable than this
+_ROUND_OFF = 1e-14  # of a value, after the arithmetic of a run
+_DIGITS = 1e3  # round-offs in the least size, so that a change of it can be measured
 _NO_RESPONSE = 1e-11
 _MOST_PROBES = 24
 _VIOLATED = 0.05
+
+
+def round_off(values: ArrayLike) -> Array:
+    return _ROUND_OFF * np.abs(values)
+
+
+def least(values: ArrayLike) -> Array:
+    """The smallest size that quantities with these values can have."""
+    return _DIGITS * round_off(values)
+
+
+def variation(values: Array, weights: Array) -> Array:
+    """From their mean. What never varies has only its value to go by."""
+    counts = weights > 0
+    if not (counts.any() and np.ptp(values[counts])):
+        return values
+    return values - np.average(values, weights=(weights / weights.max()) ** 2)
+
+
+def needed(effects: Array, sizes: Array | float) -> Array:
+    """The least change of each quantity that moves some result by its size; or else infinity.
+
+    `effects` is [quantity, result], for a change of 1.
+    """
+    with np.errstate(all="ignore"):
+        return np.where(effects * sizes > 0, sizes / effects, np.inf).min(axis=1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -142,7 +172,7 @@ class _Survey:
             return response(cost, problem.dot(there, direction) / slope if slope else 1, values)
 
         longest = min(self._longest[block], width or math.inf)
-        shortest = min(_FINEST * own, longest)
+        shortest = min(float(least(own)), longest)
         usual = min(own or longest if own or longest < math.inf else 1.0, longest)
         linear = size / abs(slope) if slope and 0 < size < math.inf else math.inf
         first = max(

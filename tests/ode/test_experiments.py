@@ -67,8 +67,8 @@ def test_jax_sees_the_end_of_each_run(together):
             final = function({u: 0.2, k: value})
             return final.cost + 3 * final[x][1] - final[x][0]
 
-        slope = (loss(0.7 + 1e-6) - loss(0.7 - 1e-6)) / 2e-6
-        assert jax.grad(loss)(0.7) == pytest.approx(slope, rel=1e-7)
+        slope = float(loss(0.7 + 1e-6) - loss(0.7 - 1e-6)) / 2e-6
+        assert float(jax.grad(loss)(0.7)) == pytest.approx(slope, rel=1e-7)
 
 
 def test_a_constraint_holds_in_every_run():

@@ -169,10 +169,10 @@ def test_a_transfer_of_least_effort(name, seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["lbfgs", "slsqp"])
+@pytest.mark.parametrize("method", ["lbfgs", "slsqp", "indirect"])
 @pytest.mark.parametrize("name", CHANGES[:4])
 def test_a_regulator_by_single_shooting(name, method):
-    frame, is_pinned = restated(name, np.random.default_rng(4)), method == "slsqp"
+    frame, is_pinned = restated(name, np.random.default_rng(4)), method != "lbfgs"
     force = frame.plain_input(u)
     problem = frame.problem(
         {x: force},
@@ -182,5 +182,21 @@ def test_a_regulator_by_single_shooting(name, method):
         running_cost=(force**2 + frame.plain(x) ** 2) / frame.second,
         terminal_constraints=[sp.Eq(frame.plain(x), 0)] * is_pinned,
     )
-    found = problem.compile().optimize({u: frame.input(0)}, method=method)
+    if method == "indirect":
+        found = problem.solve_optimality_system(guess={u: frame.input(0)})
+    else:
+        found = problem.compile().optimize({u: frame.input(0)}, method=method)
     assert found.success and found.cost == pytest.approx(np.tanh(1) ** (1 - 2 * is_pinned))
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "bb", "slsqp"])
+@pytest.mark.parametrize("offset", [0, 1.7e9])
+def test_a_minimum_is_as_sharp_far_from_zero(offset, method):
+    cost = 1 + sp.cosh(k - offset - 3) + (a - k + offset) ** 2
+    problem = ControlProblem(
+        {x: 0}, {x: 0}, 1, parameters={k: offset, a: 0}, free=[k, a], terminal_cost=cost
+    )
+    solver = problem.compile("bdf1", steps=1)
+    found = solver.optimize(method=method)
+    assert found.success and found[k] - offset == pytest.approx(3, abs=1e-3)
+    assert not solver.optimize(method=method, iterations=1).success

@@ -13,18 +13,17 @@ from symlmm.ode.engine.session import new_struct, room_for_switches
 from symlmm.ode.engine.setup import Field
 from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.optimize.fitting.problem import Misfit
+from symlmm.optimize.sizes import variation
 from symlmm.types import Array
 
 _SERIAL_WORK = 2e6  # operations below which starting threads costs more than it gains
 
 
 def _deviations(values: Array, weights: Array, outputs: Array) -> Array:
-    """From the mean of the same formula's values. One that never varies has only its value."""
+    """Among the same formula's values."""
     found = values.copy()
-    for output in np.unique(outputs):
-        own = (outputs == output) & (weights > 0)
-        if own.any() and np.ptp(values[own]):
-            found[own] -= np.average(values[own], weights=(weights[own] / weights[own].max()) ** 2)
+    for own in outputs == np.unique(outputs)[:, None]:
+        found[own] = variation(values[own], weights[own])
     return found
 
 

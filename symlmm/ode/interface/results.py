@@ -12,11 +12,11 @@ from symlmm.errors import InputError
 from symlmm.ode.engine.conditions import Conditions
 from symlmm.ode.engine.session import Session
 from symlmm.ode.interface import figures
-from symlmm.ode.interface.estimates import Estimates
-from symlmm.ode.interface.starts import Start
 from symlmm.ode.statement.problem import StatedProblem
+from symlmm.optimize.fitting.estimates import Estimates
 from symlmm.optimize.fitting.profile import Profile
 from symlmm.optimize.outcome import Optimum, Outcome
+from symlmm.optimize.starts import Start
 from symlmm.results import Result
 from symlmm.schemes.stability import is_weakly_stable
 from symlmm.types import AdjointName, Array, Inputs, Numbers, Variable

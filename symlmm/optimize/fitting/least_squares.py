@@ -1,4 +1,4 @@
-"""SciPy's trust-region least squares, in legs, and the judge of where they end."""
+"""SciPy's trust-region least squares, in legs."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -9,15 +9,19 @@ import numpy as np
 from symlmm.errors import IntegrationError
 from symlmm.optimize.fitting.problem import Fit, Misfit
 from symlmm.optimize.fitting.uncertainty import has_effect, unidentified
-from symlmm.optimize.options import Journal, Options, Stop, journal_for
+from symlmm.optimize.options import Journal, Options, journal_for
 from symlmm.optimize.outcome import Outcome
+from symlmm.optimize.verdict import STALLED_GAP, Findings, Stop, judge
 from symlmm.types import Array, Mask
 
 _MOST_IDLE_LEGS, _LONGEST_LEG = 3, 100
-_STALLED_GAP, _DAMPING = 1e-5, 1e-7
+_DAMPING = 1e-7
 _FAR = 16  # a logarithm that has moved by this much ends its leg: the sign may have to change
 _POOR, _GROWTH = 0.33, (0.25, 0.4, 0.65)  # shares of the data's spread, and of their number
 _DECADES = (1, 2, 3, 4, 6, 9, 12)
+
+
+_End = tuple[Findings, Stop | None]
 
 
 class _LegEnds(Exception):
@@ -58,18 +62,17 @@ def least_squares(fit: Fit, start: Array, options: Options) -> Outcome:
     with journal_for(options) as journal:
         descent = _FitSearch(fit, np.clip(start, fit.lower, fit.upper), journal)
         try:
-            stop = descent.run()
+            findings, stop = descent.run()
         except Stop as early:
-            stop = early
+            findings, stop = Findings(), early
         except KeyboardInterrupt:
-            stop = Stop.interrupted()
+            findings, stop = Findings(), Stop.interrupted()
     return Outcome(
         point=descent.best.point,
         cost=descent.best.misfit.cost,
         history=np.array(journal.costs),
-        success=stop.success,
-        message=stop.message,
-        by_user=stop.by_user,
+        findings=findings,
+        stop=stop,
         evaluations=descent.evaluations,
     )
 
@@ -85,30 +88,30 @@ class _FitSearch:
         if not np.isfinite(self.best.misfit.cost):
             raise IntegrationError("The misfit overflows at the guess; try another.")
 
-    def run(self) -> Stop:
+    def run(self) -> _End:
         """Tries again where a guess may have had a wrong sign, scale or number of cycles."""
-        start, stop = self.best, self._descend(by_logs=True)
-        if not stop.success or self._unidentified(self.best).any():
+        start, end = self.best, self._descend(by_logs=True)
+        if not judge(*end)[0] or self._unidentified(self.best).any():
             other = self._way_out(start, 0.0)
-            stop = self._again(other or start, stop, by_logs=bool(other))
+            end = self._again(other or start, end, by_logs=bool(other))
         misfit = self.best.misfit
         is_poor = np.linalg.norm(misfit.misses) > _POOR * misfit.spread
         if is_poor and self._moves.all() and (grown := self._grown(start)):
-            stop = self._again(grown, stop, by_logs=True)
-        return stop
+            end = self._again(grown, end, by_logs=True)
+        return end
 
-    def _again(self, start: Evaluated, stop: Stop, by_logs: bool) -> Stop:
+    def _again(self, start: Evaluated, end: _End, by_logs: bool) -> _End:
         """The history stays at the first result until that is beaten."""
         first, self._leader, self.best = self.best, self.best, start
         try:
             other = self._descend(by_logs)
         finally:
             margin, self._leader = max(self._allowed()), None
-            is_better = self.best.misfit.cost < first.misfit.cost - margin * stop.success
+            is_better = self.best.misfit.cost < first.misfit.cost - margin * judge(*end)[0]
             self.best = self.best if is_better else first
         if is_better and self._journal.costs[-1] != self.best.misfit.cost:
             self._record(self.best)
-        return other if is_better else stop
+        return other if is_better else end
 
     def _grown(self, start: Evaluated) -> Evaluated | None:
         """The early data alone have fewer false minima, so fit ever more of them."""
@@ -128,7 +131,7 @@ class _FitSearch:
         effective = has_effect(self._fit, trial.point, trial.misfit)
         return unidentified(trial.misfit, effective, self._moves)
 
-    def _descend(self, by_logs: bool) -> Stop:
+    def _descend(self, by_logs: bool) -> _End:
         idle = 0
         while idle < _MOST_IDLE_LEGS:
             before = self.best.misfit.cost
@@ -144,30 +147,24 @@ class _FitSearch:
             allowed, noise = self._allowed()
             is_idle = before - self.best.misfit.cost <= max(allowed, noise)
             slight = 10 * self._options.tolerance * self._sizes(self.best)
-            is_settled = (abs(step) <= slight + 2 * np.spacing(abs(self.best.point))).all()
-            if gap <= allowed or is_settled or (is_idle and gap <= noise):
+            is_settled = bool((abs(step) <= slight + 2 * np.spacing(abs(self.best.point))).all())
+            findings = Findings(
+                gap=gap, allowed=allowed, noise=noise * is_idle, is_settled=is_settled
+            )
+            if findings.is_minimum:
                 if not (lower := self._way_out(self.best, max(allowed, noise))):
-                    return self._success(gap)
+                    return self._with_effects(findings), None
                 self._record(lower)
                 is_idle, by_logs = False, False
             idle, by_logs = idle + 1 if is_idle else 0, not by_logs
-        cause = (
-            f"A trial step failed: {self._failure}"
-            if self._failure
-            else "Is the model smooth in its parameters?"
-        )
-        return Stop(
-            False,
-            "Not converged: no step lowers the cost, though the gradient promises a gain of "
-            f"{gap:.1g}. {cause}",
-        )
+        return findings, Stop.stalled("no step lowers the cost", gap, self._failure)
 
     def _allowed(self) -> tuple[float, float]:
         """The gain that the tolerance allows, and one that the model's own error can hide."""
         misfit = self.best.misfit
         squares, error = float(misfit.misses @ misfit.misses) / 2, self._fit.error(misfit)
-        noise = min(error * np.sqrt(2 * squares), _STALLED_GAP * 100 * squares) + error**2
-        return self._options.tolerance * squares, max(noise, _STALLED_GAP * squares)
+        noise = min(error * np.sqrt(2 * squares), STALLED_GAP * 100 * squares) + error**2
+        return self._options.tolerance * squares, max(noise, STALLED_GAP * squares)
 
     def _attempt(self, point: Array, is_careful: bool = False) -> Evaluated | None:
         self.evaluations += 1
@@ -305,20 +302,17 @@ class _FitSearch:
                 return best
         return None
 
-    def _success(self, gap: float) -> Stop:
+    def _with_effects(self, findings: Findings) -> Findings:
         misfit, point = self.best.misfit, self.best.point
         effective = has_effect(self._fit, point, misfit)
-        flat = unidentified(misfit, effective, self._moves)
+        flat = zip(
+            self._fit.describe(point), unidentified(misfit, effective, self._moves), strict=False
+        )
+        names = ", ".join(str(key) for key, is_flat in flat if is_flat)
         is_met = np.linalg.norm(misfit.misses) <= self._fit.error(misfit)
-        if self._moves.any() and not (is_met or effective.any()):
-            return Stop.level()
-        names = ", ".join(
-            str(key)
-            for key, is_flat in zip(self._fit.describe(point), flat, strict=False)
-            if is_flat
+        return replace(
+            findings,
+            is_level=bool(self._moves.any() and not (is_met or effective.any())),
+            remark=names
+            and f"The data do not identify {names} here: some combination hardly changes it.",
         )
-        remark = (
-            f" The data do not identify {names} here: some combination hardly changes it."
-            * bool(names)
-        )
-        return Stop(True, f"Converged: the cost is within {gap:.1g} of a local minimum.{remark}")

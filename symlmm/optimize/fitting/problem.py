@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from symlmm.arguments import BySymbol
+from symlmm.optimize.sizes import needed, round_off
 from symlmm.types import Array, Indices, Mask, Numbers
 
 
@@ -57,7 +58,7 @@ class Misfit:
         """
         with np.errstate(all="ignore"):
             moved = max(self.spread, float(np.linalg.norm(self.misses))) or 1.0
-            sizes = moved / np.linalg.norm(self.jacobian, axis=0)
+            sizes = needed(np.linalg.norm(self.jacobian, axis=0)[:, None], moved)
         return np.where(sizes > 0, sizes, np.inf)
 
     @property
@@ -80,7 +81,7 @@ class Fit:
 
     def error(self, misfit: Misfit) -> float:
         """The norm of what the steps and round-off may add to the misses."""
-        return self.accuracy * misfit.spread + 1e-13 * misfit.level
+        return self.accuracy * misfit.spread + 10 * float(round_off(misfit.level))
 
     def until(self, share: float) -> "Fit":
         """With only the earliest misses, this share of them."""

@@ -11,6 +11,7 @@ from symlmm.ode.engine.mesh import Mesh
 from symlmm.ode.engine.shooting import replay
 from symlmm.ode.engine.shooting.guess import Guess
 from symlmm.ode.engine.shooting.search import Search, Solution
+from symlmm.optimize.verdict import MeshError
 from symlmm.types import Array, Indices
 
 FIRST_INTERVALS = 40
@@ -51,14 +52,6 @@ class Plan:
         return Plan.linear(knots, np.repeat(steps, parts))
 
 
-@dataclass(frozen=True, kw_only=True)
-class Verdict:
-    solution: Solution
-    fault: str | None
-    error: float  # of the cost, relative to its size
-    violation: float = 0.0  # between the knots
-
-
 class Refinement:
     """With `moves_knots` false, only the steps are refined."""
 
@@ -66,26 +59,24 @@ class Refinement:
         self._search, self._tolerance, self._moves_knots = search, tolerance, moves_knots
         self._rtol = float(np.clip(tolerance * 1e-4, 1e-12, 1e-8))
 
-    def __call__(self, plan: Plan, guess: Guess) -> Verdict:
+    def __call__(self, plan: Plan, guess: Guess) -> Solution:
         plan, solution = self._first(plan, guess)
         coarse: tuple[Plan, Solution] | None = None  # if `plan` is that, split evenly
         for _ in range(_MOST_ROUNDS):
-            if solution.fault:
-                return Verdict(solution=solution, fault=solution.fault, error=np.inf)
-            size, noise = (
-                self._size_of(solution),
-                solution.scaled.gap(solution.ending) * solution.scaled.cost_size,
-            )
+            if not solution.findings.is_minimum:
+                return _with(solution, mesh=MeshError(intervals=len(plan.steps), error=np.inf))
+            size, noise = self._size_of(solution), solution.findings.gap
             allowed = max(self._tolerance * size, 10 * noise, 1e-13 * solution.scaled.cost_size)
             found = replay.by_pieces(solution, self._rtol, with_equations=self._moves_knots)
             unknown = np.inf if self._moves_knots else 0
             change = abs(solution.cost - coarse[1].cost) if coarse else unknown
             error = float(change + found.cost_errors.sum() + noise)
-            last = Verdict(solution=solution, fault=None, error=error / size, violation=found.worst)
+            mesh = MeshError(intervals=len(plan.steps), error=error / size, violation=found.worst)
+            last = solution
             if better := self._against_errors(plan, solution, found, allowed):
                 plan, coarse = better, None
             elif error <= allowed:
-                return replace(last, fault=self._offset_fault(solution, last.error))
+                return _with(last, mesh=mesh)
             elif coarse:
                 plan, coarse = (
                     coarse[0].split(_where_controls_differ(coarse[1], solution, error / allowed)),
@@ -102,7 +93,7 @@ class Refinement:
             try:
                 plan, solution = self._solved(plan, solution.as_guess(), solution)
             except IntegrationError as failure:
-                return replace(last, fault=f"Not converged: a finer mesh fails. {failure}")
+                return _with(last, mesh=mesh, unresolved=f"A finer mesh fails. {failure}")
         cause = (
             f"A path constraint is still violated by {found.worst:.2g} between the nodes; give a "
             "guess that keeps it."
@@ -110,23 +101,8 @@ class Refinement:
             else "The control may chatter or be unbounded; loosen the tolerance, bound the "
             "controls, or add a small cost on them."
         )
-        count = last.solution.program.count
-        return replace(
-            last, fault=f"Not converged: {count:,} intervals do not reach the tolerance. {cause}"
-        )
-
-    def _offset_fault(self, solution: Solution, error: float) -> str | None:
-        """Newton's own error may exceed the tolerance only because the cost vanishes."""
-        vanishes = not 0 < 1e-3 * abs(self._search.guessed_cost) < abs(solution.cost)
-        if vanishes or error <= max(10 * self._tolerance, 1e-4):
-            return None
-        for x, row in zip(solution.program.problem.states, solution.trace[0], strict=True):
-            if 0 < np.ptp(row) < 1e-3 * abs(row[0]):
-                return (
-                    f"Not converged: the cost's relative error is about {error:.0e}. {x} changes "
-                    f"by only {np.ptp(row):.2g} beside {row[0]:.6g}; make that change the state."
-                )
-        return None
+        unresolved = f"{mesh.intervals:,} intervals do not reach the tolerance. {cause}"
+        return _with(last, mesh=mesh, unresolved=unresolved)
 
     def _size_of(self, solution: Solution) -> float:
         """Of the cost. One that cancels, or that vanishes at the optimum, has no relative error."""
@@ -143,7 +119,7 @@ class Refinement:
             except IntegrationError as failure:
                 failures.append(failure)
                 continue
-            if not found[-1][1].fault or self._search.stopped:
+            if found[-1][1].findings.is_minimum or self._search.stopped:
                 return found[-1]
         if not found:
             raise IntegrationError(
@@ -209,6 +185,10 @@ class Refinement:
             steps = np.where(outgrown, 4 * steps, steps)
         plan = replace(plan, steps=steps)
         return plan.split(parts) if self._moves_knots else plan
+
+
+def _with(solution: Solution, mesh: MeshError, unresolved: str | None = None) -> Solution:
+    return replace(solution, findings=replace(solution.findings, mesh=mesh, unresolved=unresolved))
 
 
 def _where_controls_differ(coarse: Solution, fine: Solution, excess: float) -> Indices:

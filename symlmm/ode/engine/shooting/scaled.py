@@ -6,7 +6,7 @@ from symlmm.ode.engine.kernel import Task
 from symlmm.ode.engine.shooting.pieces import Pieces
 from symlmm.ode.engine.shooting.sizes import kinds_of, measured
 from symlmm.ode.engine.shooting.transcription import Transcription
-from symlmm.optimize.uno import Ending
+from symlmm.optimize.drivers.uno import Ending
 from symlmm.types import Array, Indices
 
 _COST_WEIGHT = 100  # beside the barrier, which has a term for each bound at each knot
@@ -104,7 +104,7 @@ class Scaled:
         return float(np.maximum(rows, np.where(self.row_limits[0] == 0, -rows, 0)).max())
 
     def gap(self, ending: Ending) -> float:
-        """What the cost could gain at first order within a unit of each variable, as its share."""
+        """What the cost could gain at first order within a unit of each variable."""
         program, point, pushes = self.program, ending.point, ending.bound_multipliers
         rows, columns = self.jacobian_pattern
         held = np.bincount(
@@ -116,4 +116,4 @@ class Scaled:
             abs(pushes) @ np.minimum(room, self.variables)
             + abs(ending.multipliers * program.rows(point)).sum()
         )
-        return float(residual + slack) / self.cost_size
+        return float(residual + slack)

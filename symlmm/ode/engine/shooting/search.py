@@ -1,6 +1,5 @@
-"""Newton's method on one mesh, and the judge of where it ends."""
+"""Newton's method on one mesh."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,9 +14,9 @@ from symlmm.ode.engine.shooting.pieces import Pieces, Samples
 from symlmm.ode.engine.shooting.scaled import Scaled
 from symlmm.ode.engine.shooting.transcription import Transcription
 from symlmm.ode.engine.sweeps import Sweeps
-from symlmm.optimize import uno
-from symlmm.optimize.options import Journal, Stop
-from symlmm.optimize.problem import FEASIBLE
+from symlmm.optimize.drivers import uno
+from symlmm.optimize.options import Journal
+from symlmm.optimize.verdict import FEASIBLE, Findings, Stop
 from symlmm.types import Array, Numbers
 
 _COLD, _WARM = 0.1, 1e-5  # first barrier parameters
@@ -32,7 +31,8 @@ class Solution:
     scaled: Scaled
     ending: uno.Ending  # in the user's units
     cost: float
-    fault: str | None  # why it is no minimum
+    findings: Findings
+    stop: Stop  # why the search ended, which counts if it is no minimum
 
     @property
     def program(self) -> Transcription:
@@ -80,7 +80,7 @@ class Search:
     def __init__(self, sweeps: Sweeps, journal: Journal, threads: int) -> None:
         self.sweeps, self._journal, self._threads = sweeps, journal, threads
         self.options, self.history = journal.options, journal.costs
-        self.evaluations, self.guessed_cost = 0, 0.0  # the history starts after a nudge
+        self.evaluations = 0
         self.stopped: Stop | None = None
 
     def on(
@@ -94,9 +94,6 @@ class Search:
         program = Transcription(self.sweeps, mesh, guess.inputs, self._threads)
         point = np.clip(guess.point(program.problem, mesh.basis), *program.limits)
         scaled = first = _scaled_near(program, point, before.scaled if before else None)
-        if not self.history:
-            with suppress(IntegrationError):
-                self.guessed_cost = program.cost(point)
         if not before:
             nudges = np.random.default_rng(0).uniform(0, _NUDGE, len(point)) * scaled.variables
             point = np.clip(point + nudges, *program.limits)
@@ -111,14 +108,20 @@ class Search:
             scaled = _scaled_near(program, point, earlier)
             if ending.reason == "stopped" and (scaled.sizes / first.sizes).max() > _DIVERGED:
                 ending = replace(ending, reason="unbounded")
-            fault = self._fault(scaled, ending)
+            findings = self._examined(scaled, ending)
             is_same = abs(np.log(scaled.sizes / earlier.sizes)).max() < 1
             is_hopeless = ending.reason == "infeasible" and barrier == _COLD and is_same
-            if not fault or self.stopped or is_hopeless or ending.reason == "unbounded":
+            if findings.is_minimum or self.stopped or is_hopeless or ending.reason == "unbounded":
                 break
             barrier = _WARM if ending.reason == "stationary" else _COLD
         self.evaluations += program.evaluations
-        return Solution(scaled=scaled, ending=ending, cost=program.cost(point), fault=fault)
+        return Solution(
+            scaled=scaled,
+            ending=ending,
+            cost=program.cost(point),
+            findings=findings,
+            stop=self._why(scaled, ending),
+        )
 
     def _leg(self, scaled: Scaled, start: Array, barrier: float) -> uno.Ending:
         program, last, first = scaled.program, scaled.inward(start), len(self.history)
@@ -166,27 +169,25 @@ class Search:
         self.stopped = self._journal.record(program.cost(point), describe) or self.stopped
         self._has_iterations_left()
 
-    def _fault(self, scaled: Scaled, ending: uno.Ending) -> str | None:
-        """Judged in scales that are measured at the point itself."""
-        scaled.program.reach(ending.point, Task.VALUES)
-        if (scaled.misses() * ~scaled.program.is_row).max() > FEASIBLE:
-            return "Not converged: the problem is infeasible whatever the controls do."
-        allowed = max(self.options.tolerance, 1e-6)
-        is_feasible = scaled.violation(ending.point) <= FEASIBLE
-        if ending.reason == "stationary" and is_feasible and scaled.gap(ending) <= allowed:
-            return None
-        if self.stopped:
-            return self.stopped.message
-        if ending.reason == "infeasible":
-            return "Not converged: the problem seems infeasible."
-        if ending.reason == "unbounded":
-            return "Not converged: the iterates grow without end. Is the cost bounded below?"
-        cause = (
-            f"A trial step failed: {ending.failure}"
-            if ending.failure
-            else "Are all formulas smooth?"
+    def _examined(self, scaled: Scaled, ending: uno.Ending) -> Findings:
+        """In scales that are measured at the point itself."""
+        violation = max(scaled.violation(ending.point), float(scaled.misses().max()))
+        return Findings(
+            gap=scaled.gap(ending) if ending.reason == "stationary" else np.inf,
+            allowed=max(self.options.tolerance, 1e-6) * scaled.cost_size,
+            violation=violation,
         )
-        return f"Not converged: Newton's method does not settle. {cause}"
+
+    def _why(self, scaled: Scaled, ending: uno.Ending) -> Stop:
+        if (scaled.misses() * ~scaled.program.is_row).max() > FEASIBLE:
+            return Stop("the problem is infeasible whatever the controls do.")
+        if self.stopped:
+            return self.stopped
+        if ending.reason == "infeasible":
+            return Stop("the problem seems infeasible.")
+        if ending.reason == "unbounded":
+            return Stop("the iterates grow without end. Is the cost bounded below?")
+        return Stop.stalled("Newton's method does not settle", np.inf, ending.failure)
 
 
 def _scaled_near(program: Transcription, point: Array, before: Scaled | None) -> Scaled:

@@ -3,10 +3,11 @@
 import numpy as np
 
 from symlmm.ode.engine.shooting.transcription import Transcription
+from symlmm.optimize.sizes import least, needed, round_off
 from symlmm.types import Array, Indices
 
-_NEGLIGIBLE = 1e-6  # of the last size, or of the value: a variation that is only noise
-_ROUND_OFF = 1e-11  # of what all values do to a state
+_NEGLIGIBLE = 1e-6  # of the last size: a variation that is only noise
+_FINEST = 1e-7  # of a size: what Newton's method has to tell from round-off
 _ROOM = 100  # times its range in a guess: the most that a state's size is taken to be
 _STIRRED = 1e-3  # of what the controls could do to a state: it varies at least that much
 
@@ -36,14 +37,14 @@ def measured(program: Transcription, point: Array, before: Array | None) -> tupl
     np.fill_diagonal(effects, 0)
     if before is not None:
         sizes = np.where(ranges > _NEGLIGIBLE * before, ranges, before)
-        chosen = np.minimum(values, 10 * np.maximum(ranges, _needed(effects, sizes[:states])))
+        chosen = np.minimum(values, 10 * np.maximum(ranges, needed(effects, sizes[:states])))
         sizes[states:] = np.where(chosen > _NEGLIGIBLE * before, chosen, before)[states:]
-        return firsts, np.maximum(sizes, _NEGLIGIBLE * values)
+        return firsts, np.maximum(sizes, round_off(values) / _FINEST)
     # A guess tells little of how its controls will vary, and may hold its states still.
     spans[kinds] = np.diff(program.limits, axis=0)[0]
     sizes = np.where(values > 0, np.minimum(values, spans), np.nan_to_num(spans / 2, posinf=0))
     stirred = _STIRRED * _spread(sizes[states:] @ effects[states:], effects)
-    noise = stirred + _ROUND_OFF * _spread(values @ effects, effects)
+    noise = stirred + least(_spread(values @ effects, effects))
     seen = np.maximum(ranges[:states], abs(pieces.ends[0, :-1] - firsts[:states]))
     drift = abs(pieces.ends[:-1, :-1] - pieces.starts[1:]).sum(axis=0)
     moved = np.where(seen > noise, seen, drift * (drift > noise))
@@ -63,12 +64,6 @@ def _initial_state(program: Transcription) -> list[float]:
     ]
 
 
-def _needed(effects: Array, state_sizes: Array) -> Array:
-    """The least change of each quantity that moves some state by its size."""
-    with np.errstate(all="ignore"):
-        return np.where(effects * state_sizes > 0, state_sizes / effects, np.inf).min(axis=1)
-
-
 def _spread(reach: Array, effects: Array) -> Array:
     """From the states that it has reached to the others, by the shortest chain of effects."""
     states = effects.shape[1]
@@ -81,7 +76,7 @@ def _filled(sizes: Array, effects: Array) -> Array:
     """A quantity without a size gets one from those that it touches."""
     states = effects.shape[1]
     while not sizes.all():
-        found = np.nan_to_num(_needed(effects, sizes[:states]), posinf=0)
+        found = np.nan_to_num(needed(effects, sizes[:states]), posinf=0)
         found[:states] = np.where(found[:states] > 0, found[:states], sizes @ effects)
         if not found[sizes == 0].any():
             found[np.flatnonzero(sizes == 0)[-1]] = 1

@@ -10,11 +10,9 @@ from symlmm.errors import warn
 from symlmm.ode.engine.misfits import Misfits
 from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.ode.engine.watch import diagnostics
-from symlmm.ode.interface.estimates import Estimates
 from symlmm.ode.interface.results import ControlOptimum, ControlRun, costate, run_of
-from symlmm.optimize.fitting.least_squares import least_squares
+from symlmm.optimize.fitting.estimates import Estimates
 from symlmm.optimize.fitting.problem import Fit, Misfit
-from symlmm.optimize.options import Options
 from symlmm.optimize.outcome import Outcome
 from symlmm.types import Array
 
@@ -42,9 +40,6 @@ class Fitter:
 
     def _evaluate(self, point: Array, is_careful: bool) -> Misfit:
         return self._misfits(np.concatenate([point, self._fixed]), is_careful)
-
-    def descend(self, start: Array, options: Options) -> Outcome:
-        return least_squares(self.fit, start, options)
 
     def estimates(self, point: Array) -> Estimates:
         bare = [series for series in self._problem.measurements if series.sigma is None]

@@ -4,20 +4,24 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from symlmm import arguments
+from symlmm.arguments import BySymbol
 from symlmm.errors import IntegrationError
 from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.ode.engine.watch.reference import Reference
-from symlmm.ode.interface.estimates import Estimates
 from symlmm.ode.interface.inputs import read_guess, read_inputs
 from symlmm.ode.interface.results import ControlOptimum
 from symlmm.ode.interface.solving import newton, optimization
 from symlmm.ode.interface.solving.fitting import Fitter
-from symlmm.ode.interface.starts import best_of, spread
+from symlmm.optimize.fitting.estimates import Estimates
+from symlmm.optimize.fitting.least_squares import least_squares
 from symlmm.optimize.options import Options
 from symlmm.optimize.outcome import Outcome
-from symlmm.types import AdjointName, Array, Inputs, Method
+from symlmm.optimize.starts import best_of, spread
+from symlmm.types import AdjointName, Array, Inputs, Method, Numbers
 
 _PATIENCE = 500  # Newton's iterations, if SLSQP can take over
 
@@ -63,44 +67,49 @@ def optimize(
     setup = sweeps.setup
     guess = read_guess(sweeps, inputs, fills_in=False) if options.method == "newton" else None
     vector = guess.inputs if guess else read_inputs(sweeps, inputs)
-    guesses = spread(setup, vector, *starts) if starts[0] > 1 else vector[None]
+    free, fixed = np.split(vector, [setup.free_count])
+    sizes = [setup.mesh.basis.size] * len(setup.problem.controls) + [1] * len(setup.problem.free)
+    guesses = spread(free, setup.limits(), sizes, *starts)
+
+    def describe(point: Array) -> BySymbol[Numbers]:
+        return setup.by_symbol(np.append(point, fixed))
+
+    def complaint(point: Array) -> str | None:
+        return reference.complaint_at(np.append(point, fixed))
 
     def fitter() -> Fitter:
         return Fitter(sweeps, vector, threads)
 
-    def descend(start: Array) -> tuple[ControlOptimum, Outcome]:
+    def fit(start: Array) -> tuple[Outcome, Outcome]:
+        return (outcome := least_squares(fitting.fit, start, options).checked(complaint)), outcome
+
+    def descend(point: Array) -> tuple[ControlOptimum, Outcome]:
+        start = np.append(point, fixed)
         if not guess:
-            found = optimization.optimize(sweeps, start, adjoint, options)
+            found = optimization.optimize(sweeps, start, adjoint, options, complaint)
             return found, found._outcome
-        first = (
-            replace(options, iterations=min(options.iterations, _PATIENCE))
-            if may_hand_over
-            else options
-        )
-        found = newton.optimize(sweeps, replace(guess, inputs=start), first, threads)
-        left = options.iterations - found.iterations
+        patience = min(options.iterations, _PATIENCE) if may_hand_over else options.iterations
+        first = replace(options, iterations=patience)
+        found = newton.optimize(sweeps, replace(guess, inputs=start), first, threads, complaint)
+        left, outcome = options.iterations - found.iterations, found._outcome
         # Where Newton's method fails, its pieces do not join. SLSQP always ends on a whole run.
-        if may_hand_over and left > 0 and not (found.success or found._outcome.by_user):
-            rest = replace(options, method="slsqp", iterations=left)
+        if may_hand_over and left > 0 and not (found.success or outcome.by_user):
+            rest, spent = replace(options, method="slsqp", iterations=left), found.history[1:]
             with suppress(IntegrationError):
-                found = optimization.optimize(sweeps, start, adjoint, rest, found.history[1:])
+                found = optimization.optimize(sweeps, start, adjoint, rest, complaint, spent)
         return found, found._outcome
 
     if options.method == "least_squares":
         fitting = fitter()
-        outcome, tried = best_of(
-            setup, guesses, lambda at: (o := fitting.descend(at[: setup.free_count], options), o)
-        )
+        outcome, tried = best_of(describe, guesses, fit)
         best = fitting.optimum(outcome)
     else:
-        best, tried = best_of(setup, guesses, descend)
+        best, tried = best_of(describe, guesses, descend)
     best.starts = tried
-    if best.success and (fault := reference.complaint_at(read_inputs(sweeps, best))):
-        best.success, best.message = False, f"Not converged. {fault}"
 
     def estimates(point: Array) -> Estimates:
         return fitter().estimates(point)
 
     if _is_plain_fit(setup):
-        best._estimator = partial(estimates, best._outcome.point[: setup.free_count])
+        best._estimator = partial(estimates, best._outcome.point)
     return best

@@ -13,14 +13,14 @@ from symlmm.formulas import brief
 from symlmm.ode.engine.derivation.cuts import moving_switch
 from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.shooting.guess import Guess
-from symlmm.ode.engine.shooting.refinement import FIRST_INTERVALS, Plan, Refinement, Verdict
+from symlmm.ode.engine.shooting.refinement import FIRST_INTERVALS, Plan, Refinement
 from symlmm.ode.engine.shooting.search import Search, Solution
 from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.ode.interface.results import ControlOptimum, ControlRun
 from symlmm.ode.statement.problem import StatedProblem
 from symlmm.optimize.options import Options, journal_for
-from symlmm.optimize.outcome import Outcome
-from symlmm.optimize.problem import FEASIBLE
+from symlmm.optimize.outcome import Complaint, Outcome
+from symlmm.optimize.verdict import FEASIBLE
 from symlmm.schemes.families import bdf
 from symlmm.types import Numbers
 
@@ -104,7 +104,9 @@ def solve(
     )
 
 
-def optimize(sweeps: Sweeps, guess: Guess, options: Options, threads: int) -> ControlOptimum:
+def optimize(
+    sweeps: Sweeps, guess: Guess, options: Options, threads: int, complaint: Complaint
+) -> ControlOptimum:
     """Steps that the user left to us are refined. The spline stays."""
     mesh = sweeps.setup.mesh
     if mesh.nodes is None:
@@ -120,41 +122,43 @@ def optimize(sweeps: Sweeps, guess: Guess, options: Options, threads: int) -> Co
             lambda search: Refinement(search, max(tolerance, 1e-9), False)(plan, guess),
         )[0]
 
-    def on_mesh(search: Search) -> Verdict:
+    def on_mesh(search: Search) -> Solution:
         try:
-            found = search.on(mesh, guess)
+            return search.on(mesh, guess)
         except IntegrationError:
             if not (simulated := guess.simulated(search.sweeps, mesh)):
                 raise
-            found = search.on(mesh, simulated)
-        return Verdict(solution=found, fault=found.fault, error=np.nan)
+            return search.on(mesh, simulated)
 
-    return _searched(sweeps.with_derivatives, options, threads, on_mesh)[0]
+    return _searched(sweeps.with_derivatives, options, threads, on_mesh, complaint)[0]
 
 
 def _searched(
-    sweeps: Sweeps, options: Options, threads: int, strategy: Callable[[Search], Verdict]
+    sweeps: Sweeps,
+    options: Options,
+    threads: int,
+    strategy: Callable[[Search], Solution],
+    complaint: Complaint = lambda point: None,
 ) -> tuple[ControlOptimum, Setup]:
     with journal_for(options) as journal:
-        verdict = strategy(search := Search(sweeps, journal, threads))
-    solution, program = verdict.solution, verdict.solution.program
+        solution = strategy(search := Search(sweeps, journal, threads))
+    program, mesh = solution.program, solution.findings.mesh
     problem, nodes, setup = program.problem, program.mesh.nodes, program.setup
     assert nodes is not None
     values, (states, costates) = setup.by_symbol(solution.inputs), solution.trace
     controls = [program.mesh.basis.values(np.asarray(values[u]), nodes) for u in problem.controls]
     horizon = sweeps.horizon(solution.inputs[setup.control_count :])
     run = ControlRun(problem, [*states, *controls], nodes, horizon, solution.cost, len(nodes) - 1)
-    violation, remark = _worst(solution)
+    violation, violated = _worst(solution)
     outcome = Outcome(
-        point=solution.inputs,
+        point=solution.inputs[: setup.free_count],
         cost=solution.cost,
         history=np.array(search.history),
-        success=not verdict.fault,
-        message=verdict.fault + remark if verdict.fault else _converged(verdict),
-        by_user=search.stopped is not None and search.stopped.by_user,
+        findings=replace(solution.findings, violated=violated),
+        stop=search.stopped if search.stopped and search.stopped.by_user else solution.stop,
         evaluations=search.evaluations,
-        violation=max(violation, verdict.violation),
-    )
+        violation=max(violation, mesh.violation if mesh else 0),
+    ).checked(complaint)
     known = np.isfinite(costates).all(axis=0)
     known |= not known.any()
     measured = program.pieces.samples[np.argsort(program.order)][1:]
@@ -171,17 +175,9 @@ def _searched(
         ),
         fitted=fitted,
         multipliers=_multipliers(solution),
-        error=verdict.error,
+        error=mesh.error if mesh else np.nan,
     )
     return best, setup
-
-
-def _converged(verdict: Verdict) -> str:
-    if np.isnan(verdict.error):
-        return "Converged: the first-order conditions for a minimum hold on this mesh."
-    error = f"about {verdict.error:.0e}" if verdict.error else "0"
-    count = verdict.solution.program.count
-    return f"Converged on {count:,} intervals: the cost's relative error is {error}."
 
 
 def _worst(solution: Solution) -> tuple[float, str]:
@@ -195,12 +191,12 @@ def _worst(solution: Solution) -> tuple[float, str]:
         return float(misses.max()), ""
     if shares[k] > jump_shares[j]:
         name = f"{brief(constraints[program.constraint_of[k]])} at {program.samples.times[k]:.0%}"
-        return misses[k], f" The constraint {name} of the horizon is violated by {misses[k]:.2g}."
+        return misses[k], f"The constraint {name} of the horizon is violated by {misses[k]:.2g}."
     found = _multipliers(solution)
     pulls = [abs(np.sum(found[relation])) for relation in constraints] * scaled.constraints
     names = [brief(constraints[i]) for i in np.flatnonzero(pulls > 0.1 * pulls.max(initial=0))]
     cause = f", in order to meet {' and '.join(names)}" * bool(names)
-    return jumps[j], f" {states[j]} jumps by {jumps[j]:.2g} in all between the pieces{cause}."
+    return jumps[j], f"{states[j]} jumps by {jumps[j]:.2g} in all between the pieces{cause}."
 
 
 def _multipliers(solution: Solution) -> BySymbol[Numbers]:

@@ -16,7 +16,7 @@ from symlmm.ode.interface.results import ControlOptimum, costate, run_of
 from symlmm.ode.interface.solving.constraints import ConstraintRows
 from symlmm.optimize.minimize import minimize
 from symlmm.optimize.options import Options
-from symlmm.optimize.outcome import Outcome
+from symlmm.optimize.outcome import Complaint, Outcome
 from symlmm.optimize.problem import Block, Problem
 from symlmm.types import AdjointName, Array
 
@@ -123,9 +123,14 @@ class HeldGrid:
 
 
 def optimize(
-    sweeps: Sweeps, vector: Array, adjoint: AdjointName, options: Options, spent: ArrayLike = ()
+    sweeps: Sweeps,
+    vector: Array,
+    adjoint: AdjointName,
+    options: Options,
+    complaint: Complaint,
+    spent: ArrayLike = (),
 ) -> ControlOptimum:
     """`spent` holds the costs of another method's iterations from the same guess."""
     held = HeldGrid(sweeps, vector, adjoint)
-    outcome = minimize(held.problem(), options)
+    outcome = minimize(held.problem(), options).checked(complaint)
     return held.optimum(replace(outcome, history=np.insert(outcome.history, 1, spent)))

@@ -1,6 +1,6 @@
 """Several descents, from points that are spread within the bounds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -8,7 +8,6 @@ import numpy as np
 
 from symlmm.arguments import BySymbol
 from symlmm.errors import IntegrationError
-from symlmm.ode.engine.setup import Setup
 from symlmm.optimize.outcome import Outcome
 from symlmm.types import Array, Numbers
 
@@ -28,13 +27,13 @@ class Start:
     message: str
 
 
-def spread(setup: Setup, vector: Array, count: int, seed: int) -> Array:
-    """The guess, and then a Latin hypercube. Each control is constant in it."""
-    random, problem = np.random.default_rng(seed), setup.problem
-    sizes = [setup.mesh.basis.size] * len(problem.controls) + [1] * len(problem.free)
+def spread(guess: Array, limits: Array, sizes: Sequence[int], count: int, seed: int) -> Array:
+    """The guess, and then a Latin hypercube, in which each block of these `sizes` is one axis."""
+    if count == 1:
+        return guess[None]
+    random, (lower, upper) = np.random.default_rng(seed), limits
     strata = [random.permutation(count - 1) + random.random(count - 1) for _ in sizes]
-    shares = np.repeat(np.transpose(strata), sizes, axis=1) / max(count - 1, 1)
-    (lower, upper), guess = setup.limits(), vector[: setup.free_count]
+    shares = np.repeat(np.transpose(strata), sizes, axis=1) / (count - 1)
     near = np.where(guess == 0, [[-1], [1]], np.sort([guess / _SPREAD, guess * _SPREAD], axis=0))
     top = np.where(np.isfinite(upper), upper, near[1])
     low = np.where(
@@ -46,17 +45,18 @@ def spread(setup: Setup, vector: Array, count: int, seed: int) -> Array:
     low = np.where((low == 0) & (guess > 0) & np.isinf(upper), near[0], low)
     with np.errstate(all="ignore"):
         points = np.where(low * high > 0, low * (high / low) ** shares, low + (high - low) * shares)
-    rest = np.tile(vector[setup.free_count :], (count - 1, 1))
-    return np.vstack([vector, np.hstack([points, rest])])
+    return np.vstack([guess, points])
 
 
 def best_of(
-    setup: Setup, guesses: Array, descend: Callable[[Array], tuple[Found, Outcome]]
+    describe: Callable[[Array], BySymbol[Numbers]],
+    guesses: Array,
+    descend: Callable[[Array], tuple[Found, Outcome]],
 ) -> tuple[Found, list[Start]]:
     """The lowest cost that meets the constraints, where a proven minimum wins a near tie."""
     results, starts, failures = [], [], []
     for guess in guesses:
-        given = setup.by_symbol(guess)
+        given = describe(guess)
         try:
             found, outcome = descend(guess)
         except IntegrationError as error:
@@ -65,14 +65,14 @@ def best_of(
                 Start(guess=given, values=given, cost=np.inf, success=False, message=str(error))
             )
             continue
-        values = given | setup.by_symbol(outcome.point)
+        success, message = outcome.verdict
         starts.append(
             Start(
                 guess=given,
-                values=BySymbol(values),
+                values=describe(outcome.point),
                 cost=outcome.cost,
-                success=outcome.success,
-                message=outcome.message,
+                success=success,
+                message=message,
             )
         )
         results.append((found, outcome))
@@ -83,7 +83,7 @@ def best_of(
 
     def rank(result: tuple[Found, Outcome]) -> tuple[float, float]:
         outcome = result[1]
-        doubt = not outcome.success
+        doubt = not outcome.verdict[0]
         return outcome.violation * doubt, outcome.cost + 1e-6 * abs(outcome.cost) * doubt
 
     return min(results, key=rank)[0], starts

@@ -1,0 +1,1 @@
+"""Each finds a point, and leaves the verdict on it to the judge."""
