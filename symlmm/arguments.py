@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import TypeGuard, TypeVar
+from typing import TypeGuard, TypeVar, cast
 
 import numpy as np
 import sympy as sp
@@ -16,11 +16,13 @@ Item = TypeVar("Item")
 Key = TypeVar("Key")
 Option = TypeVar("Option", bound=str)
 
+_NO_NUMBERS = np.timedelta64 | np.datetime64 | np.complexfloating
+
 
 def integer(value: object, name: str, low: int, high: int) -> int:
     if isinstance(value, float) and value.is_integer():
         value = int(value)
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    if isinstance(value, bool | np.timedelta64) or not isinstance(value, numbers.Integral):
         raise InputError(f"{name} must be a whole number, not {value!r}.")
     if not low <= int(value) <= high:
         raise InputError(f"{name} must lie between {low:,} and the limit of {high:,}, not {value}.")
@@ -55,6 +57,15 @@ def sequence(values: Iterable[Item], name: str) -> tuple[Item, ...]:
         raise InputError(f"{name} must be a list or tuple, as in [{values}].") from None
 
 
+def _unmasked(value: Value) -> Value:
+    """With NaN for what is masked, in a list's entries too."""
+    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biufO":
+        return np.where(np.ma.getmaskarray(value), np.nan, value)
+    if isinstance(value, list | tuple) and not set(map(type, value)) <= {float, int}:
+        return cast(Value, [_unmasked(entry) for entry in value])
+    return value
+
+
 def reals(value: Value, name: str) -> Array:
     """`value` as float64, finite or not. It may share the caller's memory: never write to it."""
     if type(value) is np.ndarray and value.dtype == np.float64:
@@ -65,9 +76,9 @@ def reals(value: Value, name: str) -> Array:
             "Where a function is allowed, sympy.lambdify makes one of it."
         )
     try:
-        if isinstance(value, np.ma.MaskedArray):
-            value = np.where(np.ma.getmaskarray(value), np.nan, value)
-        raw = np.asarray(value)
+        raw = np.asarray(_unmasked(value))
+        if raw.dtype.kind == "O":  # which may hide what a plain array would be refused for
+            raw = next((np.asarray(v) for v in raw.flat if isinstance(v, _NO_NUMBERS)), raw)
         if raw.dtype.kind in "biufO" and value is not None:
             return raw.astype(np.float64)
     except (TypeError, ValueError, OverflowError) as error:
@@ -97,7 +108,7 @@ def finite(values: Array, name: str) -> Array:
         index = tuple(int(i) for i in np.argwhere(~good)[0])
         place = f" at index {', '.join(map(str, index))}" if index else ""
         found = "NaN" if np.isnan(values[index]) else "infinite"
-        raise InputError(f"{name} is {found}{place}; every value must be finite.")
+        raise InputError(f"{name} is {found}{place}; every value must be finite, and none masked.")
     return values
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 
+import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
@@ -30,6 +31,8 @@ def variables(keys: Iterable[Variable], name: str) -> tuple[Variable, ...]:
 
 def expression(value: Formula, name: str) -> sp.Expr:
     """`value` as a scalar SymPy expression. Strings are never evaluated."""
+    if isinstance(value, np.timedelta64 | np.datetime64 | np.ma.MaskedArray):
+        value = arguments.number(value, name)
     try:
         result = sp.sympify(value, strict=True)
     except sp.SympifyError:

@@ -8,7 +8,8 @@ import numpy as np
 import problems
 import pytest
 from marks import slow
-from support import burgers, python, u
+from packaging.requirements import Requirement
+from support import ROOT, burgers, python, u
 
 import symlmm
 
@@ -74,6 +75,63 @@ def test_ctrl_c_ends_a_sweep_of_an_hour(call):
             print("stopped")
     """)
     assert result.stdout == "stopped\n"
+
+
+@pytest.mark.slow
+def test_ctrl_c_stays_pythons_while_and_after_newtons_method_runs_in_threads():
+    result = python("""
+        import os, signal, threading, time, problems
+        from concurrent.futures import ThreadPoolExecutor
+        solver = problems.hager().compile()
+        solver.optimize({problems.u: 0}, method="newton")
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+        def press_and_wait():
+            threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGINT)).start()
+            try:
+                threading.Event().wait(20)
+            except KeyboardInterrupt:
+                print("stopped")
+
+        def solve(pause):
+            slowly = lambda iterate: time.sleep(pause)
+            return solver.optimize({problems.u: 0}, method="newton", callback=slowly).success
+
+        with ThreadPoolExecutor(2) as pool:
+            found = pool.map(solve, [0.3, 0.5])
+            time.sleep(0.1)
+            press_and_wait()
+            assert all(found)
+        press_and_wait()
+        press_and_wait()
+    """)
+    assert result.stdout == "stopped\n" * 3
+
+
+def test_all_but_newtons_method_works_without_uno(monkeypatch):
+    monkeypatch.setitem(sys.modules, "unopy", None)
+    problem = problems.double_integrator()
+    solver = problem.compile()
+    assert solver.optimize({u: 0}).cost == pytest.approx(6)
+    for call in (problem.solve, lambda: solver.optimize({u: 0}, method="newton")):
+        with pytest.raises(symlmm.SymlmmError, match="unopy is not installed"):
+            call()
+
+
+@pytest.mark.parametrize(
+    "system, machine, release, is_wanted",
+    [
+        ("linux", "x86_64", "6.8.0-1021-aws", True),
+        ("linux", "ppc64le", "5.24.1", False),
+        ("darwin", "arm64", "23.6.0", False),
+        ("darwin", "arm64", "24.1.0", True),
+    ],
+)
+def test_uno_is_required_only_where_it_has_wheels(system, machine, release, is_wanted):
+    project = pytest.importorskip("tomllib").loads((ROOT / "pyproject.toml").read_text())["project"]
+    (uno,) = (r for r in map(Requirement, project["dependencies"]) if r.name == "unopy")
+    where = {"sys_platform": system, "platform_machine": machine, "platform_release": release}
+    assert uno.marker.evaluate(where) == is_wanted and "0.4.99" not in uno.specifier
 
 
 @pytest.mark.parametrize("cells", [64, 20000])

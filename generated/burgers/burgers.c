@@ -11,6 +11,11 @@
 #include <emmintrin.h>
 #endif
 
+#if defined __FAST_MATH__ || defined __ASSOCIATIVE_MATH__ || defined _M_FP_FAST || \
+    (defined __FINITE_MATH_ONLY__ && __FINITE_MATH_ONLY__)
+#error "Compile without -ffast-math, -Ofast and their parts: they hide a blow-up."
+#endif
+
 /* These are never inlined: a hot loop keeps its registers, and symlmm can compile each PART, and
  * all that is RARE, on its own. */
 #ifdef __GNUC__

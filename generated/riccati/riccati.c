@@ -9,6 +9,11 @@
 #include <omp.h>
 #endif
 
+#if defined __FAST_MATH__ || defined __ASSOCIATIVE_MATH__ || defined _M_FP_FAST || \
+    (defined __FINITE_MATH_ONLY__ && __FINITE_MATH_ONLY__)
+#error "Compile without -ffast-math, -Ofast and their parts: they hide a blow-up."
+#endif
+
 /* These are never inlined: a hot loop keeps its registers, and symlmm can compile each PART, and
  * all that is RARE, on its own. */
 #ifdef __GNUC__
@@ -684,9 +689,17 @@ static Point locate(const Work *work, long steps, double s, Window *window, doub
 
 /* ---- The segments, and given nodes on them ---- */
 
-long riccati_switch_count(const double *parameters, long limit)
+/* All of p but the modes. */
+static inline void set_parameters(const Problem *problem, const double *parameters, double *p)
 {
-    return (void)parameters, (void)limit, 0;
+    for (int k = 0; k < PARAMETERS; k++) p[k] = parameters[k];
+    p[HORIZON] = riccati_horizon(p);
+    (void)problem;
+}
+
+long riccati_count_switches(const Problem *problem, const double *parameters, long limit)
+{
+    return (void)problem, (void)parameters, (void)limit, 0;
 }
 
 static int cut_segments(const Work *work, Run *run)
@@ -1287,8 +1300,7 @@ PART(forward)
 static int sweep_forward(Work *work, const double *inputs, const double *start, Run *run)
 {
     const Problem *problem = work->problem;
-    for (int k = 0; k < PARAMETERS; k++) work->p[k] = inputs[CONTROLS * problem->coefficients + k];
-    work->p[HORIZON] = riccati_horizon(work->p);
+    set_parameters(problem, inputs + CONTROLS * problem->coefficients, work->p);
     *run = (Run){.horizon = work->p[HORIZON], .cost = NAN, .buried = -1, .atol = work->atol,
         .segment_starts = work->segment_starts, .orders = work->orders,
         .nodes = work->nodes, .states = (double *)work->y, .samples = work->samples,
@@ -1439,4 +1451,10 @@ Problem riccati_exported_problem(void)
         .first = first,
     };
     return problem;
+}
+
+long riccati_switch_count(const double *parameters, long limit)
+{
+    const Problem problem = riccati_exported_problem();
+    return riccati_count_switches(&problem, parameters, limit);
 }

@@ -120,7 +120,8 @@ size_t riccati_workspace_size(const riccati_problem *problem);
 double riccati_horizon(const double *parameters);
 
 /* How often the formulas switch in time, counted up to `limit`. */
-long riccati_switch_count(const double *parameters, long limit);
+long riccati_count_switches(const riccati_problem *problem, const double *parameters, long limit);
+long riccati_switch_count(const double *parameters, long limit); /* in the exported problem */
 
 int riccati_forward(const riccati_problem *problem, const double *inputs, riccati_run *run,
     double *work);

@@ -6,6 +6,7 @@ import sympy as sp
 
 from symlmm.codegen import functions
 from symlmm.codegen.printer import CALLS, condition_to_c, to_c
+from symlmm.data.table import Confined, Lookup
 
 _MONOTONE = (
     *(functions.Exp, functions.Expm1, functions.Log1p, functions.Softplus, sp.exp, sp.log),
@@ -46,6 +47,10 @@ def range_to_c(node: sp.Expr, variable: sp.Symbol) -> str:
         return f"range_monotone({CALLS[node.func]}, {bounded(node.args[0])})"
     if isinstance(node, sp.sin | sp.cos | sp.tan | sp.cosh):
         return f"range_{CALLS[node.func]}({bounded(node.args[0])})"
+    if isinstance(node, Lookup | Confined):
+        handle, argument, last = node.args
+        call = "range_table" if isinstance(node, Lookup) else "range_confined"
+        return f"{call}(TABLES, {handle.number}, {bounded(argument)}, {to_c(last)})"
     if isinstance(node, functions.Branches):
         text = "exactly(NAN)"
         for value, condition in reversed(node.args[0].args):

@@ -146,17 +146,27 @@ class Lookup(sp.Function):
         return f"{{{text}}}^{{{exp}}}" if exp else text
 
 
+class Confined(sp.Function):
+    """Takes a table's handle, an argument and a number: the argument, kept within that piece.
+
+    It leaves the piece only by round-off, so its derivative is the argument's.
+    """
+
+    def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
+        return self.args[1].diff(symbol)
+
+
 def numbered(values: Iterable[sp.Basic]) -> dict[Handle, Handle]:
     """The tables in these formulas, each renamed to its place in `packed`."""
     found = sorted(sp.Tuple(*values).atoms(Handle), key=Handle._hashable_content)
     return {handle: Handle(handle.table, number) for number, handle in enumerate(found)}
 
 
-def packed(handles: Sequence[Handle]) -> Array:
+def packed(tables: Sequence[Table]) -> Array:
     """Where each table starts; then for each its length, its degree, its times and its pieces."""
     parts = [
         np.concatenate([[len(pieces), pieces.shape[1] - 1], times, pieces.ravel()])
-        for times, pieces in ((h.table.times, h.table._polynomials) for h in handles)
+        for times, pieces in ((table.times, table._polynomials) for table in tables)
     ]
     starts = np.cumsum([len(parts), *map(len, parts)])[:-1]
     return np.concatenate([starts, *parts], dtype=float)

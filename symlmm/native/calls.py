@@ -1,5 +1,6 @@
 """Calling a kernel so that Ctrl-C stops it, and lending it memory."""
 
+import ctypes
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -88,6 +89,37 @@ def interrupts_passed_to(receiver: Callable[[BaseException], None]) -> Iterator[
     finally:
         if signal.getsignal(signal.SIGINT) is pass_on:
             signal.signal(signal.SIGINT, handler)
+
+
+_get_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
+_set_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p)(
+    ("PyOS_setsig", ctypes.pythonapi)
+)
+
+
+class KeptHandler:
+    """Around a library that replaces the C handler of Ctrl-C, and restores it when it is done.
+
+    `reclaim` puts ours back at once, from any thread. Until then no other block begins, since it
+    would take the library's handler for the one to restore.
+    """
+
+    _turn = threading.Lock()
+
+    def __enter__(self) -> None:
+        self._turn.acquire()
+        self._is_lent, self._handler = True, _get_handler(signal.SIGINT)
+
+    def reclaim(self) -> None:
+        if self._is_lent:
+            self._is_lent = False
+            _set_handler(signal.SIGINT, self._handler)
+            self._turn.release()
+
+    def __exit__(self, *error: object) -> None:
+        self.reclaim()
+        with self._turn:  # again, with the flags under which it interrupts a wait
+            _set_handler(signal.SIGINT, self._handler)
 
 
 def allocate(count: int) -> Array:

@@ -9,6 +9,7 @@ import sys
 import time
 
 import pytest
+import sympy as sp
 from support import child_environment, python
 
 import symlmm
@@ -204,6 +205,17 @@ def test_fast_math_is_refused(monkeypatch):
     monkeypatch.setenv("SYMLMM_CFLAGS", "-Ofast")
     with pytest.raises(symlmm.CompilerError, match="Remove -Ofast"):
         library.load(CODE)
+
+
+@pytest.mark.parametrize("flag", ["-ffast-math", "-ffinite-math-only"])
+def test_so_is_a_wrapper_that_adds_it(flag, tmp_path, monkeypatch):
+    wrapper = tmp_path / "cc"
+    wrapper.write_text(f'#!/bin/sh\nexec {os.environ.get("CC", "cc")} "$@" {flag}\n')
+    wrapper.chmod(0o755)
+    monkeypatch.setenv("CC", str(wrapper))
+    x = sp.Symbol("x")
+    with pytest.raises(symlmm.CompilerError, match="Compile without -ffast-math"):
+        symlmm.ControlProblem({x: x**2}, {x: 1}, 2).compile("ab1", steps=9)
 
 
 def test_omp_num_threads_limits_the_default(monkeypatch):

@@ -116,3 +116,38 @@ def test_the_chosen_order_is_near_the_best(build):
 def test_a_wrong_statement_is_refused(changes, message):
     with pytest.raises(symlmm.InputError, match=message):
         symlmm.ControlProblem(**{"dynamics": {x: -x}, "initial": {x: 1}, "horizon": 2} | changes)
+
+
+HOURS = np.array([1, 2], "timedelta64[h]").astype("timedelta64[ns]")
+
+
+@pytest.mark.parametrize(
+    "times, cause",
+    [
+        (np.ma.array([1.0, 2], mask=[0, 1]), "masked"),
+        (np.ma.array([k, 2], mask=[0, 1]), "real numbers"),
+        ([1.0, np.ma.masked], "masked"),
+        ([np.ma.array([1.0, 2], mask=[0, 1])], "masked"),
+        (HOURS, "durations"),
+        (list(HOURS), "durations"),
+        (np.array([HOURS[0], 2.0], object), "durations"),
+        (np.array(["2020-01-01"], "datetime64[ns]"), "dates"),
+        ([1, None], "NaN|None"),
+        ([1j], "complex"),
+    ],
+)
+def test_every_list_of_times_gets_the_same_check(times, cause):
+    for make in (
+        lambda: symlmm.Event(times, {x: x + 1}),
+        lambda: symlmm.Measurement(x, times, 0),
+        lambda: symlmm.Table(times, [0, 1]),
+    ):
+        with pytest.raises(symlmm.InputError, match=f"{cause}|flat"):
+            make()
+
+
+def test_a_duration_is_no_number_in_a_formula():
+    with pytest.raises(symlmm.InputError, match="durations"):
+        symlmm.ControlProblem({x: 1}, {x: 0}, HOURS[0])
+    with pytest.raises(symlmm.InputError, match="durations"):
+        symlmm.Event([k, HOURS[0]], {x: 0})

@@ -9,10 +9,10 @@ from marks import slow
 from scipy.linalg import expm
 from scipy.optimize import curve_fit
 
-from symlmm import ControlProblem, Event, Experiment, Measurement
+from symlmm import ControlProblem, Event, Experiment, Measurement, Table
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
-x, y, z, u, k, a = sp.symbols("x y z u k a")
+x, y, z, u, k, a, t = sp.symbols("x y z u k a t")
 
 
 @dataclass(frozen=True)
@@ -113,6 +113,25 @@ def test_a_linear_system_with_doses(name, seed):
     slope = (exact(rate + 1e-5) - exact(rate - 1e-5)) / 2e-5
     assert found.cost == pytest.approx(exact(rate), abs=2e-6)
     assert found[k] * frame.input_unit == pytest.approx(slope, abs=2e-5)
+
+
+@cases(CHANGES, quick=[])
+def test_a_tank_fed_by_a_delayed_table(name, seed):
+    random = np.random.default_rng([seed, 5])
+    frame, lag = restated(name, random), random.uniform(0.5, 2)
+    times, heights = np.cumsum(random.integers(1, 9, 6)) / 8, np.append(random.random(5), 0)
+    feed = Table(frame.time([0, *times]), [0, *heights], "hold")
+    exact = np.sum(heights[:-1] * np.diff(np.exp(times + lag - 10)))
+    problem = frame.problem(
+        {x: feed(t - frame.second * frame.plain_input(k)) - x},
+        {x: 0},
+        10,
+        time=t,
+        parameters={k: frame.input(lag)},
+        terminal_cost=frame.plain(x),
+    )
+    found = problem.compile().gradient()
+    assert (found.cost, found[k] * frame.input_unit) == pytest.approx((exact, exact), abs=2e-6)
 
 
 @cases([*CHANGES, "exact guess", "experiment"], quick=["state offset", "input offset"])

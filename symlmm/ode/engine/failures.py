@@ -14,6 +14,7 @@ from symlmm.formulas import brief
 from symlmm.ode.engine.derivation.lowered import LoweredProblem
 from symlmm.ode.engine.derivation.switches import TIME
 from symlmm.ode.engine.kernel import Status
+from symlmm.ode.engine.setup import Setup
 from symlmm.ode.statement.problem import StatedProblem
 from symlmm.types import Array, Mask
 
@@ -156,6 +157,23 @@ def of_gradient(unwanted: int, run: Trajectory) -> str:
                     "argument away from that value, by a small constant for example."
                 )
     return "The gradient is NaN or infinite: the problem is too sensitive over this horizon."
+
+
+def of_sigma(setup: Setup, samples: Array) -> str:
+    """Of a run whose samples are finite, though its cost is not."""
+    partners = setup.samples()[4].astype(np.intp)
+    times = [(series, time) for series in setup.measurements for time in series.times]
+    for (series, time), partner in zip(times, partners, strict=False):
+        if partner >= 0 and samples[partner] <= 0:
+            sigma = series._estimated_sigma
+            advice = "Bound its parameters, or guess them, so that it is above 0."
+            if not setup.problem.variables(sigma) <= setup.problem.parameters.keys():
+                advice = "Add a floor to it, as in a + b*abs(x), or leave that measurement out."
+            return (
+                f"The measurement of {brief(series.expression)} at t = {time:.10g} has a sigma "
+                f"that is not positive: {brief(sigma)} is {samples[partner]:.3g} there. {advice}"
+            )
+    return "The misfit overflows; try another guess."
 
 
 def _rates(problem: StatedProblem) -> dict[str, sp.Expr]:

@@ -1,19 +1,24 @@
-"""The times that a run must not step over: those of events, and a table's jumps and kinks."""
+"""The times that a run must not step over: those of events, and a table's jumps and kinks.
 
-from collections.abc import Iterator
+Where a table's argument is just the time, those are marks. Otherwise the kernel has to find them,
+as the switches at which the argument passes one of the table's `edges`.
+"""
+
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 import sympy as sp
 
-from symlmm.data.table import Lookup, Table
+from symlmm.data.table import Lookup, Table, packed
 from symlmm.ode.statement.problem import StatedProblem
 from symlmm.types import Array, Indices
 
 _FEW = {"hold": 2000, "linear": 200}  # of so many corners, all count
 _SHARP, _UNUSUAL, _MOST = 1e-3, 10, 5000  # of more: shares of the range and of the median; a count
 _SWING, _MOST_LANDMARKS = 0.25, 20_000
+_FARTHEST = 1e300
+_NEEDING_SWITCHES = (Lookup, sp.Rel, sp.sign, sp.Heaviside, sp.floor, sp.ceiling, sp.Mod)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +40,9 @@ def marks_of(problem: StatedProblem) -> Marks:
         for constant, rest in (time.as_coeff_Add() for time in event.times):
             formula = formulas.setdefault(rest, len(formulas)) if rest != 0 else -1
             rows.append((float(constant) - problem.start, formula, number))
-    for table, offset, speed in _tables_of_time(problem):
+    for lookup in marked_lookups(problem):
+        table, argument = lookup.args[0].table, lookup.args[1]
+        offset, speed = float(argument.subs(problem.time, 0)), float(argument.diff(problem.time))
         rows += [(time, -1, -1) for time in (_corners(table) - offset) / speed - problem.start]
         landmarks.append((_landmarks(table) - offset) / speed - problem.start)
     times, numbers, events = np.reshape(rows, (-1, 3)).T
@@ -50,26 +57,50 @@ def marks_of(problem: StatedProblem) -> Marks:
 
 def is_marked(problem: StatedProblem) -> bool:
     """By the formulas alone, so that a table's numbers never change the kernel."""
-    return bool(problem.events) or any(_tables_of_time(problem))
+    return bool(problem.events) or bool(marked_lookups(problem))
 
 
-def follows(problem: StatedProblem, lookup: Lookup) -> bool:
-    """Whether its argument is the time, up to an offset and a unit."""
-    speed = lookup.args[1].diff(problem.time)
-    return bool(
-        speed.is_number and speed != 0 and (lookup.args[1] - speed * problem.time).is_number
+def _timed(problem: StatedProblem, *kinds: type[sp.Basic]) -> list[sp.Basic]:
+    """Those in the rates that depend on the time, and on no state or control."""
+    found = []
+    for node in sp.ordered(sp.Tuple(*problem.rates).atoms(*kinds)):
+        keys = problem.variables(node)
+        found += [node] * (problem.time in keys and keys.isdisjoint(problem.unknowns))
+    return found
+
+
+@lru_cache(maxsize=16)
+def marked_lookups(problem: StatedProblem) -> list[Lookup]:
+    """Their argument is the time, up to an offset and a unit, and no switch depends on them."""
+    if not (problem.tables and problem.horizon.is_number):
+        return []
+    inner = sp.Tuple(*(a for node in _timed(problem, *_NEEDING_SWITCHES) for a in node.args))
+    return [
+        lookup
+        for lookup in _timed(problem, Lookup)
+        if problem.variables(lookup) == {problem.time}
+        and not lookup.args[1].has(*_NEEDING_SWITCHES)
+        and lookup.args[1].diff(problem.time).is_number
+        and not inner.has(lookup)
+    ]
+
+
+@lru_cache(maxsize=16)
+def tables_of(problem: StatedProblem) -> Array:
+    """Packed for the kernel: the problem's own, and then the edges of each."""
+    switching = {n.args[0] for n in _timed(problem, Lookup) if n not in marked_lookups(problem)}
+    edges = (_edges(h.table) if h in switching else Table([0], [0]) for h in problem.tables)
+    return packed([*(handle.table for handle in problem.tables), *edges])
+
+
+def _edges(table: Table) -> Table:
+    """It counts those up to a value. Each jump is one, since each adds to the gradient."""
+    found = np.union1d(_corners(table), _landmarks(table))
+    if table.kind == "hold":
+        found = table.times[1:][np.diff(table.values) != 0]
+    return Table(
+        [-_FARTHEST, *found, _FARTHEST], np.minimum(np.arange(len(found) + 2), len(found)), "hold"
     )
-
-
-def _tables_of_time(problem: StatedProblem) -> Iterator[tuple[Table, float, float]]:
-    for lookup in sorted(sp.Tuple(*problem.rates).atoms(Lookup), key=sp.default_sort_key):
-        if follows(problem, lookup):
-            handle, argument, _ = lookup.args
-            yield (
-                handle.table,
-                float(argument.subs(problem.time, 0)),
-                float(argument.diff(problem.time)),
-            )
 
 
 def _corners(table: Table) -> Array:

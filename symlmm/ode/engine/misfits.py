@@ -122,7 +122,7 @@ class Misfits:
                 if (self._statuses != Status.TOO_MANY_SWITCHES).all():
                     break
                 self._problem.max_switches = max(
-                    room_for_switches(self._library.lib, row) for row in self._inputs
+                    room_for_switches(self._library.lib, self._problem, row) for row in self._inputs
                 )
             elif self._needs.max() <= self._room:
                 self._work_done = (

@@ -23,9 +23,9 @@ MAX_SWITCHES = 10**6
 _SHORT_WORK = 5e8  # operations that end too soon for anyone to interrupt them
 
 
-def room_for_switches(functions: Functions, parameters: Array) -> int:
+def room_for_switches(functions: Functions, problem: ProblemStruct, parameters: Array) -> int:
     """For a run with these parameters, and with others near them."""
-    count = functions.ode_switch_count(parameters.tolist(), MAX_SWITCHES)
+    count = functions.ode_count_switches(problem, parameters.tolist(), MAX_SWITCHES)
     if count == MAX_SWITCHES:
         raise IntegrationError(
             f"The formulas switch in time more than {MAX_SWITCHES:,} times. Shorten the horizon, "
@@ -118,7 +118,7 @@ class Session:
         status = self._call(self._forward)
         if status == Status.TOO_MANY_SWITCHES:
             parameters = self.inputs[self.setup.control_count :]
-            self._problem.max_switches = room_for_switches(self._lib, parameters)
+            self._problem.max_switches = room_for_switches(self._lib, self._problem, parameters)
             self._allocate()
             status = self._call(self._forward)
         if status:
@@ -143,7 +143,7 @@ class Session:
                 what = self.setup.problem.outputs[self._problem.sample_output[k]]
                 time *= self._problem.sample_time[k]
             if self.setup.problem.has_estimated_sigma and np.isfinite(self.samples()).all():
-                return self._error("An estimated sigma is not positive; bound it above 0.")
+                return self._error(failures.of_sigma(self.setup, self.samples()))
             what = what or "The cost"
             return self._error(
                 f"{what} is NaN or infinite at t = {self.setup.problem.start + time:.10g}, though "

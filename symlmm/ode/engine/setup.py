@@ -1,7 +1,6 @@
 """A problem on a mesh: all that the kernel's struct and its vector of inputs are filled from."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -9,8 +8,7 @@ from numpy.typing import ArrayLike
 
 from symlmm.arguments import BySymbol
 from symlmm.data.measurement import Measurement
-from symlmm.data.table import packed
-from symlmm.ode.engine.marks import marks_of
+from symlmm.ode.engine.marks import marks_of, tables_of
 from symlmm.ode.engine.mesh import Mesh, merged
 from symlmm.ode.statement.problem import StatedProblem
 from symlmm.schemes.scheme import Scheme
@@ -96,8 +94,7 @@ class Setup:
         (output, time, value, weight, sigma), marks = self.samples(), marks_of(self.problem)
         required = mesh.required_nodes
         if required is not None and len(marks.landmarks):
-            span = self.problem.horizon.xreplace(self.problem.parameters)
-            shares = marks.landmarks / float(span)
+            shares = marks.landmarks / float(self.problem.horizon)
             required = merged(required, shares[(shares > 0) & (shares < 1)])
         return {
             "steps": 0 if mesh.nodes is None else len(mesh.nodes) - 1,
@@ -117,7 +114,7 @@ class Setup:
             "mark_time": marks.times,
             "mark_formula": marks.formula,
             "mark_event": marks.event,
-            "tables": self._tables,
+            "tables": tables_of(self.problem) if self.problem.tables else None,
             "pieces": len(basis.first),
             "coefficients": basis.size,
             "knots": basis.knots,
@@ -133,10 +130,6 @@ class Setup:
             "history": self.history,
             "adjoint_history": self.adjoint_history,
         }
-
-    @cached_property
-    def _tables(self) -> Array | None:
-        return packed(list(self.problem.tables)) if self.problem.tables else None
 
     @property
     def measurements(self) -> tuple[Measurement, ...]:

@@ -24,7 +24,8 @@ class Sweeps:
     def __init__(self, library: Library[Functions], setup: Setup, step_work: float) -> None:
         if not setup.max_switches:
             defaults = np.array(list(setup.problem.parameters.values()))
-            setup = replace(setup, max_switches=room_for_switches(library.lib, defaults))
+            problem, _referenced = new_problem(library, setup)
+            setup = replace(setup, max_switches=room_for_switches(library.lib, problem, defaults))
         self.library, self.setup, self.step_work = library, setup, step_work
         self._size = library.lib.ode_workspace_size(new_problem(library, setup)[0])
         machine.require_memory(8 * self._size, "This many steps need", "Lower steps or max_steps.")

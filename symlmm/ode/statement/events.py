@@ -1,6 +1,6 @@
 """What happens to a system from outside: jumps of its state, and other conditions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import sympy as sp
@@ -10,6 +10,24 @@ from symlmm import arguments, formulas
 from symlmm.data.measurement import Measurement, listed
 from symlmm.errors import InputError
 from symlmm.types import Formula, Variable
+
+
+def _times(given: Sequence[Formula] | ArrayLike) -> Iterator[sp.Expr]:
+    """Formulas stay as they are, and all else is checked as a measurement's times are."""
+    name = "An event's time"
+    if isinstance(given, sp.Expr) and not given.is_Matrix:
+        if given.is_number:
+            arguments.number(given, name)
+        yield given
+    elif isinstance(given, list | tuple | sp.MatrixBase | sp.Tuple | sp.NDimArray):
+        for entry in given:
+            yield from _times(entry)
+    elif getattr(given, "dtype", None) == np.dtype(object) and not np.ma.is_masked(given):
+        yield from _times(np.ravel(np.asarray(given)).tolist())
+    else:
+        yield from map(
+            sp.Float, arguments.finite(arguments.reals(given, name), name).ravel().tolist()
+        )
 
 
 class Event:
@@ -23,11 +41,7 @@ class Event:
     def __init__(
         self, times: Sequence[Formula] | ArrayLike, set: Mapping[Variable, Formula]
     ) -> None:
-        given = np.ravel(np.asarray(times, dtype=object)).tolist()
-        self.times = tuple(formulas.expression(time, "An event's time") for time in given)
-        for time in self.times:
-            if time.is_number:
-                arguments.number(time, "An event's time")
+        self.times = tuple(_times(times))
         self.set = {
             x: formulas.expression(value, f"The event's value of {x}")
             for x, value in arguments.keyed(set, "An event's set").items()

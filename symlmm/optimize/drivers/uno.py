@@ -1,28 +1,51 @@
 """A sparse program with exact second derivatives, solved by Uno's interior-point method."""
 
-import signal
-import threading
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum
 from typing import Literal, ParamSpec, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
-from symlmm.errors import IntegrationError
-from symlmm.native.calls import interrupts_passed_to
+from symlmm.errors import IntegrationError, SymlmmError
+from symlmm.native.calls import KeptHandler, interrupts_passed_to
 from symlmm.types import Array, Indices
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 Reason: TypeAlias = Literal["stationary", "infeasible", "unbounded", "stopped", "stuck"]
 
-_REASONS: dict[str, Reason] = {
-    "FEASIBLE_KKT_POINT": "stationary",
-    "FEASIBLE_SMALL_STEP": "stationary",  # the caller judges the point anyway
-    "INFEASIBLE_STATIONARY_POINT": "infeasible",
-    "UNBOUNDED_OBJECTIVE": "unbounded",
-    "DIVERGING_ITERATE": "unbounded",
-}
+
+def is_installed() -> bool:
+    try:
+        import unopy  # noqa: F401
+    except ImportError:
+        return False
+    return True
+
+
+def require(what: str) -> None:
+    if not is_installed():
+        raise SymlmmError(
+            f"{what} needs the solver Uno, whose package unopy is not installed. It has no wheel "
+            "for some platforms, such as macOS before 15; pip install 'symlmm[uno]' builds it from "
+            "source. Without it, use compile() and optimize(), which then takes SLSQP."
+        )
+
+
+def _reason(solution: Enum, status: Enum) -> Reason:
+    import unopy
+
+    ends = unopy.SolutionStatus
+    reasons: dict[Enum, Reason] = {
+        ends.FEASIBLE_KKT_POINT: "stationary",
+        ends.FEASIBLE_SMALL_STEP: "stationary",  # the judge looks at the point anyway
+        ends.INFEASIBLE_STATIONARY_POINT: "infeasible",
+        ends.UNBOUNDED_OBJECTIVE: "unbounded",
+        ends.DIVERGING_ITERATE: "unbounded",
+    }
+    is_stopped = status == unopy.OptimizationStatus.USER_TERMINATION
+    return reasons.get(solution, "stopped" if is_stopped else "stuck")
 
 
 class SparseProgram(Protocol):
@@ -55,13 +78,7 @@ class _Calls:
     def __init__(self) -> None:
         self.failure: IntegrationError | None = None
         self.error: BaseException | None = None
-        self._is_first = True
-
-    def _reclaim_interrupts(self) -> None:
-        """Uno sets a handler of its own as it starts, under which a second Ctrl-C kills Python."""
-        self._is_first, handler = False, signal.getsignal(signal.SIGINT)
-        if handler is not None and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGINT, handler)
+        self.handler = KeptHandler()
 
     def keep(self, error: BaseException) -> None:
         self.error = self.error or error
@@ -69,8 +86,7 @@ class _Calls:
     def guarded(self, function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
         def call(*given: Arguments.args, **named: Arguments.kwargs) -> Value:
             try:
-                if self._is_first:
-                    self._reclaim_interrupts()
+                self.handler.reclaim()
                 return function(*given, **named)
             except IntegrationError as error:
                 self.failure = error
@@ -154,18 +170,19 @@ def solve(
     for name, value in options.items():
         solver.set_option(name, value)
     solver.set_termination_callback(is_over)
-    with interrupts_passed_to(calls.keep):
+    # Uno sets a handler of its own as it starts, under which a second Ctrl-C kills Python.
+    with interrupts_passed_to(calls.keep), calls.handler:
         result = solver.optimize(model)
     if calls.error:
         raise calls.error
-    status, solution = result.optimization_status.name, result.solution_status.name
-    if status == "USER_INTERRUPTION":  # its own handler saw Ctrl-C
+    status = result.optimization_status
+    if status == unopy.OptimizationStatus.USER_INTERRUPTION:  # its own handler saw Ctrl-C
         raise KeyboardInterrupt
     bounds = np.add(result.lower_bound_dual_solution, result.upper_bound_dual_solution)
     return Ending(
         point=inside(np.array(result.primal_solution)),
         multipliers=np.array(result.constraint_dual_solution)[: len(low)],
         bound_multipliers=bounds[:size],
-        reason=_REASONS.get(solution, "stopped" if status.startswith("USER") else "stuck"),
+        reason=_reason(result.solution_status, status),
         failure=calls.failure,
     )

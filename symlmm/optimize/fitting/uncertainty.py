@@ -79,26 +79,50 @@ def _is_on_bound(fit: Fit, point: Array, misfit: Misfit) -> Mask:
     )
 
 
-def uncertainty(fit: Fit, point: Array) -> Uncertainty:
-    misfit = fit.evaluate(point, True)
-    effective, is_near = has_effect(fit, point, misfit), _is_on_bound(fit, point, misfit)
-    matrix, misses = _information(misfit) * effective, misfit.misses
-    inside, covariance, rank = ~is_near, np.full((len(point), len(point)), np.nan), 0
-    if inside.any():
-        norms, values, vectors = _decomposed(matrix[:, inside])
+def _inverted(matrix: Array, among: Mask) -> tuple[Array, int]:
+    """The covariance for misses of variance 1, infinite for what is unidentified; and the rank."""
+    covariance, rank = np.full((len(among), len(among)), np.nan), 0
+    if among.any():
+        norms, values, vectors = _decomposed(matrix[:, among])
         rank = int((values >= _SINGULAR).sum())
         root = vectors[:rank] / values[:rank, None] / norms
-        covariance[np.ix_(inside, inside)] = root.T @ root
+        own, is_free = root.T @ root, np.linalg.norm(vectors[rank:], axis=0) > _INVOLVED
+        own[is_free] = own[:, is_free] = np.inf
+        covariance[np.ix_(among, among)] = own
+    return covariance, rank
+
+
+def _holds(misfit: Misfit, matrix: Array, inside: Mask, variance: float) -> Array:
+    """A row of information for each bound: how firmly the cost presses its parameter on it."""
+    residuals, jacobian = misfit.residuals(misfit.logs), misfit.jacobian * matrix.any(axis=0)
+    if inside.any():  # what the search has left of the others' gradients presses on nothing
+        units = jacobian[:, inside] / _decomposed(jacobian[:, inside])[0]
+        residuals = residuals - units @ np.linalg.lstsq(units, residuals, rcond=_SINGULAR)[0]
+    return np.diag(2 * abs(residuals @ jacobian) / np.sqrt(variance or 1))[~inside]
+
+
+def uncertainty(fit: Fit, point: Array) -> Uncertainty:
+    """A parameter on a bound counts as fixed, unless leaving it costs so little that it matters."""
+    misfit = fit.evaluate(point, True)
+    matrix, misses = _information(misfit) * has_effect(fit, point, misfit), misfit.misses
+    inside = ~_is_on_bound(fit, point, misfit)
+    covariance, rank = _inverted(matrix, inside)
     freedom = fit.count - rank
-    variance = 1.0 if fit.knows_sigma else misses @ misses / freedom if freedom > 0 else np.inf
+    squares = float(misses @ misses)
+    variance = 1.0 if fit.knows_sigma else squares / freedom if freedom > 0 else np.inf
     # Data without noise are still met only as well as the model is solved.
     variance = max(variance, fit.error(misfit) ** 2 / (fit.count or 1))
-    is_free = unidentified(misfit, effective, inside) | (inside & (variance == np.inf))
-    covariance *= variance if variance < np.inf else 1
-    covariance[np.ix_(is_free, inside)] = covariance[np.ix_(inside, is_free)] = np.inf
+    if (may_leave := ~inside & (fit.lower < fit.upper) & matrix.any(axis=0)).any():
+        holds = _holds(misfit, matrix, inside, variance)
+        loose, _ = _inverted(np.vstack([matrix, holds]), inside | may_leave)
+        is_free = np.isinf(np.diag(loose))
+        if (is_free & may_leave).any() or (np.diag(loose) > 2 * np.diag(covariance)).any():
+            covariance = np.where(np.outer(inside | is_free, inside | is_free), loose, np.nan)
+    is_known = np.isfinite(covariance)
+    covariance[is_known] = covariance[is_known] * variance if variance < np.inf else np.inf
     return Uncertainty(
         covariance=covariance,
-        variance=float(variance),
+        variance=variance,
         freedom=freedom,
-        squares=float(misses @ misses),
+        squares=squares,
     )

@@ -15,7 +15,7 @@ from symlmm.types import Array, Variable
 
 def constant_arrays(run: Discretization, used_data: UsedData) -> dict[str, Array]:
     """By their names in the kernel's problem."""
-    found = {"tables": packed(list(used_data.tables))} if used_data.tables else {}
+    found = {"tables": packed([h.table for h in used_data.tables])} if used_data.tables else {}
     if run.model.controls:
         found |= {"knots": run.basis.knots * run.horizon, "basis": run.basis.polynomials.ravel()}
     return found

@@ -1,5 +1,6 @@
 """What cuts the horizon: the formulas of switches and marks, and how they move the nodes."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cache
 
@@ -7,14 +8,16 @@ import sympy as sp
 
 from symlmm.adjoint.lagrangian import lagrangian
 from symlmm.codegen.expressions import derivative
-from symlmm.codegen.jumps import hidden_jumps, moving_jumps
-from symlmm.data.table import Lookup
+from symlmm.codegen.jumps import moving_jumps
+from symlmm.data.table import Kind
 from symlmm.formulas import used
 from symlmm.ode.engine.derivation.lowered import LoweredProblem, Statements
-from symlmm.ode.engine.derivation.switches import TIME
-from symlmm.ode.engine.marks import follows, is_marked, marks_of
+from symlmm.ode.engine.derivation.switches import TIME, Switch
+from symlmm.ode.engine.marks import is_marked, marks_of
 from symlmm.ode.statement.problem import StatedProblem
 from symlmm.types import Variable
+
+CONTINUOUS: tuple[Kind, ...] = ("linear", "cubic")
 
 
 def _cut_pullback(model: LoweredProblem, residual: sp.Expr) -> Statements:
@@ -33,21 +36,23 @@ class SwitchFormulas:
     level: sp.Expr
     rate: sp.Expr  # its derivative in time
     pullback: Statements
-    counts: bool
-    moves: bool
+    kind: tuple[int, int, int]  # whether it counts, whether it moves, and its edges' table or −1
 
 
-def switch_formulas(model: LoweredProblem) -> list[SwitchFormulas]:
-    return [
-        SwitchFormulas(
-            level=switch.level,
-            rate=derivative(switch.level, TIME),
-            pullback=(pullback := _cut_pullback(model, switch.level)),
-            counts=switch.counts,
-            moves=bool(pullback),
-        )
-        for switch in model.switches.modes
-    ]
+def _is_seamless(switch: Switch, kinds: Collection[Kind]) -> bool:
+    return switch.edges is not None and switch.edges.table.kind in kinds
+
+
+def switch_formulas(model: LoweredProblem, has_curvature: bool) -> list[SwitchFormulas]:
+    """Second derivatives cannot follow a cut, and need not where the rates are continuous."""
+    found = []
+    for switch in model.switches.modes:
+        is_held = has_curvature and _is_seamless(switch, CONTINUOUS)
+        pullback = [] if is_held else _cut_pullback(model, switch.level)
+        kind = int(switch.counts), int(bool(pullback)), switch.edges.number if switch.edges else -1
+        rate = derivative(switch.level, TIME)
+        found.append(SwitchFormulas(level=switch.level, rate=rate, pullback=pullback, kind=kind))
+    return found
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,24 +97,27 @@ def motion_formulas() -> MotionFormulas:
 
 def unseen_jumps(problem: StatedProblem) -> list[sp.Basic]:
     """Those that move, less the switches in time, which the kernel follows."""
-    moving = {*problem.unknowns, *problem.parameters} - {problem.selector}
-    timed = {problem.time, *problem.parameters}
-    if not problem.horizon.is_number:
-        moving.add(problem.time)
-    moving |= {name for name in problem.parts.named if problem.variables(name) & moving}
+    unknowns, moved = set(problem.unknowns), set(problem.moved)
+    if not problem.variables(problem.horizon).isdisjoint(moved):
+        moved.add(problem.time)
 
-    def moves_unseen(found: set[Variable]) -> bool:
-        return bool(found & moving) and not (problem.time in found and found <= timed)
+    def in_samples(place: sp.Basic) -> bool:
+        return not problem.variables(place).isdisjoint(unknowns | moved)
 
-    held = (node for node in sp.Tuple(*problem.rates).atoms(Lookup) if not follows(problem, node))
-    unseen = moving_jumps(problem.rates, moves_unseen)
-    return unseen + hidden_jumps([*problem.sampled, *held], moving)
+    def in_rates(place: sp.Basic) -> bool:
+        keys = problem.variables(place)
+        return in_samples(place) and not (problem.time in keys and keys.isdisjoint(unknowns))
+
+    return moving_jumps(problem.rates, in_rates) + moving_jumps(problem.sampled, in_samples)
 
 
-def moving_switch(problem: StatedProblem) -> Variable | None:
-    """A free parameter that moves a switch in time, if there is one."""
+def moving_switch(
+    problem: StatedProblem, seamless: Collection[Kind] = CONTINUOUS
+) -> Variable | None:
+    """A free parameter that moves a switch in time, if there is one; some tables' do not count."""
     model = LoweredProblem(problem)
-    moving = sp.Tuple(*(switch.level for switch in model.switches.modes)).free_symbols
+    levels = (each.level for each in model.switches.modes if not _is_seamless(each, seamless))
+    moving = sp.Tuple(*levels).free_symbols
     stretching = used(problem.horizon) if model.horizon in moving or is_marked(problem) else set()
     stretching |= used(sp.Tuple(*marks_of(problem).formulas))
     return next((k for k in problem.moved if model.names[k] in moving or k in stretching), None)

@@ -10,6 +10,7 @@ from symlmm.codegen.functions import Grouped
 from symlmm.codegen.program import Program
 from symlmm.formulas import distinct_nodes, is_variable
 from symlmm.ode.engine.derivation.switches import TIME, Switches
+from symlmm.ode.engine.marks import marked_lookups
 from symlmm.ode.statement.problem import StatedProblem
 from symlmm.ode.statement.shapes import Shape
 from symlmm.types import Variable
@@ -37,7 +38,8 @@ class LoweredProblem:
             not problem.variables(problem.horizon).isdisjoint(problem.moved)
         )
         self._parts, self._is_dated = problem.parts, problem.start != 0
-        self.switches = Switches([*self.p, self.horizon], bool(problem.tables))
+        marked = {self._dates_first(lower(node, self.names)) for node in marked_lookups(problem)}
+        self.switches = Switches([*self.p, self.horizon], len(problem.tables), marked)
         has_parts = bool(problem.parts.named)
         self.program = Program(
             splits=has_parts, gates=has_parts and not _is_tame([*problem.rates, *problem.sampled])

@@ -51,7 +51,7 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
     is_controlled, tangents = mesh.tolerances.rtol > 0, None
     for rate in rates if is_controlled and not setup.is_for_shooting else ():
         model.switches.mark_pulses(rate)
-    switches, marks = switch_formulas(model), mark_formulas(problem, model)
+    switches, marks = switch_formulas(model, setup.has_derivatives), mark_formulas(problem, model)
     entries = {pair: k for k, pair in enumerate(jacobian)}
     loops = loops_of(problem, model, entries, bool(switches or marks))
     system = elimination(len(model.y), list(entries))

@@ -1,12 +1,14 @@
 """A problem that is only a fit: least squares over its experiments, and error bars."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
 
 from symlmm.arguments import BySymbol
 from symlmm.errors import warn
+from symlmm.native.calls import Pool
 from symlmm.ode.engine.misfits import Misfits
 from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.ode.engine.watch import diagnostics
@@ -25,11 +27,13 @@ class Fitter:
     def __init__(self, sweeps: Sweeps, vector: Array, threads: int) -> None:
         self._sweeps, self._problem, setup = sweeps, sweeps.setup.problem, sweeps.setup
         self._fixed, self._threads = vector[setup.free_count :], threads
-        self._misfits = Misfits(sweeps, setup.free_count, threads)
+        self._idle = Pool[Misfits]()
+        with self._borrowed() as misfits:
+            times = misfits.times
         lower, upper = setup.limits()
         self.fit = Fit(
             evaluate=self._evaluate,
-            times=self._misfits.times,
+            times=times,
             count=sum(int(np.count_nonzero(m.weights)) for m in self._problem.measurements),
             lower=lower,
             upper=upper,
@@ -39,7 +43,20 @@ class Fitter:
         )
 
     def _evaluate(self, point: Array, is_careful: bool) -> Misfit:
-        return self._misfits(np.concatenate([point, self._fixed]), is_careful)
+        with self._borrowed() as misfits:
+            return misfits(np.concatenate([point, self._fixed]), is_careful)
+
+    @contextmanager
+    def _borrowed(self) -> Iterator[Misfits]:
+        """Several threads may work out profiles at once."""
+        count = self._sweeps.setup.free_count
+        misfits = self._idle.take() or Misfits(self._sweeps, count, self._threads)
+        try:
+            yield misfits
+        except BaseException as error:
+            self._idle.give_back(misfits, type(error))
+            raise
+        self._idle.give_back(misfits, None)
 
     def estimates(self, point: Array) -> Estimates:
         bare = [series for series in self._problem.measurements if series.sigma is None]
@@ -52,7 +69,9 @@ class Fitter:
 
     def optimum(self, outcome: Outcome) -> ControlOptimum:
         problem, vector = self._problem, np.concatenate([outcome.point, self._fixed])
-        self._evaluate(outcome.point, False)
+        with self._borrowed() as misfits:
+            misfits(vector, False)
+            fitted = misfits.fitted
         ends = np.cumsum([len(series.times) for series in problem.measurements])[:-1]
         inputs = self._sweeps.conditions.applied(vector)
         with self._sweeps.changed(self._sweeps.setup.each[0]).borrow() as session:
@@ -66,7 +85,7 @@ class Fitter:
             self.fit.describe(outcome.point),
             run=run,
             costate=costates,
-            fitted=np.split(self._misfits.fitted, ends),
+            fitted=np.split(fitted, ends),
             multipliers=BySymbol(),
         )
         best._runs = partial(self._runs, inputs)

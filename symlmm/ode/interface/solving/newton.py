@@ -1,6 +1,6 @@
 """Optimal control by multiple shooting: on a solver's mesh, or on one that is refined."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 
 import numpy as np
@@ -8,9 +8,10 @@ import sympy as sp
 
 from symlmm.arguments import BySymbol
 from symlmm.data.spline import Spline
+from symlmm.data.table import Kind
 from symlmm.errors import InputError, IntegrationError
 from symlmm.formulas import brief
-from symlmm.ode.engine.derivation.cuts import moving_switch
+from symlmm.ode.engine.derivation.cuts import CONTINUOUS, moving_switch
 from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.shooting.guess import Guess
 from symlmm.ode.engine.shooting.refinement import FIRST_INTERVALS, Plan, Refinement
@@ -18,6 +19,7 @@ from symlmm.ode.engine.shooting.search import Search, Solution
 from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.ode.interface.results import ControlOptimum, ControlRun
 from symlmm.ode.statement.problem import StatedProblem
+from symlmm.optimize.drivers import uno
 from symlmm.optimize.options import Options, journal_for
 from symlmm.optimize.outcome import Complaint, Outcome
 from symlmm.optimize.verdict import FEASIBLE
@@ -27,16 +29,20 @@ from symlmm.types import Numbers
 _DEFAULT_GRID_ERROR, _MOST_STATES = 1e-5, 30
 
 
-def require_second_derivatives(problem: StatedProblem, what: str) -> None:
+def require_second_derivatives(
+    problem: StatedProblem, what: str, tables: Collection[Kind] = CONTINUOUS
+) -> None:
+    """A free parameter may move the corners of these kinds of `tables`."""
     if problem.has_estimated_sigma:
         raise InputError(
             f"{what} cannot be combined with an estimated sigma. Use compile() and optimize(), "
             "whose result has a covariance."
         )
-    if (key := moving_switch(problem)) is not None:
+    if (key := moving_switch(problem, tables)) is not None:
         raise InputError(
             f"{what} cannot be combined with a switch or an event in time that the free {key} "
-            "moves. Use compile() and optimize(method='slsqp'), or smooth the switch."
+            "moves, nor with such a table's corner. Use compile() and optimize(method='slsqp'), "
+            "or smooth the switch."
         )
 
 
@@ -47,6 +53,7 @@ def require_shooting(problem: StatedProblem, what: str) -> None:
             "default method."
         )
     require_second_derivatives(problem, what)
+    uno.require(what)
 
 
 def suits(setup: Setup) -> bool:
@@ -63,8 +70,10 @@ def suits(setup: Setup) -> bool:
         or problem.has_estimated_sigma
         or moving_switch(problem) is not None
     )
-    return bool(problem.controls) and not (
-        is_refused or is_nodal or problem.has_kinks or len(problem.states) > _MOST_STATES
+    return (
+        bool(problem.controls)
+        and uno.is_installed()
+        and not (is_refused or is_nodal or problem.has_kinks or len(problem.states) > _MOST_STATES)
     )
 
 

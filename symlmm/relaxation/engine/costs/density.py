@@ -41,7 +41,7 @@ class Density:
         names = dict(zip((*fields, *parameters), ours, strict=True)) | tables
         value = expressions.lower(formula, names)
         results = [value, *expressions.gradient(value, ours)]
-        self._count, self._tables = len(results), packed(list(tables))
+        self._count, self._tables = len(results), packed([handle.table for handle in tables])
         fused = expressions.may_fuse([value])
         code = render_module("density", "density", fused, results=results, field_count=len(fields))
         self._library: Library[_Functions] = load(code)

@@ -50,7 +50,7 @@ class FinalDensity:
         density = model.setting.checked(
             density, "the cost", (*states, *data), DATA_ADVICE, with_controls=False
         ).xreplace({**{key: key for key in states}, model.setting.time: sp.Float(horizon)})
-        self.jumps = hidden_jumps([density], (*states, *model.parameters, *model.fields))
+        self.jumps = hidden_jumps([density], (*states, *model.fields), model.parameters)
         self.rows = sorted(formulas.used(density) - {*states, *model.parameters}, key=str)
         self._density = Density(density, (*states, *self.rows), model.setting.parameters)
 

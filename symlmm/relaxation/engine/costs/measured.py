@@ -49,7 +49,7 @@ class Measured:
         self._given = np.array([*np.transpose(places), times, values, weights])
         used = formulas.used(sp.Tuple(*kinds))
         self.rows = sorted(used - {*model.conserved, *model.parameters, *given}, key=str)
-        self.jumps = hidden_jumps(kinds, (*model.conserved, *model.parameters, *model.fields))
+        self.jumps = hidden_jumps(kinds, (*model.conserved, *model.fields), model.parameters)
         self._keys = (*model.conserved, *self.rows, *given)
         self._parameters = setting.parameters
         self._kinds = [

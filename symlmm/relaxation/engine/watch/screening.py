@@ -45,8 +45,8 @@ class Screening:
             if sp.Tuple(*model.equilibrium).has(*model.fields, *model.setting.space):
                 self._contrast = Contrast(run.model, self.equilibria)
         self._inflows = used_data.inflows.values()
-        moving = (*model.conserved, *model.parameters, *used_data.rows, *model.controls)
-        self.jumps = hidden_jumps(used_data.formulas, moving)
+        moving = (*model.conserved, *used_data.rows, *model.controls)
+        self.jumps = hidden_jumps(used_data.formulas, moving, model.parameters)
         if used_data.looks_inside and any(len(s.stages) > 1 for s in self._run.timeline.forward):
             raise InputError(
                 "An Inflow that takes values from inside cannot be combined with BDF3 and up, nor "
