@@ -6,6 +6,7 @@ The names below are the public interface; the modules behind them are not.
 from symlmm import interop
 from symlmm.adjoint.derivation import Adjoint, derive_adjoint
 from symlmm.convergence import ConvergenceStudy, convergence_study
+from symlmm.data.experiment import Experiment
 from symlmm.data.measurement import Measurement
 from symlmm.data.spline import Spline
 from symlmm.data.table import Table
@@ -18,7 +19,7 @@ from symlmm.ode.interface.results import (
     ControlSensitivities,
 )
 from symlmm.ode.interface.solver import ControlSolver
-from symlmm.ode.statement.events import Event, Experiment
+from symlmm.ode.statement.events import Event
 from symlmm.optimize.fitting.profile import Profile
 from symlmm.optimize.outcome import Iterate
 from symlmm.optimize.starts import Start
@@ -28,9 +29,15 @@ from symlmm.relaxation.engine.watch.stability import Stability
 from symlmm.relaxation.interface.balance_law import BalanceLaw
 from symlmm.relaxation.interface.catalog import broadwell, jin_xin
 from symlmm.relaxation.interface.model import RelaxationModel
-from symlmm.relaxation.interface.results import RelaxationGradient, RelaxationOptimum, RelaxationRun
+from symlmm.relaxation.interface.results import (
+    RelaxationGradient,
+    RelaxationOptimum,
+    RelaxationRun,
+    RelaxationSensitivities,
+)
 from symlmm.relaxation.interface.solver import RelaxationSolver
 from symlmm.relaxation.statement.grid import Grid, Inflow
+from symlmm.relaxation.statement.limit import Limit
 from symlmm.schemes.families import (
     adams_bashforth,
     adams_moulton,
@@ -63,12 +70,14 @@ __all__ = [
     "InputError",
     "IntegrationError",
     "Iterate",
+    "Limit",
     "Measurement",
     "Profile",
     "RelaxationGradient",
     "RelaxationModel",
     "RelaxationOptimum",
     "RelaxationRun",
+    "RelaxationSensitivities",
     "RelaxationSolver",
     "Scheme",
     "Spline",

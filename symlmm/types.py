@@ -27,4 +27,4 @@ Numbers: TypeAlias = Array | float
 
 AdjointName: TypeAlias = Literal["discrete", "continuous"]
 ADJOINTS: tuple[AdjointName, ...] = get_args(AdjointName)  # in the order of the kernels' constants
-Method: TypeAlias = Literal["lbfgs", "bb", "slsqp", "newton", "least_squares"]
+Method: TypeAlias = Literal["lbfgs", "bb", "slsqp", "newton", "least_squares", "gauss_newton"]

@@ -78,7 +78,7 @@ class Program:
         )
 
     def linearize(self, symbol: sp.Symbol, by: sp.Symbol, slope: sp.Expr) -> None:
-        """Have the adjoint go straight from a symbol to the only one that it depends on."""
+        """Have derivatives go straight from a symbol to the only one that it depends on."""
         self._slopes[symbol] = slope, by
 
     def hold(self, values: Iterable[sp.Expr]) -> list[sp.Expr]:
@@ -132,7 +132,11 @@ class Program:
             return {k: total for k, total in sums if total != 0}
 
         for symbol, value in self.lines_for(values).items():
-            if symbol not in moved:
+            if symbol in self._slopes:
+                slope, source = self._slopes[symbol]
+                own = moved.get(source, {}).items()
+                moved.setdefault(symbol, {k: self._term(slope * change) for k, change in own})
+            elif symbol not in moved and symbol not in self._held:
                 moved[symbol] = changes_of(value)
         return [changes_of(value, k if is_lower else math.inf) for k, value in enumerate(values)]
 

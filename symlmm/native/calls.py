@@ -3,7 +3,8 @@
 import ctypes
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from types import FrameType
 from typing import Generic, TypeVar
@@ -16,6 +17,9 @@ from symlmm.native.handles import Stoppable
 from symlmm.types import Array
 
 Item = TypeVar("Item")
+Found = TypeVar("Found")
+
+_worker = threading.local()
 
 
 class Pool(Generic[Item]):
@@ -57,7 +61,10 @@ def call_interruptibly(call: Callable[[], int], problem: Stoppable) -> int:
     thread = threading.Thread(target=work)
     try:
         thread.start()
-        done.wait()
+        called_off = getattr(_worker, "called_off", None)
+        while not done.wait(called_off and 0.05):
+            if called_off and called_off.is_set():
+                raise KeyboardInterrupt
     finally:
         problem.stop = not done.is_set()
         if thread.ident is not None:
@@ -67,6 +74,22 @@ def call_interruptibly(call: Callable[[], int], problem: Stoppable) -> int:
     if isinstance(outcome[0], BaseException):
         raise outcome[0]
     return outcome[0]
+
+
+def shared_out(
+    function: Callable[[Item], Found], items: Sequence[Item], threads: int
+) -> list[Found]:
+    """The results in their order. An error, or Ctrl-C, also stops the kernels' calls under way."""
+    if min(threads, len(items)) < 2:
+        return [function(item) for item in items]
+    called_off = threading.Event()
+    with ThreadPoolExecutor(
+        threads, initializer=setattr, initargs=(_worker, "called_off", called_off)
+    ) as pool:
+        try:
+            return list(pool.map(function, items))
+        finally:
+            called_off.set()
 
 
 @contextmanager

@@ -32,11 +32,14 @@ class Constraints:
     owners: Indices  # rows of one owner share a unit
     spans: Callable[[Array], Array]  # how far each owner's formula moves along the run
     name: Callable[[int], str]
+    slopes: Callable[[Array], Array] | None = None  # all rows' at once, where that is cheap
 
     def jacobian(self, point: Array, rows: Indices | None = None) -> Array:
-        """One adjoint sweep a row."""
+        """Without `slopes`, one adjoint sweep a row."""
         count = len(self.owners)
         wanted = np.arange(count) if rows is None else rows
+        if self.slopes:
+            return self.slopes(point)[wanted]
         found = [self.pullback(point, (np.arange(count) == row).astype(float)) for row in wanted]
         return np.reshape(found, (len(wanted), len(point)))
 

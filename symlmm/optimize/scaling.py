@@ -89,7 +89,7 @@ class Scaling:
                 return cost / self.cost, self._by_point(point, gradient) / self.cost
 
         if rows:
-            values, pullback, spans = rows.values, rows.pullback, rows.spans
+            values, pullback, spans, slopes = rows.values, rows.pullback, rows.spans, rows.slopes
             rows = replace(
                 rows,
                 values=lambda scaled: values(self.outward(scaled)) / self._units,
@@ -97,6 +97,13 @@ class Scaling:
                     point := self.outward(scaled), pullback(point, weights / self._units)
                 ),
                 spans=lambda scaled: spans(self.outward(scaled)),
+                slopes=slopes
+                and (
+                    lambda scaled: (
+                        self._by_point(point := self.outward(scaled), slopes(point))
+                        / self._units[:, None]
+                    )
+                ),
             )
         return replace(
             original,

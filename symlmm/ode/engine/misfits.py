@@ -12,19 +12,10 @@ from symlmm.ode.engine.kernel import ProblemStruct, Status
 from symlmm.ode.engine.session import new_struct, room_for_switches
 from symlmm.ode.engine.setup import Field
 from symlmm.ode.engine.sweeps import Sweeps
-from symlmm.optimize.fitting.problem import Misfit
-from symlmm.optimize.sizes import variation
+from symlmm.optimize.fitting.problem import Data, Misfit
 from symlmm.types import Array
 
 _SERIAL_WORK = 2e6  # operations below which starting threads costs more than it gains
-
-
-def _deviations(values: Array, weights: Array, outputs: Array) -> Array:
-    """Among the same formula's values."""
-    found = values.copy()
-    for own in outputs == np.unique(outputs)[:, None]:
-        found[own] = variation(values[own], weights[own])
-    return found
 
 
 class Misfits:
@@ -39,10 +30,9 @@ class Misfits:
         owners = np.repeat(np.arange(len(tables)), counts)
         sigmas = (partners + self._first[owners]).astype(np.intp)[partners >= 0]
         self._measured = np.setdiff1d(np.arange(len(times)), sigmas)
-        self._values, self._roots = values[self._measured], np.sqrt(weights[self._measured])
-        self.times = times[self._measured]
-        self._deviations = _deviations(self._values, self._roots, outputs[self._measured])
-        self._estimated, self._sigmas = np.flatnonzero(partners[self._measured] >= 0), sigmas
+        own, self._sigmas = self._measured, sigmas
+        self.times, estimated = times[own], np.flatnonzero(partners[own] >= 0)
+        self._data = Data(values[own], np.sqrt(weights[own]), outputs[own], estimated)
         sources = sweeps.conditions.sources
         is_wanted = (sources >= 0) & (sources < wanted)
         self._directions = np.flatnonzero(sweeps.conditions.moved_by(wanted).any(axis=0))
@@ -90,23 +80,15 @@ class Misfits:
         for k, own, by, slope in self._sweeps.conditions.slopes(parameters, self._width - 1):
             rows = slice(*self._first[k : k + 2])
             slopes[rows, by] += slope * self._slopes[rows, np.searchsorted(self._directions, own)]
-        sigmas, weights = self.samples[self._sigmas], self._roots.copy()
+        sigmas = self.samples[self._sigmas]
         if not (
             np.isfinite(slopes).all() and np.isfinite(self.samples).all() and (sigmas > 0).all()
         ):
             bad = ~np.isfinite(slopes.sum(axis=1) + self.samples)
             bad[self._sigmas] |= sigmas <= 0
             raise self._failure(int(np.searchsorted(self._first, bad.argmax(), side="right")) - 1)
-        weights[self._estimated] /= sigmas
-        return Misfit(
-            misses=weights * (self.fitted - self._values),
-            slopes=weights[:, None] * slopes[self._measured],
-            spread=float(np.linalg.norm(weights * self._deviations)),
-            level=float(np.linalg.norm(weights * self._values)),
-            estimated=self._estimated,
-            logs=np.log(sigmas),
-            log_slopes=slopes[self._sigmas] / sigmas[:, None],
-        )
+        found = slopes[self._measured], slopes[self._sigmas]
+        return self._data.misfit(self.fitted, sigmas, lambda: found)
 
     def _run(self) -> None:
         for _ in range(3):

@@ -10,11 +10,11 @@ from symlmm.native import machine
 from symlmm.native.calls import Pool, allocate, call_interruptibly
 from symlmm.native.library import Library, load
 from symlmm.native.waiting import announced
-from symlmm.ode.engine.conditions import Conditions
 from symlmm.ode.engine.derivation.source import generate
 from symlmm.ode.engine.kernel import NAME, Functions
 from symlmm.ode.engine.session import Session, new_problem, room_for_switches
 from symlmm.ode.engine.setup import Setup
+from symlmm.optimize.conditions import Conditions
 from symlmm.types import Array
 
 
@@ -41,7 +41,8 @@ class Sweeps:
 
     @cached_property
     def conditions(self) -> Conditions:
-        return Conditions(self.setup.problem, self.setup.control_count)
+        problem = self.setup.problem
+        return Conditions(problem.parameters, problem.overrides, self.setup.control_count)
 
     @classmethod
     def compiled(cls, setup: Setup) -> "Sweeps":

@@ -8,18 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from symlmm.arguments import BySymbol
-from symlmm.errors import InputError
-from symlmm.ode.engine.conditions import Conditions
 from symlmm.ode.engine.session import Session
 from symlmm.ode.interface import figures
 from symlmm.ode.statement.problem import StatedProblem
-from symlmm.optimize.fitting.estimates import Estimates
-from symlmm.optimize.fitting.profile import Profile
-from symlmm.optimize.outcome import Optimum, Outcome
-from symlmm.optimize.starts import Start
+from symlmm.optimize.conditions import Conditions
+from symlmm.optimize.fitting.optimum import FittedOptimum
+from symlmm.optimize.outcome import Outcome
 from symlmm.results import Result
 from symlmm.schemes.stability import is_weakly_stable
-from symlmm.types import AdjointName, Array, Inputs, Numbers, Variable
+from symlmm.types import AdjointName, Array, Inputs, Numbers
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -120,7 +117,7 @@ class Solver(Protocol):
     def optimize(self, inputs: Inputs | None = None) -> "ControlOptimum": ...
 
 
-class ControlOptimum(Optimum[ControlRun]):
+class ControlOptimum(FittedOptimum[ControlRun]):
     """Also holds:
 
     costate      by state, at `run.t`, with the share of the active constraints
@@ -130,8 +127,13 @@ class ControlOptimum(Optimum[ControlRun]):
     error        the cost's estimated relative error, if the mesh was refined for it; or NaN
     solver       the solver whose inputs these are
     runs         one for each experiment, of which `run` is the first
-    starts       the outcome of each start, in their order
     """
+
+    _why_no_estimates = (
+        "Error bars need a plain fit by optimize(): measurements and free parameters, with no "
+        "controls, constraints, other costs or history. Bounds are allowed. After solve(), go on "
+        "with problem.compile().optimize(best)."
+    )
 
     def __init__(
         self,
@@ -145,10 +147,8 @@ class ControlOptimum(Optimum[ControlRun]):
         error: float = np.nan,
     ) -> None:
         super().__init__(outcome, values, run)
-        self.costate, self.fitted, self._outcome = costate, fitted, outcome
-        self.starts: list[Start] = []
+        self.costate, self.fitted = costate, fitted
         self._runs: Callable[[], Sequence[ControlRun]] | None = None
-        self._estimator: Callable[[], Estimates] | None = None
         self.multipliers, self.error = multipliers, error
         self._solver: Callable[[], Solver]  # compiled when it is first asked for
 
@@ -160,38 +160,8 @@ class ControlOptimum(Optimum[ControlRun]):
     def runs(self) -> Sequence[ControlRun]:
         return self._runs() if self._runs and self.run._problem.experiments else [self.run]
 
-    @cached_property
-    def _estimates(self) -> Estimates:
-        if self._estimator is None:
-            raise InputError(
-                "Error bars need a plain fit by optimize(): measurements and free parameters, with "
-                "no controls, constraints, other costs or history. Bounds are allowed. After "
-                "solve(), go on with problem.compile().optimize(best)."
-            )
-        return self._estimator()
-
-    @property
-    def stderr(self) -> BySymbol[float]:
-        """By free parameter: infinite if the data cannot identify it, and NaN on a bound."""
-        return self._estimates.stderr
-
-    @property
-    def covariance(self) -> Array:
-        """In the order of `free`. Without any `sigma`, it is scaled by the residuals."""
-        return self._estimates.uncertainty.covariance.copy()
-
-    def profile(self, parameter: Variable, level: float = 0.95) -> Profile:
-        """Fit the others for many values of this parameter. Its interval needs no linear model."""
-        return self._estimates.profile(parameter, level)
-
-    def summary(self) -> str:
-        """A table of the estimates with their errors."""
-        return f"{self._estimates.table()}\nCost {self.cost:.7g}. {self.message}"
-
     def __getstate__(self) -> dict[str, object]:
-        """The kernels stay behind, so what needs them is worked out first."""
-        kept = {"runs": self.runs, "_runs": None, "_estimator": None}
-        return vars(self) | kept | ({"_estimates": self._estimates} if self._estimator else {})
+        return super().__getstate__() | {"runs": self.runs, "_runs": None}
 
     def plot(self) -> "Figure":
         """A matplotlib figure of the states, controls and costates, the cost, and any fit."""
@@ -200,15 +170,18 @@ class ControlOptimum(Optimum[ControlRun]):
         defaults = np.array([self[key] for key in problem.parameters])
         fits, fitted = [], iter(self.fitted)
         for group, run, own in zip(
-            groups, self.runs, Conditions(problem).applied(defaults), strict=True
+            groups,
+            self.runs,
+            Conditions(problem.parameters, problem.overrides).applied(defaults),
+            strict=True,
         ):
             values = {**dict(zip(problem.parameters, own, strict=True)), **run, problem.time: run.t}
             for series in group:  # between the nodes, a dose may have come and gone
                 curve = problem.evaluated(series.expression, values) + 0 * run.t
                 order = np.argsort(times := np.append(run.t, series.times), kind="stable")
                 fits.append((series, times[order], np.append(curve, next(fitted))[order]))
-        errors = self.stderr if self._estimator or "_estimates" in vars(self) else BySymbol()
-        bars = {key: (float(self[key]), error) for key, error in errors.items()}
+        errors = self.stderr if self._has_estimates else BySymbol()
+        bars = {key: (float(self[key]), float(error)) for key, error in errors.items()}
         return figures.optimum(
             problem, self.run.t, self.run, self.costate, fits, self.history, bars
         )

@@ -1,4 +1,4 @@
-"""What happens to a system from outside: jumps of its state, and other conditions."""
+"""What happens to a system from outside: jumps of its state."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -7,7 +7,6 @@ import sympy as sp
 from numpy.typing import ArrayLike
 
 from symlmm import arguments, formulas
-from symlmm.data.measurement import Measurement, listed
 from symlmm.errors import InputError
 from symlmm.types import Formula, Variable
 
@@ -51,33 +50,3 @@ class Event:
 
     def __repr__(self) -> str:
         return f"<Event {self.set} at {len(self.times)} times>"
-
-
-class Experiment:
-    """One more run of the model, with these values of parameters, and its measurements.
-
-    A value may be a formula in the problem's parameters. Those that are free are then fitted to the
-    experiments that name them, such as a subject's own volume. `initial` replaces the initial
-    values of some states; its formulas see the experiment's parameters.
-    """
-
-    def __init__(
-        self,
-        parameters: Mapping[Variable, Formula],
-        measurements: Sequence[Measurement] | Measurement,
-        *,
-        initial: Mapping[Variable, Formula] | None = None,
-    ) -> None:
-        self.parameters: dict[Variable, sp.Expr | float] = {
-            key: value
-            if isinstance(value, sp.Expr) and not value.is_number
-            else arguments.number(value, f"The experiment's {key}")
-            for key, value in arguments.keyed(parameters, "An experiment's parameters").items()
-        }
-        self.initial = dict(arguments.keyed(initial or {}, "An experiment's initial"))
-        self.measurements = listed(measurements)
-        if not self.measurements:
-            raise InputError("An experiment needs at least one measurement.")
-
-    def __repr__(self) -> str:
-        return f"<Experiment with {self.parameters} and {len(self.measurements)} measurements>"

@@ -11,11 +11,12 @@ from sympy.logic.boolalg import BooleanAtom
 
 from symlmm import arguments, formulas
 from symlmm.codegen import expressions, numeric
+from symlmm.data.experiment import Experiment, experiments_in
 from symlmm.data.measurement import Measurement, listed
 from symlmm.data.table import Lookup, numbered
 from symlmm.errors import InputError
 from symlmm.ode.statement.derivatives import KnownDerivatives
-from symlmm.ode.statement.events import Event, Experiment
+from symlmm.ode.statement.events import Event
 from symlmm.ode.statement.parts import Parts
 from symlmm.ode.statement.shapes import repeated
 from symlmm.schemes.display import Displayed, Row
@@ -164,22 +165,12 @@ class StatedProblem(Displayed):
     def _experiments(
         self, given: Sequence[Experiment], own: Sequence[Measurement]
     ) -> tuple[Experiment, ...]:
-        experiments = arguments.sequence(given, "experiments")
-        for each in experiments:
-            if not isinstance(each, Experiment):
-                raise InputError(
-                    f"experiments must be symlmm.Experiment objects, not {each!r:.60}."
-                )
+        for each in (experiments := experiments_in(given, self.parameters, bool(own))):
             arguments.keyed(each.parameters, "an experiment", self.parameters)
             arguments.keyed(each.initial, "an experiment's initial", self.dynamics)
-            for key, value in each.parameters.items():
+            for key, value in each._scalars.items():
                 if isinstance(value, sp.Expr) and value not in self.parameters:
                     self._constant(value, f"an experiment's {key}")
-        if experiments and own:
-            raise InputError(
-                "experiments cannot be combined with measurements outside them. Put those in "
-                "Experiment({}, …)."
-            )
         return experiments
 
     def _select_starts(self) -> sp.Symbol | None:
@@ -201,11 +192,19 @@ class StatedProblem(Displayed):
         return selector
 
     @property
+    def overrides(self) -> list[dict[Variable, sp.Expr | float]]:
+        """Of parameters, for each experiment."""
+        return [
+            each._scalars | ({self.selector: float(k)} if self.selector else {})
+            for k, each in enumerate(self.experiments)
+        ]
+
+    @property
     def moved(self) -> list[Variable]:
         """The free parameters, and those that some experiment sets to a formula in them."""
         found = set(self.free)
         for each in self.experiments:
-            own = ((k, v) for k, v in each.parameters.items() if isinstance(v, sp.Expr))
+            own = ((k, v) for k, v in each._scalars.items() if isinstance(v, sp.Expr))
             found |= {key for key, value in own if not formulas.used(value).isdisjoint(self.free)}
         return [key for key in self.parameters if key in found]
 

@@ -1,6 +1,6 @@
 """A fit's error bars, by symbol and as a table."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NoReturn
@@ -9,20 +9,35 @@ import numpy as np
 
 from symlmm import arguments
 from symlmm.arguments import BySymbol
-from symlmm.errors import InputError
+from symlmm.data.measurement import Measurement
+from symlmm.errors import InputError, warn
+from symlmm.formulas import brief
+from symlmm.native.team import Team
 from symlmm.optimize.fitting.problem import Fit
 from symlmm.optimize.fitting.profile import Profile, profile
 from symlmm.optimize.fitting.uncertainty import Uncertainty, uncertainty
-from symlmm.types import Array, Variable
+from symlmm.types import Array, Numbers, Variable
+
+_MOST_ROWS = 40
 
 
 class Estimates:
-    def __init__(self, fit: Fit, point: Array, keys: Sequence[Variable]) -> None:
-        self._fit, self._point, self._keys = fit, point, keys
+    """The `keys` are those of the unknowns, among all that the fit describes."""
+
+    def __init__(
+        self, fit: Fit, point: Array, keys: Sequence[Variable], measurements: Sequence[Measurement]
+    ) -> None:
+        self._fit, self._point, numbered = fit, point, fit.describe(np.arange(float(len(point))))
+        self._places = {key: np.asarray(numbered[key]).astype(np.intp) for key in keys}
+        if fit.knows_sigma and (bare := [m for m in measurements if m.sigma is None]):
+            warn(
+                f"The measurements of {brief(bare[0].expression)} have no sigma, but others do, so "
+                "the error bars take it to be 1. Give them sigma=, a number or a free parameter."
+            )
 
     def __getstate__(self) -> dict[str, object]:
         """Without the model, which only a profile needs."""
-        detached = replace(self._fit, evaluate=_detached, describe=_detached)
+        detached = replace(self._fit, evaluate=_detached, describe=_detached, team=Team())
         return vars(self) | {"uncertainty": self.uncertainty, "_fit": detached}
 
     @cached_property
@@ -30,51 +45,72 @@ class Estimates:
         return uncertainty(self._fit, self._point)
 
     @property
-    def stderr(self) -> BySymbol[float]:
-        errors = np.sqrt(np.diag(self.uncertainty.covariance)).tolist()
-        return BySymbol(zip(self._keys, errors, strict=True))
+    def stderr(self) -> BySymbol[Numbers]:
+        errors = np.sqrt(np.diag(self.uncertainty.covariance))
+        pairs = self._places.items()
+        return BySymbol((key, errors[at] if at.ndim else float(errors[at])) for key, at in pairs)
 
     def profile(self, key: Variable, level: float) -> Profile:
         if not isinstance(key, Hashable):
             raise InputError(f"A profile is of one free parameter, not {key!r:.60}.")
-        arguments.keyed({key: None}, "the free parameters", self._keys)
+        arguments.keyed({key: None}, "the free parameters", self._places)
+        if self._places[key].ndim:
+            raise InputError(f"A profile is of one free parameter, but {key} has many values.")
         if not 0 < arguments.number(level, "level") < 1:
             raise InputError(f"level must lie between 0 and 1, as 0.95 does, not {level}.")
         if self.uncertainty.variance == np.inf:
             raise InputError("The data are too few to tell their noise; give them sigma=.")
-        return profile(self._fit, self._point, self._keys.index(key), self.uncertainty, level)
+        return profile(self._fit, self._point, key, int(self._places[key]), self.uncertainty, level)
 
-    def table(self) -> str:
-        from scipy.special import chdtrc, ndtri, stdtrit
+    def table(self, columns: Mapping[str, Mapping[Variable, Numbers]]) -> str:
+        """With these further `columns`. A long field or control gets one row, of largest values."""
+        from scipy.special import ndtri, stdtrit
 
-        known = self.uncertainty
-        factor = ndtri(0.975) if self._fit.knows_sigma else stdtrit(max(known.freedom, 1), 0.975)
-        rows = [("parameter", "estimate", "stderr", "95 % interval")]
-        for (key, error), value in zip(self.stderr.items(), self._point, strict=True):
-            span = f"{value - factor * error:.5g} to {value + factor * error:.5g}"
-            if not np.isfinite(error):
-                span = "on a bound" if np.isnan(error) else "not identifiable"
-            elif factor * error > abs(value):
-                span += ", poorly determined: see its profile"
-            rows.append(
-                (str(key), f"{value:.6g}", f"{error:.3g}" if np.isfinite(error) else "-", span)
-            )
+        known, fit = self.uncertainty, self._fit
+        factor = ndtri(0.975) if fit.knows_sigma else stdtrit(max(known.freedom, 1), 0.975)
+        rows = [("parameter", "estimate", "stderr", *columns, "95 % interval")]
+        for key, errors in self.stderr.items():
+            places, more = self._places[key].ravel(), [np.ravel(c[key]) for c in columns.values()]
+            values, errors = self._point[places], np.ravel(errors)
+            if len(places) > _MOST_ROWS:
+                most = (f"≤ {np.fmax.reduce(part):.3g}" for part in (errors, *more))
+                span = f"{values.min():.4g} to {values.max():.4g}"
+                rows.append((f"{key}, {len(places):,} values", span, *most, ""))
+                continue
+            for k, value, error, *rest in zip(places, values, errors, *more, strict=True):
+                shown = (f"{x:.3g}" if np.isfinite(x) else "-" for x in (error, *rest))
+                span = _interval(value, factor * error, fit.is_scalar[k])
+                rows.append((fit.names[k], f"{value:.6g}", *shown, span))
         widths = [max(len(cell) for cell in column) for column in zip(*rows, strict=True)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
         noise = (
-            ""
-            if self._fit.knows_sigma
-            else f"; the residuals' deviation is {known.variance**0.5:.4g}"
+            "" if fit.knows_sigma else f"; the residuals' deviation is {known.variance**0.5:.4g}"
         )
         lines.append(f"{known.freedom} degrees of freedom{noise}.")
-        excess = (known.squares / max(known.freedom, 1)) ** 0.5
-        if self._fit.knows_sigma and excess > 1.5 and chdtrc(known.freedom, known.squares) < 1e-3:
-            lines.append(
-                f"The residuals are {excess:.3g} times their sigma: the model or sigma is wrong, "
-                "and these errors are too small."
-            )
+        if fit.knows_sigma:
+            lines += excess_of(known.squares, min(known.freedom, fit.count))
         return "\n".join(lines)
 
 
+def _interval(value: float, reach: float, is_scalar: bool) -> str:
+    if not np.isfinite(reach):
+        return "on a bound" if np.isnan(reach) else "not identifiable"
+    remark = ", poorly determined: see its profile" if is_scalar and reach > abs(value) else ""
+    return f"{value - reach:.5g} to {value + reach:.5g}{remark}"
+
+
+def excess_of(squares: float, freedom: int) -> list[str]:
+    """A sentence, if misses with these squares are far larger than their sigma."""
+    from scipy.special import chdtrc
+
+    excess = (squares / max(freedom, 1)) ** 0.5
+    if not (excess > 1.5 and chdtrc(freedom, squares) < 1e-3):
+        return []
+    return [
+        f"The residuals are {excess:.3g} times their sigma: the model or sigma is wrong, and these "
+        "errors are too small."
+    ]
+
+
 def _detached(*given: Array | bool) -> NoReturn:
-    raise InputError("A pickled optimum has no profiles. Use best.solver.optimize(best) first.")
+    raise InputError("A pickled optimum has no profiles. Run its solver's optimize(best) first.")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from symlmm.arguments import listing
 from symlmm.errors import IntegrationError
 from symlmm.optimize.fitting.problem import Fit, Misfit
 from symlmm.optimize.fitting.uncertainty import has_effect, unidentified
@@ -59,7 +60,7 @@ class Evaluated:
 
 def least_squares(fit: Fit, start: Array, options: Options) -> Outcome:
     """Ctrl-C ends it too, with the best point so far."""
-    with journal_for(options) as journal:
+    with journal_for(options, fit.team) as journal:
         descent = _FitSearch(fit, np.clip(start, fit.lower, fit.upper), journal)
         try:
             findings, stop = descent.run()
@@ -91,7 +92,7 @@ class _FitSearch:
     def run(self) -> _End:
         """Tries again where a guess may have had a wrong sign, scale or number of cycles."""
         start, end = self.best, self._descend(by_logs=True)
-        if not judge(*end)[0] or self._unidentified(self.best).any():
+        if not judge(*end)[0] or self._unidentified(self.best)[self._fit.is_scalar].any():
             other = self._way_out(start, 0.0)
             end = self._again(other or start, end, by_logs=bool(other))
         misfit = self.best.misfit
@@ -171,14 +172,13 @@ class _FitSearch:
         point = np.clip(point, self._fit.lower, self._fit.upper)
         try:
             misfit = self._fit.evaluate(point, is_careful or self._is_careful)
+            is_usable = misfit.cost < 1e200
+            if is_usable and misfit.cost <= self.best.misfit.cost:
+                is_usable = abs(misfit.jacobian).max() < 1e140
         except IntegrationError as error:
             self._failure = error
             return None
-        return (
-            Evaluated(point, misfit)
-            if misfit.cost < 1e200 and abs(misfit.jacobian).max() < 1e140
-            else None
-        )
+        return Evaluated(point, misfit) if is_usable else None
 
     def _record(self, trial: Evaluated) -> None:
         if limit := self._journal.limit():
@@ -204,7 +204,7 @@ class _FitSearch:
 
         first, moves, last = self.best, self._moves, [self.best]
         origin, centres, began = first.point[moves], first.misfit.logs, self.evaluations
-        is_log = (origin != 0) & by_logs
+        is_log = (origin != 0) & self._fit.is_scalar[moves] & by_logs
         sizes = self._sizes(first)[moves]
         units = np.where(is_log, np.minimum(first.misfit.sizes[moves], abs(origin)), sizes)
         rates = np.divide(units, abs(origin), out=np.ones(len(units)), where=is_log)
@@ -287,10 +287,10 @@ class _FitSearch:
         point, misfit = trial.point, trial.misfit
         effects = np.linalg.norm(misfit.jacobian, axis=0) * abs(point)
         is_flat = self._unidentified(trial) | (effects < 1e-2 * np.linalg.norm(misfit.misses))
-        is_flat &= self._moves
+        is_flat &= (scalars := self._moves & self._fit.is_scalar)
         factors = 10.0 ** np.array([side * power for power in _DECADES for side in (1, -1)])
         # All at once, too: that changes the time scale of a model whose parameters are rates.
-        together = [self._moves] * int(is_flat.any() and self._moves.sum() > 1)
+        together = [scalars] * int(is_flat.any() and scalars.sum() > 1)
         for moved in [*together, *np.diag(is_flat)[is_flat]]:
             signed = factors if point[moved].any() else np.concatenate([factors, [1, -1], -factors])
             far = np.where(moved, np.outer(signed, point if point[moved].any() else 1), point)
@@ -305,10 +305,8 @@ class _FitSearch:
     def _with_effects(self, findings: Findings) -> Findings:
         misfit, point = self.best.misfit, self.best.point
         effective = has_effect(self._fit, point, misfit)
-        flat = zip(
-            self._fit.describe(point), unidentified(misfit, effective, self._moves), strict=False
-        )
-        names = ", ".join(str(key) for key, is_flat in flat if is_flat)
+        flat = np.flatnonzero(unidentified(misfit, effective, self._moves))
+        names = listing(self._fit.names[k] for k in flat.tolist()) if len(flat) else ""
         is_met = np.linalg.norm(misfit.misses) <= self._fit.error(misfit)
         return replace(
             findings,

@@ -1,27 +1,43 @@
 """A fit as its driver sees it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from symlmm.arguments import BySymbol
-from symlmm.optimize.sizes import needed, round_off
+from symlmm.native.team import Team
+from symlmm.optimize.sizes import needed, round_off, variation
 from symlmm.types import Array, Indices, Mask, Numbers
 
 
 @dataclass(frozen=True, kw_only=True)
 class Misfit:
-    """The cost is ½ Σ misses² + Σ logs. `slopes` hold the sigmas fixed."""
+    """The cost is ½ Σ misses² + Σ logs.
+
+    `derive` gives the slopes of both, by the unknowns, with the sigmas held fixed in the first.
+    That can take many runs, so it waits until a search accepts the point.
+    """
 
     misses: Array  # (model − value)/σ
-    slopes: Array  # [miss, parameter]
     spread: float  # the norm of (value − the values' mean)/σ
     level: float  # that of value/σ, which tells only the round-off
     estimated: Indices  # the misses whose σ is a formula
     logs: Array  # of those
-    log_slopes: Array
+    derive: Callable[[], tuple[Array, Array]]
+
+    @cached_property
+    def _derived(self) -> tuple[Array, Array]:
+        return self.derive()
+
+    @property
+    def slopes(self) -> Array:
+        return self._derived[0]
+
+    @property
+    def log_slopes(self) -> Array:
+        return self._derived[1]
 
     def within(self, counts: Mask) -> "Misfit":
         """With only these misses."""
@@ -29,10 +45,9 @@ class Misfit:
         return replace(
             self,
             misses=self.misses * counts,
-            slopes=self.slopes * counts[:, None],
             estimated=self.estimated[own],
             logs=self.logs[own],
-            log_slopes=self.log_slopes[own],
+            derive=lambda: (self.slopes * counts[:, None], self.log_slopes[own]),
         )
 
     @cached_property
@@ -66,18 +81,55 @@ class Misfit:
         return self.residuals(self.logs) @ self.jacobian
 
 
+class Data:
+    """Measured values with their weights' roots. Those of one of the `kinds` are of one formula."""
+
+    def __init__(self, values: Array, roots: Array, kinds: Array, estimated: Indices) -> None:
+        self._values, self._roots, self.estimated = values, roots, estimated
+        self._deviations = values.copy()
+        for own in kinds == np.unique(kinds)[:, None]:
+            self._deviations[own] = variation(values[own], roots[own])
+
+    def weights(self, sigmas: Array) -> Array:
+        weights = self._roots.copy()
+        weights[self.estimated] /= sigmas
+        return weights
+
+    def misfit(
+        self, fitted: Array, sigmas: Array, derive: Callable[[], tuple[Array, Array]]
+    ) -> Misfit:
+        """`derive` gives the slopes of the fitted values and of the estimated sigmas."""
+        weights = self.weights(sigmas)
+
+        def weighted() -> tuple[Array, Array]:
+            slopes, of_sigmas = derive()
+            return weights[:, None] * slopes, of_sigmas / sigmas[:, None]
+
+        return Misfit(
+            misses=weights * (fitted - self._values),
+            spread=float(np.linalg.norm(weights * self._deviations)),
+            level=float(np.linalg.norm(weights * self._values)),
+            estimated=self.estimated,
+            logs=np.log(sigmas),
+            derive=weighted,
+        )
+
+
 @dataclass(frozen=True, kw_only=True)
 class Fit:
     """`evaluate` is told whether it has to be careful, and may raise an IntegrationError."""
 
     evaluate: Callable[[Array, bool], Misfit]
-    times: Array  # of the misses
-    count: int  # of those whose weight is not 0
+    times: Array  # of the data, whose misses may be followed by those of a penalty
+    count: int  # of the data whose weight is not 0
+    names: Sequence[str]  # of the unknowns
+    is_scalar: Mask  # which of them are no entries of a field or a control
     lower: Array
     upper: Array
     accuracy: float  # of the model's values, as a share of their spread
     knows_sigma: bool  # or else the residuals tell the noise
     describe: Callable[[Array], BySymbol[Numbers]]
+    team: Team = field(default_factory=Team)  # all of whose processes make the same search
 
     def error(self, misfit: Misfit) -> float:
         """The norm of what the steps and round-off may add to the misses."""
@@ -86,4 +138,11 @@ class Fit:
     def until(self, share: float) -> "Fit":
         """With only the earliest misses, this share of them."""
         counts = self.times <= np.quantile(self.times, share)
-        return replace(self, evaluate=lambda *given: self.evaluate(*given).within(counts))
+
+        def evaluate(point: Array, is_careful: bool) -> Misfit:
+            whole = self.evaluate(point, is_careful)
+            return whole.within(
+                np.pad(counts, (0, len(whole.misses) - len(counts)), constant_values=True)
+            )
+
+        return replace(self, evaluate=evaluate)

@@ -60,7 +60,9 @@ class Profile:
         return figure
 
 
-def profile(fit: Fit, best: Array, k: int, known: Uncertainty, level: float) -> Profile:
+def profile(
+    fit: Fit, best: Array, key: Variable, k: int, known: Uncertainty, level: float
+) -> Profile:
     from scipy.special import chdtri, fdtri
 
     quantile = chdtri(1, 1 - level) if fit.knows_sigma else fdtri(1, max(known.freedom, 1), level)
@@ -70,7 +72,7 @@ def profile(fit: Fit, best: Array, k: int, known: Uncertainty, level: float) -> 
     if not _is_quadratic(fit, best, k, first, known, least, rise):
         first = min(first if np.isfinite(first) else np.inf, abs(best[k]) / 4 or np.inf)
         is_vague = known.covariance[k, k] > best[k] ** 2
-    points, ends, key = [(best[k], least)], [], list(fit.describe(best))[k]
+    points, ends = [(best[k], least)], []
     for side, limit in ((-1, fit.lower[k]), (1, fit.upper[k])):
         step = side * (first if first < np.inf else 1e-3)
         found = [(best[k], least), *_walk(fit, best, k, step, least, rise, is_vague)]

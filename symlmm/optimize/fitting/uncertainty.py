@@ -20,7 +20,7 @@ class Uncertainty:
     covariance: Array
     variance: float  # of a miss: 1 with known sigmas
     freedom: int  # the number of data, less that of the parameters that they fix
-    squares: float  # the sum of the misses' squares
+    squares: float  # the sum of the data's squared misses
 
 
 def _information(misfit: Misfit) -> Array:
@@ -107,8 +107,8 @@ def uncertainty(fit: Fit, point: Array) -> Uncertainty:
     matrix, misses = _information(misfit) * has_effect(fit, point, misfit), misfit.misses
     inside = ~_is_on_bound(fit, point, misfit)
     covariance, rank = _inverted(matrix, inside)
-    freedom = fit.count - rank
-    squares = float(misses @ misses)
+    freedom = fit.count + len(misses) - len(fit.times) - rank  # a penalty's rows count as data
+    squares, data = float(misses @ misses), misses[: len(fit.times)]
     variance = 1.0 if fit.knows_sigma else squares / freedom if freedom > 0 else np.inf
     # Data without noise are still met only as well as the model is solved.
     variance = max(variance, fit.error(misfit) ** 2 / (fit.count or 1))
@@ -124,5 +124,5 @@ def uncertainty(fit: Fit, point: Array) -> Uncertainty:
         covariance=covariance,
         variance=variance,
         freedom=freedom,
-        squares=squares,
+        squares=float(data @ data),
     )

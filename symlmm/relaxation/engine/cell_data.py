@@ -48,8 +48,8 @@ class CellData:
                 by[underived(key)][...] += values
 
     def bending(self, values: Array, axis: int) -> Array:
-        """The gradient of half the sum of the squared slopes between neighbours."""
-        weights = np.full(self._grid.shape[axis], 1 / self._grid.spacing[axis])
+        """The gradient of half the sum of the squared differences between neighbours."""
+        weights = np.ones(self._grid.shape[axis])
         weights[-1] *= "periodic" in self._grid.sides[axis]
         band = {0: -weights, 1: weights}
         return self._applied(_transposed(band), self._applied(band, values, axis), axis)

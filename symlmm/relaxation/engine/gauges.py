@@ -54,7 +54,7 @@ class Gauges:
 
     def states(self, probed: Array, team: Team) -> Array:
         """[variable, point], from what each process has probed."""
-        return team.sum(np.asarray(self._of_states @ probed.reshape(-1, self.shape[2]))).T
+        return team.sum(np.asarray(self._of_states @ probed.reshape(-1, probed.shape[2]))).T
 
     def seeds(self, by_states: Array) -> Array:
         """The transpose of `states`."""

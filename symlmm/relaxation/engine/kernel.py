@@ -28,6 +28,8 @@ class ProblemStruct(Protocol):
     stop: int
     check_period: int
     parameters: list[float]
+    directions: int
+    parameter_changes: list[list[float]]
     exchange: Pointer
     cut_count: int
     cuts: Pointer

@@ -22,7 +22,7 @@ def constant_arrays(run: Discretization, used_data: UsedData) -> dict[str, Array
 
 
 def array_shapes(
-    run: Discretization, used_data: UsedData, shape: tuple[int, ...], halo: int
+    run: Discretization, used_data: UsedData, shape: tuple[int, ...], halo: int, directions: int
 ) -> dict[str, tuple[int, ...]]:
     """Of those that change from call to call, and are not empty."""
     size, wide = run.basis.size if run.model.controls else 0, (shape[0] + 2 * halo, *shape[1:])
@@ -34,6 +34,9 @@ def array_shapes(
         "by_controls": (len(used_data.even), size),
         "by_spread": (len(used_data.spread), size, *shape),
     }
+    if directions:
+        given = {name: found[name] for name in ("rows", "controls", "spread")}
+        found = {name: (own[0] * (1 + directions), *own[1:]) for name, own in given.items()}
     return {name: shape for name, shape in found.items() if shape[0]}
 
 
@@ -45,18 +48,21 @@ class RunData:
         cells: CellData,
         shape: tuple[int, ...],
         halo: int,
+        directions: int,
     ) -> None:
         self._used_data, self._cells, self._own = used_data, cells, slice(halo, halo + shape[0])
-        shapes = array_shapes(run, used_data, shape, halo)
+        shapes = array_shapes(run, used_data, shape, halo, directions)
         self.arrays = {name: allocate(math.prod(s)).reshape(s) for name, s in shapes.items()}
 
-    def fill(self, data: Mapping[Variable, Array]) -> None:
-        used_data, arrays = self._used_data, self.arrays
-        for k, row in enumerate(self._cells.rows(used_data.rows, data)):
+    def fill(self, data: Mapping[Variable, Array], direction: int = 0) -> None:
+        """With a `direction` from 1, these are the changes of the data."""
+        used, arrays = self._used_data, self.arrays
+        rows = self._cells.rows(used.rows, data)
+        for k, row in enumerate(rows, start=direction * len(rows)):
             arrays["rows"][k, self._own] = row
-        for k, key in enumerate(used_data.even):
+        for k, key in enumerate(used.even, start=direction * len(used.even)):
             arrays["controls"][k] = data[key]
-        for k, key in enumerate(used_data.spread):
+        for k, key in enumerate(used.spread, start=direction * len(used.spread)):
             arrays["spread"][k, :, self._own] = data[key]
 
     def derivatives(self, data: Mapping[Variable, Array]) -> dict[Variable, Array]:

@@ -10,6 +10,7 @@ import numpy as np
 from symlmm.errors import IntegrationError, warn
 from symlmm.relaxation.engine.costs.final import FinalCost, Sensitivity
 from symlmm.relaxation.engine.costs.objective import Objective
+from symlmm.relaxation.engine.costs.roughness import Roughness
 from symlmm.relaxation.engine.gauges import Gauges
 from symlmm.relaxation.engine.kernel import Form
 from symlmm.relaxation.engine.sweeps import Session, Sweeps
@@ -104,7 +105,7 @@ class Runner:
         return *found, session.run_data.derivatives(inputs.data) if inputs.data else {}
 
     def _read(
-        self, gauges: Gauges, probed: Array, rows: Sequence[Variable], inputs: RunInputs
+        self, gauges: Gauges, probed: Array, inputs: RunInputs, rows: Sequence[Variable]
     ) -> Array:
         fields = self.sweeps.cells.rows(rows, inputs.data)
         sampled = (gauges.sampled(row, self._team, self.sweeps.slab) for row in fields)
@@ -116,13 +117,14 @@ class Runner:
         levels: Indices | None,
         gauges: Gauges | None = None,
         rows: Sequence[Variable] = (),
+        warns: bool = True,
     ) -> Simulation:
         with self._session("simulate", inputs, gauges) as session:
             populations = np.empty((self._run.field_count, *self.sweeps.shape))
             snapshots, probed = session.record(levels), session.probe(gauges) if gauges else None
-            final = self._forward(session, inputs, populations)
+            final = self._forward(session, inputs, populations, warns)
         readings = (
-            self._read(gauges, probed, rows, inputs) if gauges and probed is not None else None
+            self._read(gauges, probed, inputs, rows) if gauges and probed is not None else None
         )
         return Simulation(
             final=final, populations=populations, snapshots=snapshots, readings=readings
@@ -175,7 +177,7 @@ class Runner:
     def gradient(
         self, inputs: RunInputs, objective: Objective, adjoint: AdjointName, warns: bool = False
     ) -> tuple[float, RunInputs]:
-        volume, measured, cells = self._run.grid.cell_volume, objective.measured, self.sweeps.cells
+        volume, measured, cells = self._run.grid.cell_volume, objective.observed, self.sweeps.cells
         with self._session("gradient", inputs, measured.gauges if measured else None) as session:
             if measured:
                 probed = session.probe(measured.gauges)
@@ -184,9 +186,9 @@ class Runner:
             )
             if warns:
                 self.screening.warn_of_shocks(final, inputs.parameters)
-            if measured:
-                read = self._read(measured.gauges, probed, measured.rows, inputs)
-                misfit = measured(read, inputs.parameters)
+            if measured and objective.of_readings:
+                read = self._read(measured.gauges, probed, inputs, measured.rows)
+                misfit = objective.of_readings(read, inputs.parameters)
                 if not all(np.isfinite(part).all() for part in misfit):
                     raise IntegrationError(
                         f"The misfit to a measurement {_UNDEFINED} A sigma must stay positive."
@@ -223,12 +225,36 @@ class Runner:
             )
             if self._team.rank == 0:  # every rank has the whole misfit
                 total, by_parameters = total + misfit.total, by_parameters + misfit.by_parameters
-        if objective.roughness:
-            keys = inputs.fields.keys
-            values = inputs.data | dict(zip(keys, inputs.fields.values, strict=True))
-            by = by_data | dict(zip(keys, by_fields, strict=True))
-            total += objective.roughness.add_to(values, by, cells)
         return self._team.sum(total), self._summed(inputs, by_fields, by_parameters, by_data)
+
+    def penalty(
+        self, inputs: RunInputs, roughness: Roughness, of: RunInputs | None = None
+    ) -> tuple[float, RunInputs]:
+        """That `of` a change of the inputs gives Gauss and Newton's Hessian times that change."""
+        by = inputs.mapped(np.zeros_like)
+        total = roughness.add_to((of or inputs).arrays, by.arrays, self.sweeps.cells)
+        return self._team.sum(total), self._summed(
+            inputs, by.fields.values, np.array(by.parameters), by.data
+        )
+
+    def tangents(
+        self,
+        inputs: RunInputs,
+        changes: Sequence[RunInputs],
+        gauges: Gauges,
+        rows: Sequence[Variable],
+    ) -> list[Array]:
+        """Of a kernel that has them: how the readings change with each of these changes."""
+        states = [self.screening.conserved(each.fields) for each in (inputs, *changes)]
+        count, spare = len(states[0]), self.sweeps.kernel.directions - len(changes)
+        with self._session("simulate", inputs, gauges) as session:
+            for direction, each in enumerate((inputs, *changes)):
+                session.run_data.fill(each.data, direction)
+            session.aim([change.parameters for change in changes])
+            probed, initial = session.probe(gauges), np.concatenate(states + states[:1] * spare)
+            session.forward(Form.VARIABLES, initial, inputs.parameters)
+        own = np.split(probed, probed.shape[2] // count, axis=2)[1:]
+        return [self._read(gauges, *pair, rows) for pair in zip(own, changes, strict=False)]
 
     def _final_cost(self, inputs: RunInputs, cost: FinalCost, final: Array) -> Sensitivity:
         initial, rows = None, []
@@ -246,9 +272,10 @@ class Runner:
     def _summed(
         self, like: RunInputs, fields: Array, parameters: Array, data: dict[Variable, Array]
     ) -> RunInputs:
-        """Through any initial formulas, and over the ranks' shares of what they all hold."""
-        if like.start:
-            like.start.pull_back(like, fields, parameters, data)
+        """Through any formulas in the inputs, and over the ranks of what they all hold."""
+        if like.formulas:
+            by = dict(zip(like.fields.keys, fields, strict=True)) | data
+            like.formulas.pull_back(like, by, parameters)
         for key in self._even:
             data[key] = self._team.sum(data[key])
         return RunInputs(

@@ -41,7 +41,9 @@ class Sweeps:
         team: Team,
         threads: int,
         limit: float,
+        share: float = 1.0,
     ) -> None:
+        self._share = share
         library: Library[Functions] = load(kernel.code)
         self.ffi, self.lib, self.kernel, self.run, self.team = (
             library.ffi,
@@ -74,8 +76,9 @@ class Sweeps:
         self._referenced.append(self.ffi.new(f"{NAME}_{kind}[]", rows))
         return self._referenced[-1]
 
-    def layout(self, with_adjoint: bool) -> Layout:
-        return self._planner.choose(with_adjoint, self.limit)
+    def layout(self, with_adjoint: bool, share: float = 1.0) -> Layout:
+        """Within this further share of its memory."""
+        return self._planner.choose(with_adjoint, self.limit, self._share * share)
 
     def problem(
         self, layout: Layout, slab: tuple[int, int]
@@ -108,10 +111,15 @@ class Sweeps:
         problem, _ = self.problem(layout, (0, rows))
         model = self.run.model
         cells = rows * math.prod(self.shape[1:])
-        results = (self.run.field_count + 2 * len(model.conserved)) * cells
-        fed = array_shapes(self.run, self.kernel.used_data, (rows, *self.shape[1:]), layout.margin)
+        directions = self.kernel.directions
+        results = (self.run.field_count + (2 + 2 * directions) * len(model.conserved)) * cells
+        fed = array_shapes(
+            self.run, self.kernel.used_data, (rows, *self.shape[1:]), layout.margin, directions
+        )
         results += 3 * sum(map(math.prod, fed.values())) // 2  # the derivatives are there twice
-        return 8.0 * (self.lib.relaxation_workspace_size(problem) + results) + self.reserved
+        return 8.0 * (self.lib.relaxation_workspace_size(problem) + results) + self.reserved * (
+            1 + directions
+        )
 
     def borrow(self, with_adjoint: bool, gauges: Gauges | None = None) -> "Session":
         """A session that no other thread has, until its `with` block ends."""
@@ -153,17 +161,23 @@ class Session:
         self._work = self._pointer(allocate(self._lib.relaxation_workspace_size(self._problem)))
         model, self._steps = sweeps.run.model, sweeps.run.steps
         self._shapes = [(n, *sweeps.shape) for n in (len(model.conserved), sweeps.run.field_count)]
+        self._copies = 1 + sweeps.kernel.directions
         self._lent: list[Pointer] = []  # to the problem, until the `with` block ends
         halo = layout.margin * (sweeps.team.size > 1)
         self.run_data = RunData(
-            sweeps.run, sweeps.kernel.used_data, sweeps.cells, sweeps.shape, halo
+            sweeps.run,
+            sweeps.kernel.used_data,
+            sweeps.cells,
+            sweeps.shape,
+            halo,
+            sweeps.kernel.directions,
         )
         for name, array in self.run_data.arrays.items():
             setattr(self._problem, name, self._pointer(array))
         self._sums = np.empty(len(model.parameters) + sweeps.kernel.has_running_cost)
         self._to_sums = self._pointer(self._sums)
         self._slowness, self._cuts = sweeps.run.slowness, sweeps.cuts
-        work = len(model.populations) * math.prod(sweeps.shape) * (self._steps + 100)
+        work = self._copies * len(model.populations) * math.prod(sweeps.shape) * (self._steps + 100)
         self._direct = layout.threads == 1 and work < _SHORT_WORK
         self._team, self._is_periodic = sweeps.team, sweeps.is_periodic
 
@@ -197,14 +211,19 @@ class Session:
 
     def probe(self, gauges: Gauges) -> Array:
         """The forward sweep fills the returned array, and the adjoint takes its seeds from it."""
-        values, problem = allocate(math.prod(gauges.shape)), self._problem
+        values, problem = allocate(self._copies * math.prod(gauges.shape)), self._problem
         problem.probe_cells = self._lend("long[]", gauges.cells.astype("l", order="C"))
         problem.probe_index = self._index(gauges.levels)
         problem.probe_values, problem.probe_count = (
             self._lend("double[]", values),
             len(gauges.cells),
         )
-        return values.reshape(gauges.shape)
+        return values.reshape(*gauges.shape[:2], -1)
+
+    def aim(self, changes: Sequence[list[float]]) -> None:
+        """Have a kernel with tangents carry one for each of these changes of the parameters."""
+        self._problem.directions = len(changes)
+        self._problem.parameter_changes = [own or [0.0] for own in changes]
 
     def _index(self, levels: Indices) -> Pointer:
         index = np.full(self._steps + 1, -1, dtype=np.intc)

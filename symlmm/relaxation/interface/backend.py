@@ -16,6 +16,8 @@ from symlmm.native.ranks import team_of
 from symlmm.relaxation.engine.costs.objective import Objective
 from symlmm.relaxation.engine.derivation import source
 from symlmm.relaxation.engine.derivation.derived import KernelSpec
+from symlmm.relaxation.engine.inversion.runners import Runners
+from symlmm.relaxation.engine.inversion.study import Study
 from symlmm.relaxation.engine.kernel import NAME
 from symlmm.relaxation.engine.runner import Runner
 from symlmm.relaxation.engine.schedules.structs import boundary_codes
@@ -32,6 +34,7 @@ from symlmm.relaxation.interface.results import (
     Splines,
 )
 from symlmm.relaxation.interface.settings import Settings
+from symlmm.relaxation.statement.grid import Grid
 from symlmm.relaxation.statement.model import StatedModel
 from symlmm.types import (
     ADJOINTS,
@@ -46,18 +49,18 @@ from symlmm.types import (
 
 class Backend:
     def __init__(self, model: StatedModel, settings: Settings) -> None:
-        self.model, grid = model, settings.grid
+        self.model, self._settings, grid = model, settings, settings.grid
         self.team = team = team_of(settings.comm)
         with team.together():
             self.run = run = settings.discretization(model)
-            self.limit, self._threads = settings.bytes_allowed(team), settings.thread_count(team)
+            self.limit, self.threads = settings.bytes_allowed(team), settings.thread_count(team)
             self.spec = KernelSpec(
                 model=model, scheme=run.scheme, sides=grid.sides, is_limited=run.is_limited
             )
-        self.runner = self._compiled(self.spec)
+        self.runner = self._compiled(self.spec, 1.0)
         self.sweeps, self.screening = self.runner.sweeps, self.runner.screening
         self._shortcut = Shortcut(self.runner)
-        self.with_running_cost = lru_cache(maxsize=2)(self._compiled)
+        self._others = lru_cache(maxsize=6)(self._compiled)
         team.require_same(
             grid=(grid.lower, grid.upper, grid.shape, *boundary_codes(grid)),
             horizon=run.horizon,
@@ -70,7 +73,8 @@ class Backend:
         self.checker = InputChecker(run, self.local_grid)
         self.objectives = ObjectiveChecker(run, self.checker, self.limit)
 
-    def _compiled(self, spec: KernelSpec) -> Runner:
+    def _compiled(self, spec: KernelSpec, share: float) -> Runner:
+        """Within this share of the memory."""
         team = self.team
         with team.together():
             kernel = source.kernel(spec, NAME)
@@ -78,9 +82,27 @@ class Backend:
             if team.rank == 0 < team.size - 1:
                 load(kernel.code)
         with team.together():
-            runner = Runner(Sweeps(kernel, self.run, team, self._threads, self.limit))
+            runner = Runner(Sweeps(kernel, self.run, team, self.threads, self.limit, share))
         team.require_same(model=digest(kernel.code.source.encode()))
         return runner
+
+    def runner_for(self, spec: KernelSpec, share: float = 1.0) -> Runner:
+        return self.runner if share == 1 and spec == self.spec else self._others(spec, share)
+
+    def refined(self, factor: float) -> "Backend":
+        """With this many times the cells along each axis."""
+        grid, settings = self.run.grid, self._settings
+        cells = [math.ceil(factor * count) for count in grid.shape]
+        sides = grid.sides if grid.dimension == 2 else grid.sides[0]
+        steps = settings.steps and math.ceil(settings.steps * factor)
+        steps = None if self.model.diffusion else steps
+        other = replace(
+            settings,
+            grid=Grid(grid.lower, grid.upper, cells, sides),
+            steps=steps,
+            scheme=self.run.scheme,
+        )
+        return Backend(self.model, other)
 
     def simulate(
         self, inputs: Inputs, snapshots: Snapshots, gauges: GaugeArray | None
@@ -161,17 +183,47 @@ class Backend:
 
     def checked(
         self, inputs: Inputs, stated: StatedCost, adjoint: AdjointName
-    ) -> tuple[Runner, RunInputs, Objective]:
+    ) -> tuple[Study, RunInputs]:
+        """The inputs are those that the study's runs share."""
         with self.team.together():
-            objective, running, data = self.objectives(inputs, stated)
-            checked, runner = self.checker.run_inputs(inputs, data), self.runner
-        if running and running[0] != 0:
-            spec = replace(self.spec, running_cost=running[0], cost_data=running[1])
-            runner = self.with_running_cost(spec)
+            parts, cases = self.objectives(inputs, stated), []
+            own = [{**each.parameters, **each.initial} for each in parts.experiments]
+            if own:
+                for k, each in enumerate(parts.experiments):
+                    cases.append(self.checker.case(inputs, each, parts.data, k))
+                inputs = {
+                    **{k: v for k, v in own[0].items() if k not in self.model.parameters},
+                    **inputs,
+                }
+            checked, spec = self.checker.run_inputs(inputs, parts.data), self.spec
+        if parts.running and parts.running[0] != 0:
+            spec = replace(spec, running_cost=parts.running[0], cost_data=parts.running[1])
+        study = Study(
+            runners=Runners(self.runner_for, spec, self.threads if len(cases) > 1 else 1, 1.0),
+            final=parts.final,
+            measured=parts.measured,
+            roughness=parts.roughness,
+            cases=cases,
+            adjoint=adjoint,
+        )
+        runner = study.runners.costed
         with self.team.together():
-            self.screening.warn_if_unstable(checked)
-            self.check_adjoint(runner, adjoint, has_gauges=bool(objective.measured))
-        return runner, checked, objective
+            for k in range(len(parts.measured)):
+                self.screening.warn_if_unstable(study.inputs_of(k, checked))
+            self.check_adjoint(runner, adjoint, has_gauges=any(parts.measured))
+            self.checker.warn_of_jumps(checked, *(case.inputs for case in cases))
+        return study, checked
+
+    def plain_study(self, inputs: Inputs) -> tuple[Study, RunInputs]:
+        """Without a cost, and with half the memory for each kernel."""
+        with self.team.together():
+            self.screening.warn_if_unstable(checked := self.checker.run_inputs(inputs))
+            self.check_adjoint(self.runner, "discrete", has_gauges=True)
+            self.checker.warn_of_jumps(checked)
+        runners = Runners(self.runner_for, self.spec, self.threads, 0.5)
+        return Study(
+            runners=runners, final=Objective().final, measured=[None], roughness=None
+        ), checked
 
     def shaped_like(self, inputs: Inputs, derivatives: RunInputs) -> BySymbol[Numbers]:
         """A field given as one number has one derivative."""

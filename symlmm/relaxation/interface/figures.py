@@ -112,6 +112,24 @@ def run(
     return figure
 
 
+def sensitivities(places: Array, found: Mapping[Variable, Arrays]) -> Figure:
+    """A row for each input, and a column for each variable."""
+    keys = [*next(iter(found.values()))][:_MOST_IN_A_LEGEND]
+    figure, rows = drawing.panels(len(keys), len(found))
+    for key, row in zip(keys, rows, strict=True):
+        for u, axes in zip(found, row, strict=True):
+            slopes = np.moveaxis(found[u][key], 1, 0).reshape(len(places), -1)
+            sizes, order = np.sqrt(np.mean(slopes**2, axis=1)), np.argsort(places[:, 0])
+            if places.shape[1] == 1:
+                axes.plot(places[order, 0], sizes[order], ".-")
+                axes.set_ylim(bottom=0)
+            else:
+                figure.colorbar(axes.scatter(places[:, 0], places[:, 1], c=sizes), ax=axes)
+            title = f"∂{drawing.label(u)}/∂{drawing.label(key)}, root mean square"
+            axes.set(title=title, xlabel="x of the gauge")
+    return figure
+
+
 def optimum(panels: Sequence[Panel], numbers: Values, history: Array) -> Figure:
     shown: list[Panel] = [*panels[:_MOST_PANELS], partial(drawing.history, costs=history)]
     columns = min(len(shown), 3 if len(shown) in (3, 5, 6, 9) else 2 if len(shown) < 5 else 4)

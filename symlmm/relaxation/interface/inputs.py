@@ -1,7 +1,7 @@
 """The door for inputs: users' dicts in, checked arrays out; and results as dicts again."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -11,12 +11,16 @@ from numpy.typing import ArrayLike
 from symlmm import arguments
 from symlmm.arguments import BySymbol
 from symlmm.codegen import expressions
+from symlmm.codegen.jumps import moving_jumps, warn_of_jumps
+from symlmm.data.experiment import Experiment
 from symlmm.errors import InputError
+from symlmm.formulas import used
 from symlmm.native.machine import readable_size
 from symlmm.relaxation.engine.costs.final import sum_of_squares
+from symlmm.relaxation.engine.inversion.study import Case
 from symlmm.relaxation.engine.kernel import Form
 from symlmm.relaxation.engine.schedules.discretization import Discretization
-from symlmm.relaxation.engine.values import Fields, RunInputs, Start
+from symlmm.relaxation.engine.values import Fields, InputFormulas, RunInputs
 from symlmm.relaxation.statement.grid import Grid, field
 from symlmm.relaxation.statement.model import StatedModel
 from symlmm.types import Array, Indices, Inputs, Numbers, Value, Variable
@@ -46,25 +50,53 @@ class InputChecker:
         for key in (*model.fields, *model.controls):
             if key not in inputs:
                 raise InputError(f"The inputs lack {key}; give a number, an array or a function.")
-        arrays = {}
-        for key in (*model.fields, *data):
-            arrays[key] = self.stack([key], inputs, "The field")[0]
-        for key in model.controls:
-            arrays[key] = self._coefficients(key, inputs[key])
         stated = {
-            u: self._formula(u, value)
-            for u in model.conserved
-            if isinstance(value := inputs.get(u), sp.Basic) and not value.is_number
+            key: value
+            for key in (*model.fields, *model.conserved)
+            if isinstance(value := inputs.get(key), sp.Basic) and not value.is_number
         }
         numbers = {**inputs, **dict.fromkeys(stated, 0.0)} if stated else inputs
+        arrays = {key: self.stack([key], numbers, "The field")[0] for key in (*model.fields, *data)}
+        for key in model.controls:
+            arrays[key] = self._coefficients(key, inputs[key])
         fields = self._fields(numbers, "The initial", complete=True)
         found = RunInputs(fields=fields, parameters=self._parameters(inputs), data=arrays)
         if stated:
-            found.start = Start(model.setting, stated, self._grid.mesh)
-            found.start.fill(found)
-            for u, values in zip(fields.keys, fields.values, strict=True):
-                arguments.finite(values, f"The initial {u}")
+            checked = {key: self._formula(key, stated) for key in stated}
+            found.formulas = InputFormulas(model.setting, checked, self._grid.mesh)
+            found.formulas.fill(found)
+            for key in stated:
+                arguments.finite(found.arrays[key], f"The formula for {key}")
         return found
+
+    def case(
+        self, inputs: Inputs, experiment: Experiment, data: Sequence[Variable], k: int
+    ) -> Case:
+        model, name = self._model, f"experiment {k}"
+        arguments.keyed(
+            experiment.parameters, name, (*model.parameters, *model.fields, *model.controls, *data)
+        )
+        arguments.keyed(experiment.initial, f"the initial of {name}", model.conserved)
+        own = {key: v for key, v in experiment.parameters.items() if key not in model.parameters}
+        own |= experiment.initial
+        return Case(
+            inputs=self.run_inputs({**inputs, **own}, data),
+            own=frozenset(own),
+            parameters={key: v for key, v in experiment._scalars.items() if key not in own},
+        )
+
+    def warn_of_jumps(self, *inputs: RunInputs) -> None:
+        """In their formulas, such as a layer whose depth is a parameter."""
+        setting = self._model.setting
+        stated = {f for each in inputs if each.formulas for f in each.formulas.formulas.values()}
+        warn_of_jumps(
+            moving_jumps(
+                stated,
+                lambda at: (
+                    bool(used(at) & {*setting.parameters}) and not used(at) <= {*setting.parameters}
+                ),
+            )
+        )
 
     def plain(self, given: Inputs | None) -> Array | None:
         """Their stack, finite or not, if they are dense arrays of just the conserved variables."""
@@ -75,13 +107,22 @@ class InputChecker:
                 return None
         return value[None] if len(given) == 1 else np.array([*given.values()])
 
-    def _formula(self, u: Variable, value: sp.Expr) -> sp.Expr:
-        setting = self._model.setting
-        known = (*setting.fields, *setting.space, *setting.parameters)
+    def _formula(self, key: Variable, stated: Mapping[Variable, sp.Expr]) -> sp.Expr:
+        setting, value = self._model.setting, stated[key]
+        is_field = key in setting.fields
+        known = (
+            *(f for f in setting.fields if not (is_field and f in stated)),
+            *setting.space,
+            *setting.parameters,
+        )
         advice = "Declare it in the model, or make a function of the formula with sympy.lambdify."
         if value.has(setting.time, *setting.controls) or setting.derivatives([value]):
-            advice = "An initial formula cannot hold the time, a control or a field's derivative."
-        return expressions.checked(value, f"the initial {u}", known, advice)
+            advice = "Such a formula cannot hold the time, a control or a field's derivative."
+        elif is_field and any(field in stated for field in setting.fields if value.has(field)):
+            advice = "A field's formula cannot hold a field that is a formula; write that out."
+        return expressions.checked(
+            value, f"the {'field' if is_field else 'initial'} {key}", known, advice
+        )
 
     def _coefficients(self, key: Variable, value: Value) -> Array:
         basis, horizon, name = self._run.basis, self._run.horizon, f"The control {key}"

@@ -8,11 +8,11 @@ import sympy as sp
 
 from symlmm import arguments, formulas
 from symlmm.codegen.jumps import warn_of_jumps
+from symlmm.data.experiment import Experiment, experiments_in
 from symlmm.data.measurement import Measurement, listed
 from symlmm.errors import InputError
 from symlmm.relaxation.engine.costs.final import DATA_ADVICE, FinalCost, FinalDensity
 from symlmm.relaxation.engine.costs.measured import Measured
-from symlmm.relaxation.engine.costs.objective import Objective
 from symlmm.relaxation.engine.costs.roughness import Roughness
 from symlmm.relaxation.engine.schedules.discretization import Discretization
 from symlmm.relaxation.interface.inputs import InputChecker
@@ -31,6 +31,19 @@ class StatedCost:
     running_cost: Formula | None
     measurements: Measurements | None
     roughness: Mapping[Variable, float] | None
+    experiments: Sequence[Experiment]
+
+
+@dataclass(slots=True, kw_only=True)
+class CheckedCost:
+    """`data` are the keys of the inputs that only the costs know."""
+
+    final: FinalCost
+    running: Running | None
+    measured: list[Measured | None]  # for each run
+    roughness: Roughness | None
+    experiments: Sequence[Experiment]
+    data: tuple[Variable, ...]
 
 
 class ObjectiveChecker:
@@ -39,12 +52,9 @@ class ObjectiveChecker:
         self._own = {*run.model.conserved, *run.model.populations, *run.model.setting.declared}
         self._densities: dict[Running, FinalDensity] = {}
         self._running: set[Running] = set()
-        self._measured: Measured | None = None  # the last, since loops repeat it
+        self._measured: dict[tuple[Measurement, ...], Measured] = {}  # the last, which loops repeat
 
-    def __call__(
-        self, inputs: Inputs, stated: StatedCost
-    ) -> tuple[Objective, Running | None, tuple[Variable, ...]]:
-        """And the keys of `inputs` that only the costs know, which are their data."""
+    def __call__(self, inputs: Inputs, stated: StatedCost) -> CheckedCost:
         model, density, running, target = self._model, None, None, stated.target
         data: tuple[Variable, ...] = ()
         if stated.cost is not None:
@@ -60,14 +70,23 @@ class ObjectiveChecker:
         if target is not None and arguments.keyed(target, "target", model.conserved):
             final.target = self._checker.stack(model.conserved, target, "The target")
             final.tracked = [key in target for key in model.conserved]
-        measured = None if stated.measurements is None else self._measurements(stated.measurements)
+        own = () if stated.measurements is None else listed(stated.measurements)
+        experiments = experiments_in(stated.experiments, model.parameters, bool(own))
+        measured = self._measurements([each.measurements for each in experiments] or [own])
         roughness = None if stated.roughness is None else Roughness(self._run, stated.roughness)
-        if not (final.tracked or density or running or measured or roughness):
+        if not (final.tracked or density or running or any(measured) or roughness):
             raise InputError(
                 "There is no cost: give target={u: values}, cost=<density>, "
                 "running_cost=<density>, measurements=[…], or several."
             )
-        return Objective(final=final, measured=measured, roughness=roughness), running, data
+        return CheckedCost(
+            final=final,
+            running=running,
+            measured=measured,
+            roughness=roughness,
+            experiments=experiments,
+            data=data,
+        )
 
     def running(self, given: Formula, inputs: Inputs) -> Running:
         found = formula, data = self._with_data(given, "running_cost", inputs)
@@ -83,11 +102,10 @@ class ObjectiveChecker:
         wanted = formulas.used(formula) - self._own
         return formula, tuple(key for key in arguments.keyed(inputs, "the inputs") if key in wanted)
 
-    def _measurements(self, given: Measurements) -> Measured | None:
-        if not (measurements := listed(given)):
-            return None
-        found = self._measured
-        if found is None or found.measurements != measurements:
-            self._measured = found = Measured(self._run, measurements, self._limit)
-        warn_of_jumps(found.jumps)
-        return found
+    def _measurements(self, lists: Sequence[tuple[Measurement, ...]]) -> list[Measured | None]:
+        last = self._measured
+        self._measured = found = {
+            own: last.get(own) or Measured(self._run, own, self._limit) for own in lists if own
+        }
+        warn_of_jumps([jump for each in found.values() for jump in each.jumps])
+        return [found.get(own) for own in lists]

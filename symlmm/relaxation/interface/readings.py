@@ -28,11 +28,11 @@ class GaugeArray(Gauges):
         self.times = arguments.times(times, "gauge_times", run.horizon)
         self.layout = len(self.times), len(self.places)
         require_room(run, len(self.times) * len(self.places), limit)
-        repeated = (
+        self.points = (
             np.tile(self.places, (len(self.times), 1)),
             np.repeat(self.times, len(self.places)),
         )
-        super().__init__(run, *repeated, limit)
+        super().__init__(run, *self.points, limit)
 
 
 def gauge_array(

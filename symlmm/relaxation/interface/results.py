@@ -1,6 +1,8 @@
 """What a relaxation solver returns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,8 +12,10 @@ from symlmm import arguments
 from symlmm.arguments import BySymbol
 from symlmm.data.measurement import Measurement
 from symlmm.drawing import label
-from symlmm.errors import UnknownKeyError
-from symlmm.optimize.outcome import Optimum, Outcome
+from symlmm.errors import InputError, SymlmmError, UnknownKeyError, warn
+from symlmm.optimize.fitting.estimates import excess_of
+from symlmm.optimize.fitting.optimum import FittedOptimum
+from symlmm.optimize.outcome import Outcome
 from symlmm.relaxation.engine.schedules.discretization import Discretization
 from symlmm.relaxation.interface import figures
 from symlmm.relaxation.interface.readings import GaugeArray, Readings
@@ -21,6 +25,9 @@ from symlmm.types import Array, Numbers, Variable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+_CHEAP = 128  # unknowns, whose error bars take no longer than an iteration
 
 
 class _NotRecorded(BySymbol[Array]):
@@ -91,23 +98,120 @@ class RelaxationGradient(Result[Numbers]):
         self._values, self.cost = values, cost
 
 
-class RelaxationOptimum(Optimum[RelaxationRun]):
-    """`fitted[k]` is the model's value at each time of measurement k."""
+class RelaxationSensitivities(Result[BySymbol[Array]]):
+    """`found[u][key]` is the derivative of the gauges' readings of u, as [time, gauge].
+
+    For a control, its coefficients are a further axis. The times are `found.gauge_times`.
+    """
+
+    def __init__(self, values: BySymbol[BySymbol[Array]], gauges: GaugeArray) -> None:
+        super().__init__(values)
+        self.gauge_times, self._places = gauges.times, gauges.places
+
+    def plot(self) -> "Figure":
+        """A matplotlib figure of how much each gauge feels each input: its root mean square."""
+        return figures.sensitivities(self._places, self)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GridError:
+    errors: BySymbol[Numbers]
+    order: float  # at which they fall with the cells' width
+    doubt: str | None
+
+
+class RelaxationOptimum(FittedOptimum[RelaxationRun]):
+    """Also holds:
+
+    fitted  for each measurement, the model's value at its times
+    runs    one for each experiment, of which `run` is the first
+    """
 
     def __init__(
         self,
         outcome: Outcome,
         values: BySymbol[Numbers],
         *,
-        run: RelaxationRun,
+        runs: Sequence[RelaxationRun],
         guess: BySymbol[Array],
         target: BySymbol[Array],
         measurements: Sequence[Measurement],
         fitted: list[Array],
     ) -> None:
-        super().__init__(outcome, values, run)
-        self.fitted, self._measurements = fitted, measurements
+        super().__init__(outcome, values, runs[0])
+        self.runs, self.fitted, self._measurements = runs, fitted, measurements
         self._guess, self._target = guess, target
+        self._refiner: Callable[[RelaxationOptimum], GridError] | None = None
+
+    @cached_property
+    def _refined(self) -> GridError:
+        if self._refiner is None:
+            raise InputError("A pickled optimum has a grid_error only if that was read before.")
+        return self._refiner(self)
+
+    @property
+    def grid_error(self) -> BySymbol[Numbers]:
+        """By unknown: how far it is from what an endlessly fine grid would give.
+
+        It is worked out when first read, by the same search on twice the cells along each axis.
+        """
+        if doubt := self._refined.doubt:
+            warn(f"The grid's error is in doubt. {doubt}")
+        return BySymbol(self._refined.errors)
+
+    def summary(self) -> str:
+        """A table of the estimates, with their standard errors and the grid's."""
+        try:
+            columns, remarks = {"grid error": self._refined.errors}, [self._refined.doubt]
+        except SymlmmError as error:
+            columns, remarks = {}, [f"The grid's error is not known. {error}"]
+        try:
+            lines = [self._estimates.table(columns), *(self._on_cells() if columns else ())]
+        except InputError as error:
+            lines = [*self._without_error_bars(columns), str(error)]
+        return "\n".join(filter(None, [*lines, *remarks, f"Cost {self.cost:.7g}. {self.message}"]))
+
+    def _on_cells(self) -> list[str]:
+        """How many would bring the grid's error to half the standard error."""
+        with np.errstate(all="ignore"):
+            ratios = {
+                key: float(np.nan_to_num(np.sqrt(np.nanmean(np.square(error / self.stderr[key])))))
+                for key, error in self._refined.errors.items()
+                if not np.isnan(self.stderr[key]).all()
+            }
+        if not (larger := [key for key, ratio in ratios.items() if ratio > 1]):
+            return []
+        factor = (2 * max(ratios.values())) ** (1 / self._refined.order)
+        cells = " × ".join(f"{float(f'{factor * n:.2g}'):,.0f}" for n in self.run.grid.shape)
+        return [
+            f"The grid's error exceeds the standard error of {arguments.listing(larger)}, by up to "
+            f"{max(ratios.values()):.3g} times. About {cells} cells would do."
+        ]
+
+    def _without_error_bars(self, columns: Mapping[str, BySymbol[Numbers]]) -> list[str]:
+        lines = []
+        for key in self._guess:
+            low, high = np.min(self[key]), np.max(self[key])
+            line = f"{key}: {low:.6g}" + f" to {high:.6g}" * int(high > low)
+            lines.append(
+                line + "".join(f", {name} {np.max(c[key]):.3g}" for name, c in columns.items())
+            )
+        pairs = zip(self._measurements, self.fitted, strict=True)
+        known = [
+            m.weights * (f - m.values) ** 2 for m, f in pairs if isinstance(m.sigma, np.ndarray)
+        ]
+        return lines + excess_of(sum(map(np.sum, known)), sum(map(np.count_nonzero, known))) * bool(
+            known
+        )
+
+    def __getstate__(self) -> dict[str, object]:
+        """A large fit's error bars are kept only if they were read before."""
+        if sum(like.size for like in self._guess.values()) > _CHEAP and "_estimates" not in vars(
+            self
+        ):
+            why = "A large pickled optimum has error bars only if they were read before."
+            return vars(self) | {"_estimator": None, "_refiner": None, "_why_no_estimates": why}
+        return super().__getstate__() | {"_refiner": None}
 
     def plot(self) -> "Figure":
         """A matplotlib figure of the controls, the fit to a target or to gauges, and the cost."""

@@ -6,35 +6,35 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from symlmm import arguments
-from symlmm.arguments import BySymbol
+from symlmm.data.experiment import Experiment
 from symlmm.errors import InputError
-from symlmm.optimize.minimize import minimize
-from symlmm.optimize.options import Options
 from symlmm.optimize.outcome import Callback
 from symlmm.optimize.taylor import GradientCheck, taylor_test
-from symlmm.relaxation.engine.values import RunInputs
 from symlmm.relaxation.engine.watch.stability import Stability
 from symlmm.relaxation.interface import export
 from symlmm.relaxation.interface.backend import Backend
 from symlmm.relaxation.interface.inputs import Snapshots, by_symbol
 from symlmm.relaxation.interface.objective import Measurements, StatedCost
-from symlmm.relaxation.interface.optimization import ControlVector
-from symlmm.relaxation.interface.readings import gauge_array
+from symlmm.relaxation.interface.readings import GaugeArray, gauge_array
 from symlmm.relaxation.interface.results import (
     RelaxationGradient,
     RelaxationOptimum,
     RelaxationRun,
+    RelaxationSensitivities,
     Splines,
 )
 from symlmm.relaxation.interface.settings import Settings
+from symlmm.relaxation.interface.solving import methods
+from symlmm.relaxation.interface.solving.grid_error import grid_error
+from symlmm.relaxation.interface.solving.request import Request
+from symlmm.relaxation.interface.solving.sensitivities import sensitivities
+from symlmm.relaxation.interface.solving.unknowns import Unknowns
+from symlmm.relaxation.statement.limit import Limit
 from symlmm.relaxation.statement.model import StatedModel
 from symlmm.types import (
     AdjointName,
-    Array,
     Bounds,
     Formula,
     Inputs,
@@ -48,9 +48,10 @@ class RelaxationSolver:
 
     Inputs are one dict. It holds every conserved variable, which then starts at equilibrium, or
     every population, each as a number, an array or a function of space; the model's fields,
-    likewise, in which a conserved variable may be a formula; its controls, as numbers, functions or
-    `coefficient_count` coefficients; and any parameters. `steps` and `dt` tell the time grid, and
-    `is_aligned` whether it avoids interpolation.
+    likewise; its controls, as numbers, functions or `coefficient_count` coefficients; and any
+    parameters. A field may also be a formula in the parameters and space, and a conserved variable
+    one in the fields too. `steps` and `dt` tell the time grid, and `is_aligned` whether it avoids
+    interpolation.
     """
 
     def __init__(self, model: StatedModel, settings: Settings) -> None:
@@ -89,8 +90,7 @@ class RelaxationSolver:
             raise InputError("Exported C runs in one process; compile without comm= to export.")
         formula, _ = self._backend.objectives.running(running_cost, {})
         spec = replace(self._backend.spec, running_cost=formula)
-        runner = self._backend.with_running_cost(spec) if formula != 0 else self._runner
-        return export.write(runner, spec, folder, name)
+        return export.write(self._backend.runner_for(spec), spec, folder, name)
 
     def simulate(
         self,
@@ -120,6 +120,7 @@ class RelaxationSolver:
         running_cost: Formula | None = None,
         measurements: Measurements | None = None,
         roughness: Mapping[Variable, float] | None = None,
+        experiments: Sequence[Experiment] = (),
         adjoint: AdjointName = "discrete",
     ) -> RelaxationGradient:
         """A cost and its derivatives by all inputs and parameters.
@@ -130,9 +131,11 @@ class RelaxationSolver:
         running_cost  adds such a density's integral over space and time; it may hold controls
         measurements  each `Measurement` adds its misfit, at its gauge
         roughness     {key: weight} adds ½ weight ∫ (slope of a field or control)²
+        experiments   each `Experiment` is a run with its own measurements. Their costs add up, but
+                      the roughness counts once
         adjoint       "discrete" is the exact derivative; "continuous" has the scheme's error
         """
-        is_plain = cost is running_cost is measurements is roughness is None
+        is_plain = cost is running_cost is measurements is roughness is None and experiments == ()
         if is_plain and (quick := self._backend.quick(inputs, target, adjoint)) is not None:
             return quick
         stated = StatedCost(
@@ -141,9 +144,10 @@ class RelaxationSolver:
             running_cost=running_cost,
             measurements=measurements,
             roughness=roughness,
+            experiments=experiments,
         )
-        runner, checked, objective = self._backend.checked(inputs, stated, adjoint)
-        total, derivatives = runner.gradient(checked, objective, adjoint, warns=True)
+        study, checked = self._backend.checked(inputs, stated, adjoint)
+        total, derivatives = study.gradient(checked, warns=True)
         return RelaxationGradient(self._backend.shaped_like(inputs, derivatives), total)
 
     def adjoint(
@@ -191,77 +195,78 @@ class RelaxationSolver:
         running_cost: Formula | None = None,
         measurements: Measurements | None = None,
         roughness: Mapping[Variable, float] | None = None,
+        experiments: Sequence[Experiment] = (),
+        limits: Sequence[Limit] | Limit = (),
         controls: Sequence[Variable] | None = None,
         bounds: Bounds | None = None,
-        method: Method = "lbfgs",
-        iterations: int = 100,
+        method: Method | None = None,
+        iterations: int = 1000,
         tolerance: float = 1e-8,
         tv_filter: bool = False,
         adjoint: AdjointName = "discrete",
         callback: Callback | None = None,
         progress: bool | None = None,
+        starts: int = 1,
+        seed: int = 0,
     ) -> RelaxationOptimum:
         """Minimize the cost of `gradient`, starting from `inputs`.
 
+        limits     each `Limit` on the state must hold at every step, in every experiment
         controls   what may change: any inputs. By default the model's controls, or else the
                    initial fields
         bounds     {control: (lower, upper)}, where None leaves a side open
-        method     "lbfgs", or "bb" for Barzilai–Borwein steps
+        method     for a fit to measurements, "least_squares", or "gauss_newton" with more than 128
+                   unknowns; with limits "slsqp"; otherwise "lbfgs". "bb" is the paper's method
         tolerance  it has converged when the cost is estimated to be within this share of a minimum
         tv_filter  smooth the zigzags out of each step, which lowers the total variation
         callback   is given each `Iterate`, and stops the descent by returning True
         progress   shows a bar; by default only on a terminal
+        starts     descents: from the inputs, and from points within the bounds that `seed` draws
         """
-        arguments.choice(method, "method", ("lbfgs", "bb"))
         stated = StatedCost(
             target=target,
             cost=cost,
             running_cost=running_cost,
             measurements=measurements,
             roughness=roughness,
+            experiments=experiments,
         )
-        runner, checked, objective = self._backend.checked(inputs, stated, adjoint)
-        with self._team.together():
-            space = ControlVector(self.model, self._team, checked, controls, bounds)
-            space.confine(self._screening.sources.limits())
-
-        def gradient(trial: RunInputs) -> tuple[float, RunInputs]:
-            self._screening.sources.require_places(trial.parameters)
-            return runner.gradient(trial, objective=objective, adjoint=adjoint)
-
-        problem = space.problem(gradient, tv_filter)
-        options = Options(
+        request = Request(
+            inputs=inputs,
+            cost=stated,
+            limits=limits,
+            controls=controls,
+            bounds=bounds,
             method=method,
             iterations=iterations,
             tolerance=tolerance,
+            tv_filter=tv_filter,
+            adjoint=adjoint,
             callback=callback,
             progress=progress,
+            starts=starts,
+            seed=seed,
         )
-        outcome = minimize(problem, options)
-        best = space.inputs_at(outcome.point)
+        best = methods.optimize(self._backend, request)
+        best._refiner = partial(grid_error, self._backend, request.kept())
+        return best
+
+    def sensitivities(
+        self,
+        inputs: Inputs,
+        *,
+        gauges: ArrayLike,
+        gauge_times: ArrayLike | None = None,
+        controls: Sequence[Variable] | None = None,
+    ) -> RelaxationSensitivities:
+        """`found[u][k]` is the derivative by k of what `simulate` reads of u, as [time, gauge].
+
+        They are by the `controls`: by default all parameters, and the controls in time alone. They
+        cost a sweep for every four numbers; for the derivatives of one number, use `gradient`.
+        """
         with self._team.together():
-            self._screening.warn_if_unstable(best)
-        run, fitted, measured = self._backend.simulated(best, None), [], objective.measured
-        if measured:
-            read = self._runner.simulate(best, None, measured.gauges, measured.rows).readings
-            self._runner.warn_of_trails(best, measured.gauges)
-            fitted = [] if read is None else measured.fitted(read, best.parameters)
-        self._screening.warn_of_shocks(
-            np.array([run[u] for u in self.model.conserved]), best.parameters
-        )
-        targets = BySymbol[Array]()
-        if objective.final.target is not None and target is not None:
-            pairs = zip(self.model.conserved, objective.final.target.copy(), strict=True)
-            targets.update(pair for pair in pairs if pair[0] in target)
-        return RelaxationOptimum(
-            outcome,
-            by_symbol(self.model, best),
-            run=run,
-            guess=space.guess,
-            target=targets,
-            measurements=measured.measurements if measured else (),
-            fitted=fitted,
-        )
+            array = GaugeArray(self._run, gauges, gauge_times, self._backend.limit)
+        return sensitivities(self._backend, inputs, array, controls)
 
     def check_gradient(
         self,
@@ -272,6 +277,7 @@ class RelaxationSolver:
         running_cost: Formula | None = None,
         measurements: Measurements | None = None,
         roughness: Mapping[Variable, float] | None = None,
+        experiments: Sequence[Experiment] = (),
         adjoint: AdjointName = "discrete",
         seed: int = 0,
     ) -> GradientCheck:
@@ -282,13 +288,13 @@ class RelaxationSolver:
             running_cost=running_cost,
             measurements=measurements,
             roughness=roughness,
+            experiments=experiments,
         )
-        runner, checked, objective = self._backend.checked(inputs, stated, adjoint)
-        model = self.model
-        keys = (*checked.given, *model.parameters, *model.fields, *model.controls)
-        space = ControlVector(self.model, self._team, checked, keys, None)
-        gradient = partial(runner.gradient, objective=objective, adjoint=adjoint)
-        return taylor_test(space.problem(gradient), seed)
+        (study, checked), model = self._backend.checked(inputs, stated, adjoint), self.model
+        keys = (*checked.fields.keys, *model.parameters, *model.fields, *model.controls)
+        free = [key for key in keys if not checked.is_formula(key)]
+        unknowns = Unknowns(model, self._team, checked, free, None)
+        return taylor_test(unknowns.problem(study.gradient), seed)
 
     def stability(self, states: Inputs) -> Stability:
         """The von Neumann analysis at constant states: numbers, or arrays of any one shape."""

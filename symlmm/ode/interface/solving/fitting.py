@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 from symlmm.arguments import BySymbol
-from symlmm.errors import warn
 from symlmm.native.calls import Pool
 from symlmm.ode.engine.misfits import Misfits
 from symlmm.ode.engine.sweeps import Sweeps
@@ -35,6 +34,8 @@ class Fitter:
             evaluate=self._evaluate,
             times=times,
             count=sum(int(np.count_nonzero(m.weights)) for m in self._problem.measurements),
+            names=[*map(str, self._problem.free)],
+            is_scalar=np.ones(len(lower), bool),
             lower=lower,
             upper=upper,
             accuracy=_GLOBAL_ERROR * setup.mesh.tolerances.rtol,
@@ -59,13 +60,7 @@ class Fitter:
         self._idle.give_back(misfits, None)
 
     def estimates(self, point: Array) -> Estimates:
-        bare = [series for series in self._problem.measurements if series.sigma is None]
-        if bare and self.fit.knows_sigma:
-            warn(
-                f"The measurements of {bare[0].expression} have no sigma, but others do, so the "
-                "error bars take it to be 1. Give them sigma=, a number or a free parameter."
-            )
-        return Estimates(self.fit, point, self._problem.free)
+        return Estimates(self.fit, point, self._problem.free, self._problem.measurements)
 
     def optimum(self, outcome: Outcome) -> ControlOptimum:
         problem, vector = self._problem, np.concatenate([outcome.point, self._fixed])

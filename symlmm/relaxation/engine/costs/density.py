@@ -46,15 +46,20 @@ class Density:
         code = render_module("density", "density", fused, results=results, field_count=len(fields))
         self._library: Library[_Functions] = load(code)
 
-    def __call__(self, fields: Sequence[Array] | Array, parameters: list[float]) -> Sum:
+    def pointwise(self, fields: Sequence[Array] | Array, parameters: list[float]) -> Array:
+        """A row for the value, and one for the derivative by each field and each parameter."""
         given = np.ascontiguousarray(fields)
         results = np.empty((self._count, *given.shape[1:]))
         arrays = (self._tables, given, results)
         pointers = (self._library.ffi.from_buffer("double[]", array) for array in arrays)
         self._library.lib.density_evaluate(given[0].size, parameters, *pointers)
+        return results
+
+    def __call__(self, fields: Sequence[Array] | Array, parameters: list[float]) -> Sum:
+        results, count = self.pointwise(fields, parameters), len(fields)
         with np.errstate(all="ignore"):
-            sums = results[1 + len(given) :].sum(axis=tuple(range(1, given.ndim)))
-            return Sum(float(results[0].sum()), results[1 : 1 + len(given)], sums)
+            sums = results[1 + count :].sum(axis=tuple(range(1, results.ndim)))
+            return Sum(float(results[0].sum()), results[1 : 1 + count], sums)
 
 
 compiled = lru_cache(maxsize=64)(Density)

@@ -32,24 +32,46 @@ class Roughness:
                 raise InputError(f"The roughness weight of {key} must not be negative.")
             self.terms += [(own, x, weight) for x in (directions if key == own else key.variables)]
 
+    def residuals(self, values: Mapping[Variable, Array]) -> Array:
+        """Half their squares are the penalty. They are linear in the values, of one process."""
+        found = []
+        for key, direction, weight in self.terms:
+            axis, weights = self.differences(key, direction)
+            own, is_space = values[key], direction != self._run.model.setting.time
+            if is_space and "periodic" in self._run.grid.sides[axis]:
+                own = np.concatenate([own, np.take(own, [0], axis)], axis)
+            found.append((np.sqrt(weight * weights) * np.diff(own, axis=axis)).ravel())
+        return np.concatenate([np.empty(0), *found])
+
+    def differences(self, key: Variable, direction: sp.Symbol) -> tuple[int, Array]:
+        """Their axis in the key's array, and the weights of their squares."""
+        run, setting, grid = self._run, self._run.model.setting, self._run.grid
+        is_even = key in setting.controls and key not in setting.spread
+        shape = (-1, *(1,) * grid.dimension * (not is_even))
+        if direction == setting.time:
+            gaps = np.diff(run.basis.sites) * run.horizon
+            return 0, (1 if is_even else grid.cell_volume) / gaps.reshape(shape)
+        axis = setting.space.index(direction)
+        spans = run.basis.integrals.reshape(shape) * run.horizon if key in setting.spread else 1.0
+        return axis - grid.dimension, np.asarray(spans * grid.cell_volume / grid.spacing[axis] ** 2)
+
     def add_to(
         self, values: Mapping[Variable, Array], by: Mapping[Variable, Array], cells: CellData
     ) -> float:
         """Adds this process's share of the derivatives to `by`, and returns that of the penalty."""
-        run, setting, total = self._run, self._run.model.setting, 0.0
+        setting, total = self._run.model.setting, 0.0
         for key, direction, weight in self.terms:
             if key not in values:
                 raise InputError(f"The roughness of {key} needs it among the inputs.")
-            is_even = key in setting.controls and key not in setting.spread
-            weight *= (cells.team.rank == 0) if is_even else run.grid.cell_volume
+            _, weights = self.differences(key, direction)
             if direction == setting.time:
-                gaps = np.diff(run.basis.sites) * run.horizon
-                pulls = weight * (np.diff(values[key], axis=0).T / gaps).T
+                is_own = key in setting.spread or cells.team.rank == 0
+                pulls = weight * is_own * weights * np.diff(values[key], axis=0)
                 change = -np.diff(pulls, axis=0, prepend=0, append=0)
             else:
-                change = weight * cells.bending(values[key], setting.space.index(direction))
-                if key in setting.spread:
-                    change = (change.T * run.basis.integrals * run.horizon).T
+                change = (
+                    weight * weights * cells.bending(values[key], setting.space.index(direction))
+                )
             by[key][...] += change
             # The penalty is quadratic, and the same with a constant taken off, which saves digits.
             mean = cells.team.sum(float(values[key].mean())) / cells.team.size

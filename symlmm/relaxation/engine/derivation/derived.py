@@ -24,6 +24,7 @@ class KernelSpec:
     is_limited: bool
     running_cost: sp.Expr = sp.S.Zero
     cost_data: tuple[Variable, ...] = ()  # the fields that only it reads
+    directions: int = 0  # the most tangents that the forward sweep carries, in place of an adjoint
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -24,6 +24,7 @@ class Kernel:
     taped: int  # the values that each cell leaves for the adjoint
     checks: list[Check]
     is_plain: bool  # whether its cells only relax
+    directions: int
 
     @property
     def used_data(self) -> UsedData:
@@ -52,6 +53,7 @@ def generate(spec: KernelSpec, name: str, preset: Preset | None = None) -> Kerne
         used_data=model.used_data,
         scheme=spec.scheme,
         is_relaxed=is_relaxed,
+        directions=spec.directions,
         preset=preset,
         taped=len(cell.taped),
         checks=found,
@@ -66,7 +68,12 @@ def generate(spec: KernelSpec, name: str, preset: Preset | None = None) -> Kerne
         **derived.step,
     )
     return Kernel(
-        code=code, lowered=model, taped=len(cell.taped), checks=found, is_plain=derived.is_plain
+        code=code,
+        lowered=model,
+        taped=len(cell.taped),
+        checks=found,
+        is_plain=derived.is_plain,
+        directions=spec.directions,
     )
 
 

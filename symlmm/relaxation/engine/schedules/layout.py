@@ -66,16 +66,16 @@ class Planner:
             for schedule in (timeline.forward, timeline.discrete, timeline.continuous)
         ]
 
-    def choose(self, with_adjoint: bool, limit: float) -> Layout:
-        """The fastest layout within `limit` bytes."""
-        smallest = math.inf
-        for layout in self._candidates(limit) if with_adjoint else self._taped(Tape.NONE):
-            if (size := self._size_of(layout)) <= limit:
+    def choose(self, with_adjoint: bool, limit: float, share: float) -> Layout:
+        """The fastest layout within this share of `limit` bytes."""
+        smallest, room = math.inf, limit * share
+        for layout in self._candidates(room) if with_adjoint else self._taped(Tape.NONE):
+            if (size := self._size_of(layout)) <= room:
                 return layout
             smallest = min(smallest, size)
         raise InputError(
             f"{'A gradient' if with_adjoint else 'The forward run alone'} needs at least "
-            f"{machine.readable_size(smallest)} of memory, but the limit is "
+            f"{machine.readable_size(smallest / share)} of memory, but the limit is "
             f"{machine.readable_size(limit)}. Raise memory_limit, or use fewer cells."
         )
 

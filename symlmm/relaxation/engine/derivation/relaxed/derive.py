@@ -20,6 +20,7 @@ from symlmm.relaxation.engine.derivation.relaxed.law import (
     SPEED,
     LoweredLaw,
 )
+from symlmm.relaxation.engine.derivation.relaxed.passes import change_of
 from symlmm.relaxation.engine.derivation.relaxed.sweep import Sweep, rows_read
 from symlmm.relaxation.engine.derivation.relaxed.waves import pattern_of, sign_iteration
 from symlmm.relaxation.engine.derivation.tape import TapedCell
@@ -35,8 +36,10 @@ def derive(spec: KernelSpec) -> Derived:
     assert isinstance(stated, StatedLaw)
     used_data = UsedData(stated, sides, spec.running_cost, spec.cost_data, has_ghosts=False)
     law = LoweredLaw(stated, used_data, spec.running_cost, sides)
-    sweeps = [Sweep(law, axis, spec.is_limited) for axis in range(stated.dimension)]
-    functions = [function for sweep in sweeps for function in (*sweep.forward, *sweep.adjoint)]
+    sweeps = [
+        Sweep(law, axis, spec.is_limited, spec.directions > 0) for axis in range(stated.dimension)
+    ]
+    functions = [function for sweep in sweeps for function in sweep.functions]
     written = dict.fromkeys(row for function in functions for row in function.written)
     rows = [*sorted(rows_read(functions) - written.keys()), *written]
     cell = TapedCell(law, "u", symbols("tape[{} * size + i]", len(law.u)))
@@ -49,7 +52,7 @@ def derive(spec: KernelSpec) -> Derived:
     return Derived(
         lowered=law,
         cell=cell,
-        checks=_checks(cell.program, law),
+        checks=[] if spec.directions else _checks(cell.program, law),
         moments=sp.eye(len(law.u)),
         start=law.filmed(law.u),
         formulas=[
@@ -70,6 +73,9 @@ def derive(spec: KernelSpec) -> Derived:
             "signs": has_waves and sign_iteration(pattern_of(law.jacobians), len(law.u)),
             "quadrature": list(
                 zip(((nodes + 1) / 2).tolist(), (weights / 2).tolist(), strict=True)
+            ),
+            "forcing_tangent": Program(splits=False).pushforward(
+                [*law.forcing.formulas], {s: change_of(s) for s in (*law.p, *law.signals)}
             ),
             "forcing_adjoint": pulled_back(multipliers, formulas, [*law.p, *law.signals]),
         },

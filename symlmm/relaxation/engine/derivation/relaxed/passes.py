@@ -91,7 +91,7 @@ class Pass:
         self._stops.append(values)
 
     def forward(self) -> list[RowLoop]:
-        """After `transposed`, which says what the adjoint wants to be kept."""
+        """After `transposed` or `tangent`, which say what is to be kept."""
         program, loops, stored = self.program, [], dict[sp.Symbol, sp.Expr]()
         outputs, guessed = (
             list(self.outputs.values()),
@@ -157,12 +157,30 @@ class Pass:
             shares[target] = [(number, entry)]
         if not results:
             return Transposed(loop=None, shares=shares)
+        return Transposed(loop=self._reusing(costly, results), shares=shares)
+
+    def tangent(self, is_moved: Callable[[str], bool], inputs: Collection[sp.Symbol]) -> RowLoop:
+        """The changes of its outputs, in the rows d_…. All directions share what is costly."""
+        changes = {
+            symbol: self._load(Entry(f"d_{entry.row}", entry.offset))
+            for entry, symbol in self.reads.items()
+            if is_moved(entry.row)
+        }
+        changes |= {symbol: change_of(symbol) for symbol in inputs}
+        outputs = {f"d_{row}": value for row, value in self.outputs.items() if is_moved(row)}
+        found = self.program.pushforward([*outputs.values()], changes)
+        own = self.program.moved_by(changes.values())
+        costly = [symbol for symbol in self.program.costly(found) if symbol not in own]
+        return self._reusing(costly, dict(zip(outputs, found, strict=True)))
+
+    def _reusing(self, costly: Sequence[sp.Symbol], results: Mapping[str, sp.Expr]) -> RowLoop:
+        """A later loop, which reads these symbols from rows that the pass keeps for it."""
+        program = self.program
         written = {value: row for row, value in self.outputs.items() if value in costly}
         needed = program.loop(list(results.values()), dict.fromkeys(costly, sp.S.Zero)).lines
         stored = {s: written.get(s) or self._keep(s) for s in costly if s in needed}
         texts = {symbol: self._text(Entry(row)) for symbol, row in stored.items()}
-        body = program.loop(list(results.values()), texts)
-        return Transposed(loop=RowLoop(rows=list(results), body=body), shares=shares)
+        return RowLoop(rows=list(results), body=program.loop(list(results.values()), texts))
 
     def summed(self, terms: Sum) -> sp.Expr:
         return sp.Add(*(number * self._load(entry) for number, entry in terms))
@@ -178,6 +196,11 @@ class Pass:
     def _text(self, entry: Entry) -> sp.Symbol:
         shift = ("", f" + {self._stride}", f" - {self._stride}")[entry.offset]
         return sp.Symbol(f"line->{entry.row}[i{shift}]")
+
+
+def change_of(constant: sp.Symbol) -> sp.Symbol:
+    """Of an entry of p, in one direction."""
+    return sp.Symbol(f"d{constant}")
 
 
 def at(program: Program, formulas: Iterable[sp.Expr], values: Values) -> list[sp.Expr]:

@@ -9,7 +9,7 @@ from symlmm.codegen.expressions import symbols
 from symlmm.codegen.printer import to_c
 from symlmm.codegen.program import Loop
 from symlmm.relaxation.engine.derivation.relaxed.law import LoweredLaw
-from symlmm.relaxation.engine.derivation.relaxed.passes import Sum
+from symlmm.relaxation.engine.derivation.relaxed.passes import Sum, change_of
 from symlmm.relaxation.engine.derivation.relaxed.sides import Inner, Side
 
 
@@ -24,6 +24,7 @@ class SideFunction:
     cleared: list[str] = field(default_factory=list)  # rows that hold nothing at the side
     waves: Loop | None = None
     by_signs: Loop | None = None
+    d_waves: Loop | None = None
 
 
 class SideWriter:
@@ -41,6 +42,34 @@ class SideWriter:
         reads = self._reads(side, {}, [body, waves])
         return SideFunction(
             sides=numbers, reads=reads, body=body, statements=statements, waves=waves
+        )
+
+    def tangent(self, numbers: list[int], side: Side) -> SideFunction:
+        program, law = side.program, self._law
+        moved = {inner: s for inner, s in side.reads.items() if law.is_moved(inner.row)}
+        given = {sp.Symbol(f"d_{s}"): self._value(inner, "d_") for inner, s in moved.items()}
+        changes = dict(zip(moved.values(), given, strict=True))
+        changes |= {symbol: change_of(symbol) for symbol in law.constant_inputs}
+        d_waves = program.pushforward(side.waves, changes)
+        if varies := any(change != 0 for change in d_waves):
+            sources = enumerate(symbols("d_waves[{}][i]", len(d_waves)))
+            d_signs = (program.read(f"d_sign{k}", source) for k, source in sources)
+            changes |= dict(zip(side.signs, d_signs, strict=True))
+        rows = [row for row in side.outputs if law.is_moved(row)]
+        statements = [f"line->d_{row}[side->face] = {{}};" for row in rows]
+        for k in range(len(side.state)):
+            statements += [f"if (side->probe) side->probe[d * VARIABLES + {k}] = {{}};"]
+        values = [*(side.outputs[row] for row in rows), *side.state]
+        body = program.loop(program.pushforward(values, changes))
+        waves = program.loop(side.waves) if side.waves else None
+        changed = program.loop(d_waves) if varies else None
+        return SideFunction(
+            sides=numbers,
+            reads=self._reads(side, given, [body, waves, changed]),
+            body=body,
+            statements=statements,
+            waves=waves,
+            d_waves=changed,
         )
 
     def adjoint(
@@ -91,10 +120,12 @@ class SideWriter:
         texts = {symbol: self._value(inner) for inner, symbol in side.reads.items()} | dict(given)
         return {symbol: text for symbol, text in texts.items() if symbol in used}
 
-    def _value(self, inner: Inner) -> str:
+    def _value(self, inner: Inner, prefix: str = "") -> str:
         if inner.row.startswith("data"):
-            return f"tile->data[{inner.row[4:]} * tile->size + side->at[{inner.depth}]]"
-        low, high = (f"line->{row}[side->cell[{inner.depth}]]" for row in _on_each_side(inner.row))
+            data = "data_of(tile, d)" if prefix else "tile->data"
+            return f"{data}[{inner.row[4:]} * tile->size + side->at[{inner.depth}]]"
+        rows = _on_each_side(inner.row)
+        low, high = (f"line->{prefix}{row}[side->cell[{inner.depth}]]" for row in rows)
         return _chosen(low, high)
 
     def _share(self, inner: Inner) -> str:

@@ -42,10 +42,11 @@ class Sweep:
     """`recomputed` are the forward functions whose rows the `adjoint` ones read.
 
     The adjoint takes the multipliers from the rows "lambda" to the rows "earlier", and leaves the
-    shares of the slot's other fields in the rows `collected`.
+    shares of the slot's other fields in the rows `collected`. A sweep `has_tangents` instead
+    of an adjoint, if asked: they take the rows d_u to d_new, after the forward functions.
     """
 
-    def __init__(self, law: LoweredLaw, axis: int, is_limited: bool) -> None:
+    def __init__(self, law: LoweredLaw, axis: int, is_limited: bool, has_tangents: bool) -> None:
         self._law, self.axis, self._step = law, axis, (step := Step(law, axis, is_limited))
         self._writer = SideWriter(law, step.stride)
         alike = defaultdict(list)
@@ -58,7 +59,15 @@ class Sweep:
         }
         self._multipliers: dict[str | int, Sum] = defaultdict(list)  # by row, or by field
         self.collected: dict[int, str] = {}
-        self.adjoint = self._adjoint()
+        self.adjoint = [] if has_tangents else self._adjoint()
+        self.tangent = [
+            RowFunction(
+                name=f"{own.name}_tangent",
+                loops=[own.tangent(law.is_moved, law.constant_inputs)],
+                sides=[self._writer.tangent(*side) for side in self._sides.get(own.name, ())],
+            )
+            for own in (step.passes if has_tangents else ())
+        ]
         self.forward = [
             RowFunction(
                 name=own.name,
@@ -72,7 +81,8 @@ class Sweep:
             if needed.intersection(function.written):
                 self.recomputed.insert(0, function)
                 needed |= function.read
-        self.forward_rows, self.adjoint_rows = rows_read(self.forward), needed
+        self.functions = [*self.forward, *self.tangent, *self.adjoint]
+        self.forward_rows, self.adjoint_rows = rows_read([*self.forward, *self.tangent]), needed
 
     def _adjoint(self) -> list[RowFunction]:
         variables, multipliers, found = range(len(self._law.u)), self._multipliers, []

@@ -12,7 +12,7 @@ import numpy as np
 import sympy as sp
 
 from symlmm.codegen.expressions import symbols
-from symlmm.codegen.program import pulled_back
+from symlmm.codegen.program import Program, pulled_back
 
 FASTEST = 2  # waves up to this many times the law's speed get their sign
 _SLOWEST = 1e-3  # and down to this share of it; slower ones enter in part
@@ -28,13 +28,15 @@ def pattern_of(jacobians: Sequence[sp.Matrix]) -> list[tuple[int, int]]:
 
 @dataclass(frozen=True, kw_only=True)
 class SignIteration:
-    """Y = −b X² and X ← a X + X Y, as the formulas of its two products and of their adjoints."""
+    """Y = −b X² and X ← a X + X Y, as the formulas of its two products and of their derivatives."""
 
     coefficients: list[tuple[float, float]]
     factor: list[sp.Expr]
     product: list[sp.Expr]
     by_factor: list[sp.Expr]
     by_matrix: list[sp.Expr]
+    d_factor: list[sp.Expr]
+    d_product: list[sp.Expr]
 
 
 def sign_iteration(pattern: Sequence[tuple[int, int]], size: int) -> SignIteration:
@@ -49,7 +51,10 @@ def sign_iteration(pattern: Sequence[tuple[int, int]], size: int) -> SignIterati
 
     factor = [-b * entry for entry in product(x, x)]
     new = [a * own + entry for own, entry in zip(x, product(x, y), strict=True)]
+    changes = {symbol: sp.Symbol(f"d_{symbol}") for symbol in (*x, *y)}
     return SignIteration(
+        d_factor=Program(splits=False).pushforward(factor, changes),
+        d_product=Program(splits=False).pushforward(new, changes),
         coefficients=_coefficients(),
         factor=factor,
         product=new,

@@ -1,7 +1,6 @@
 """The inputs that an optimizer may change, as one vector."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +18,7 @@ from symlmm.types import Array, Bounds, Numbers, Variable
 _FILTER_PASSES = 4
 
 
-class ControlVector:
+class Unknowns:
     def __init__(
         self,
         model: StatedModel,
@@ -30,15 +29,13 @@ class ControlVector:
     ) -> None:
         self._model, self._team, self._inputs = model, team, inputs
         values = by_symbol(model, inputs)
-        keys = (
-            model.controls or inputs.given if keys is None else arguments.sequence(keys, "controls")
-        )
+        initial = [u for u in inputs.fields.keys if not inputs.is_formula(u)]
+        keys = model.controls or initial if keys is None else arguments.sequence(keys, "controls")
         if not arguments.keyed(dict.fromkeys(keys), "controls", values):
             raise InputError("controls is empty; list the symbols that may change.")
-        if bound := [key for key in keys if key in inputs.fields.keys and key not in inputs.given]:
+        if bound := [key for key in keys if inputs.is_formula(key)]:
             raise InputError(
-                f"The initial {bound[0]} is a formula, so list its fields or parameters in "
-                "controls."
+                f"{bound[0]} is given as a formula, so list its fields or parameters in controls."
             )
         self.guess = BySymbol((key, np.array(values[key])) for key in keys)
         bounds = arguments.keyed({} if bounds is None else bounds, "bounds", self.guess)
@@ -49,7 +46,8 @@ class ControlVector:
         self._spread = (values.keys() - {*model.parameters, *model.controls}) | {
             *model.setting.spread
         }
-        self._sizes = [value.size for value in self.guess.values()]
+        self.sizes = [value.size for value in self.guess.values()]
+        self.start = self.flat(inputs)
 
     def confine(self, limits: Mapping[Variable, tuple[float, float]]) -> None:
         """Within these too, where they leave any room."""
@@ -58,49 +56,66 @@ class ControlVector:
             if (low := max(low, self._limits[k][0])) <= (high := min(high, self._limits[k][1])):
                 self._limits[k] = low, high
 
-    def _flat(self, values: BySymbol[Numbers]) -> Array:
+    @property
+    def limits(self) -> Array:
+        """The lower and the upper bound of each entry, as two rows."""
+        return np.repeat(np.transpose(self._limits), self.sizes, axis=1)
+
+    @property
+    def is_spread(self) -> bool:
+        """Over several processes."""
+        return self._team.size > 1 and not self._spread.isdisjoint(self.guess)
+
+    def flat(self, inputs: RunInputs) -> Array:
+        values = by_symbol(self._model, inputs)
         return np.concatenate([np.ravel(values[key]) for key in self.guess])
 
-    def _split(self, point: Array) -> BySymbol[Numbers]:
-        parts = np.split(point, np.cumsum(self._sizes)[:-1])
+    def split(self, point: Array) -> BySymbol[Numbers]:
+        parts = np.split(point, np.cumsum(self.sizes)[:-1])
         return BySymbol(
             (key, part.reshape(like.shape) if like.ndim else float(part[0]))
             for (key, like), part in zip(self.guess.items(), parts, strict=True)
         )
 
+    def _set(self, inputs: RunInputs, point: Array) -> RunInputs:
+        arrays, parameters = inputs.arrays, [*self._model.parameters]
+        for key, value in self.split(point).items():
+            if isinstance(value, float):
+                inputs.parameters[parameters.index(key)] = value
+            else:
+                arrays[key][...] = value
+        return inputs
+
     def inputs_at(self, point: Array) -> RunInputs:
-        values, fields = (
-            by_symbol(self._model, self._inputs) | self._split(point),
-            self._inputs.fields,
-        )
-        found = RunInputs(
-            fields=replace(fields, values=np.array([values[key] for key in fields.keys])),
-            parameters=[float(values[key]) for key in self._model.parameters],
-            data={key: np.asarray(values[key]) for key in self._inputs.data},
-            start=self._inputs.start,
-        )
-        if found.start:
-            found.start.fill(found)
+        found = self._set(self._inputs.mapped(np.copy), point)
+        if found.formulas:
+            found.formulas.fill(found)
         return found
+
+    def change(self, direction: Array) -> RunInputs:
+        """Of the inputs, before it has passed through any formulas."""
+        return self._set(self._inputs.mapped(np.zeros_like), direction)
+
+    def unit_change(self, entry: int) -> RunInputs:
+        return self.change(np.eye(1, len(self.start), entry)[0])
 
     def problem(
         self, gradient: Callable[[RunInputs], tuple[float, RunInputs]], filtered: bool = False
     ) -> Problem:
         def evaluate(point: Array) -> tuple[float, Array]:
             cost, derivatives = gradient(self.inputs_at(point))
-            return cost, self._flat(by_symbol(self._model, derivatives))
+            return cost, self.flat(derivatives)
 
         def smooth(point: Array) -> Array:
-            parts = self._split(point).items()
-            return self._flat(BySymbol((key, remove_zigzags(part)) for key, part in parts))
+            return np.concatenate([remove_zigzags(v).ravel() for v in self.split(point).values()])
 
-        lower, upper = np.repeat(np.transpose(self._limits), self._sizes, axis=1)
+        lower, upper = self.limits
         return Problem(
             evaluate=evaluate,
-            start=self._flat(by_symbol(self._model, self._inputs)),
+            start=self.start,
             lower=lower,
             upper=upper,
-            describe=self._split,
+            describe=self.split,
             smooth=smooth if filtered else None,
             blocks=[
                 Block(size=like.size, is_scalar=not like.ndim, is_spread=key in self._spread)

@@ -1,39 +1,44 @@
 """The inputs of each experiment's run, as functions of the problem's."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 import sympy as sp
 
-from symlmm.codegen.expressions import lower, symbols
+from symlmm.codegen.expressions import checked, lower, symbols
 from symlmm.codegen.numeric import evaluate
 from symlmm.codegen.program import Program
-from symlmm.ode.statement.problem import StatedProblem
-from symlmm.types import Array, Mask
+from symlmm.types import Array, Mask, Variable
 
 
 class Conditions:
     """`sources` is [run, input]: the input whose value it takes, or else −1.
 
-    The parameters follow the controls' coefficients, of which there are `first`.
+    The `parameters` follow `first` other inputs. Each experiment `overrides` some of them.
     """
 
-    def __init__(self, problem: StatedProblem, first: int = 0) -> None:
-        self._p, self._first = symbols("p{}", len(problem.parameters)), first
-        places = {key: k for k, key in enumerate(problem.parameters, start=first)}
+    def __init__(
+        self,
+        parameters: Collection[Variable],
+        overrides: Sequence[Mapping[Variable, sp.Expr | float]],
+        first: int = 0,
+    ) -> None:
+        self._p, self._first = symbols("p{}", len(parameters)), first
+        places = {key: k for k, key in enumerate(parameters, start=first)}
         names = dict(zip(places, self._p, strict=True))
-        self.sources = np.tile(np.arange(first + len(places)), (len(problem.experiments) or 1, 1))
-        self._numbers, self._are_same = np.zeros(self.sources.shape), not problem.experiments
+        self.sources = np.tile(np.arange(first + len(places)), (len(overrides) or 1, 1))
+        self._numbers, self._are_same = np.zeros(self.sources.shape), not overrides
         self._formulas: dict[tuple[int, int], sp.Expr] = {}
-        for k, each in enumerate(problem.experiments):
-            own = each.parameters | ({problem.selector: float(k)} if problem.selector else {})
+        for k, own in enumerate(overrides):
             for key, value in own.items():
                 at = k, places[key]
                 self.sources[at] = -1 if isinstance(value, float) else places.get(value, -1)
                 if isinstance(value, float):
                     self._numbers[at] = value
                 elif value not in places:
-                    self._formulas[at] = lower(value, names)
+                    self._formulas[at] = lower(
+                        checked(value, f"an experiment's {key}", names), names
+                    )
         found, ats = (
             Program(splits=False).jacobian([*self._formulas.values()], self._p),
             [*self._formulas],

@@ -1,0 +1,1 @@
+"""Costs, misfits and limits over several runs, as functions of the unknowns."""
