@@ -33,6 +33,7 @@ class Constraints:
     spans: Callable[[Array], Array]  # how far each owner's formula moves along the run
     name: Callable[[int], str]
     slopes: Callable[[Array], Array] | None = None  # all rows' at once, where that is cheap
+    funnel: float = np.inf  # no step may raise the violation beyond this share of their sizes
 
     def jacobian(self, point: Array, rows: Indices | None = None) -> Array:
         """Without `slopes`, one adjoint sweep a row."""

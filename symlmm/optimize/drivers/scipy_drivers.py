@@ -35,6 +35,9 @@ class _Objective:
     def __call__(self, point: Array) -> tuple[float, Array]:
         here, trial = self._monitor.current, self.trial(point)
         fall = abs(self._monitor.problem.dot(here.gradient, point - here.point))
+        rows = self._monitor.problem.constraints
+        if trial and rows and trial.violation > max(rows.funnel, here.violation):
+            trial = None
         if trial is not None and trial.cost - here.cost <= _WILD * (fall + abs(here.cost)):
             return trial.cost / self._scale, trial.gradient / self._scale
         # A parabola along the step with its minimum a tenth of the way: the search goes there next.

@@ -108,14 +108,16 @@ class _Search:
                     squares if squares <= allowed else min(space.gap(max(allowed, noise)), squares)
                 )
                 is_level = not gradient.any() and squares > allowed
-                findings = Findings(gap=gap, allowed=allowed, noise=noise, is_level=is_level)
+                findings = Findings(
+                    gap=gap, allowed=allowed, noise=noise, is_level=is_level, remark=self._advice
+                )
                 if findings.is_minimum:
                     return findings
                 if idle >= 3 * _MOST_IDLE:
-                    raise self._stalled(gap)
+                    raise self._advised(Stop.stalled("no step lowers the cost", gap, self._failure))
                 damping /= 100
             if limit := self._journal.limit():
-                raise limit
+                raise self._advised(limit)
             damping = self._advance(space, damping)
             is_idle = misfit.cost - self.here.misfit.cost <= max(
                 allowed, STALLED_GAP * squares / 10
@@ -150,8 +152,10 @@ class _Search:
             self._failure = error
             return None
 
-    def _stalled(self, gap: float) -> Stop:
-        stop = Stop.stalled("no step lowers the cost", gap, self._failure)
-        if any(block.shape and not block.is_in_cost for block in self._metric.blocks):
-            stop.reason += " Data seldom decide a whole field or control: give it a roughness."
-        return stop
+    @property
+    def _advice(self) -> str:
+        is_bare = any(block.shape and not block.is_in_cost for block in self._metric.blocks)
+        return "Data seldom decide a whole field or control: give it a roughness." * is_bare
+
+    def _advised(self, stop: Stop) -> Stop:
+        return Stop(f"{stop.reason} {self._advice}".rstrip())

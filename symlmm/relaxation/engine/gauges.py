@@ -42,6 +42,8 @@ class Gauges:
             cells, weights = _in_cells(grid, places, width, axes)
             is_side = ((cells < 0) | (cells == np.reshape(grid.shape, (-1, 1, 1)))).any(axis=0)
             steps, shares = _with_middles(steps, shares[..., 0], is_side, run.steps)
+        heaviest = np.take_along_axis(cells, abs(weights).argmax(axis=1)[None, :, None], 2)
+        cells = np.where(abs(weights) < 1e-13, heaviest, cells)  # on a centre, one probe will do
         padded = [size + 2 for size in grid.shape]
         flat, probes = np.unique(np.ravel_multi_index(cells + 1, padded), return_inverse=True)
         self.levels, records = np.unique(steps, return_inverse=True)

@@ -35,6 +35,10 @@ class Runners:
             threads if threads > 1 and is_serial and _is_roomy(sweeps, share / threads) else 1
         )
 
+    @property
+    def room_of_a_thread(self) -> float:
+        return self.room / self._threads
+
     def within(self, share: float, threads: int) -> "Runners":
         return Runners(self._compiled, self._spec, threads, share)
 

@@ -1,42 +1,33 @@
-"""Limits as the rows of a program: the points at which they are worst, and more as it goes on.
+"""Limits as the rows of a program: a few points in each tile of space and time.
 
-All rows' slopes come from a few tangent sweeps. Where that does not pay, each takes an adjoint
-sweep, and they start as few. Before a verdict, every step and every cell is looked at.
+Every run is looked at in all its steps and cells, and the points follow the worst excess in their
+tiles. All rows' slopes come from a few tangent sweeps. Where those do not serve, the tiles are few,
+and only a row near its limit takes an adjoint sweep.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from symlmm import arguments, formulas
 from symlmm.codegen.jumps import hidden_jumps, warn_of_jumps
 from symlmm.errors import InputError, IntegrationError
-from symlmm.optimize.problem import Constraints, Problem
+from symlmm.optimize.problem import Constraints
 from symlmm.optimize.sizes import least
 from symlmm.optimize.verdict import FEASIBLE
 from symlmm.relaxation.engine.costs.observed import Observed
 from symlmm.relaxation.engine.gauges import Gauges, checked_places
-from symlmm.relaxation.engine.inversion.limits import Excess, Scanner
+from symlmm.relaxation.engine.inversion.limits import Lookouts, Scanner
 from symlmm.relaxation.engine.inversion.linearization import Linearization
 from symlmm.relaxation.engine.inversion.study import Study
 from symlmm.relaxation.engine.schedules.discretization import Discretization
+from symlmm.relaxation.engine.schedules.relaxed import RelaxedDiscretization
 from symlmm.relaxation.interface.solving.unknowns import Unknowns
 from symlmm.relaxation.statement.limit import Limit
 from symlmm.types import Array
 
-_MOST_WINDOWS, _FEWEST_WINDOWS = 1500, 24  # in time, each of which gets a row
-_DENSE_WORK = 3e6  # windows times the square of the unknowns, which SLSQP's steps grow with
 _MOST_TANGENTS = 250
-_NEAR = 0.02  # of a limit's range: an earlier row that is nearer to it stays
-
-
-class Row(NamedTuple):
-    run: int
-    owner: int
-    level: int
-    place: tuple[float, ...]
+_NEAR = 0.1  # of a limit's range. Further beyond it a flow may jam, and its slopes mislead
 
 
 def checked_limits(run: Discretization, given: Sequence[Limit] | Limit) -> tuple[Limit, ...]:
@@ -59,18 +50,24 @@ def checked_limits(run: Discretization, given: Sequence[Limit] | Limit) -> tuple
     return limits
 
 
-class Limited:
-    """The `problem` with these limits."""
+class LimitRows:
+    """They are sorted by their runs."""
 
-    def __init__(
-        self, study: Study, unknowns: Unknowns, limits: Sequence[Limit], has_tangents: bool
-    ) -> None:
+    def __init__(self, study: Study, unknowns: Unknowns, limits: Sequence[Limit]) -> None:
         self._study, self._unknowns, self._limits = study, unknowns, limits
-        self._scanner, count = Scanner(study, limits), len(unknowns.start)
-        self._has_tangents = has_tangents and count <= _MOST_TANGENTS
-        windows = np.clip(_DENSE_WORK / count**2, 2 * count, _MOST_WINDOWS)
-        self._windows = int(windows) if self._has_tangents else _FEWEST_WINDOWS
-        self._firsts = [self._first_level(k) for k in range(len(limits))]
+        self._scanner, run, count = Scanner(study, limits), study.runners.run, len(unknowns.start)
+        self._has_tangents = isinstance(run, RelaxedDiscretization) and count <= _MOST_TANGENTS
+        tiling = (int(np.clip(4 * count, 24, 200)), 5 - run.grid.dimension, 3)
+        tiling = tiling if self._has_tangents else (int(np.clip(2 * count, 24, 60)), 1, 3)
+        levels = [np.arange(self._first_level(k), run.steps + 1) for k in range(len(limits))]
+        self._lookouts = [
+            [Lookouts(region, levels[region.owner], *tiling) for region in self._scanner.regions]
+            for _ in study.measured
+        ]
+        every = [each for own in self._lookouts for each in own]
+        self._owners = np.concatenate([np.full(each.values.size, each.owner) for each in every])
+        self._point = b""
+        self._linear: Linearization | None = None
 
     def _first_level(self, k: int) -> int:
         """0 if the unknowns can change the limit's excess at the start, which else must meet it."""
@@ -101,115 +98,82 @@ class Limited:
                 )
         return 1
 
-    def scan(self, point: Array) -> list[list[Excess]]:
-        shared = self._unknowns.inputs_at(point)
-        found = self._study.each(lambda k: self._scanner(self._study.inputs_of(k, shared)))
-        for excess in (excess for own in found for excess in own):
-            if np.isnan(excess.values[self._firsts[excess.owner] :]).any():
-                raise IntegrationError(
-                    f"The limit {self._limits[excess.owner].relation} is NaN in this run."
-                )
-        return found
+    def constraints(self) -> Constraints:
+        return Constraints(
+            values=self._values,
+            pullback=lambda point, weights: self._unknowns.flat(
+                self._at(point).pulled_back(weights[None])
+            ),
+            slopes=self._slopes,
+            funnel=_NEAR,
+            equalities=0,
+            owners=self._owners,
+            spans=self._spans,
+            name=self._name,
+        )
 
-    def violation(self, point: Array) -> float:
-        """In the user's units."""
-        every = (excess for own in self.scan(point) for excess in own)
-        return max(float(e.values[self._firsts[e.owner] :].max(initial=0)) for e in every)
+    def _scan(self, k: int, point: Array) -> None:
+        lookouts = self._lookouts[k]
+        for each in lookouts:
+            each.begin()
+        for region, levels, excess in self._scanner(
+            self._study.inputs_of(k, self._unknowns.inputs_at(point))
+        ):
+            lookouts[region].see(levels, excess)
+        for each in lookouts:
+            if not np.isfinite(each.span):
+                relation = self._limits[each.owner].relation
+                raise IntegrationError(f"The limit {relation} is NaN or infinite in this run.")
+            each.follow(FEASIBLE / 100 * each.span)
 
-    def _spans(self, scanned: list[list[Excess]]) -> Array:
+    def _values(self, point: Array) -> Array:
+        if point.tobytes() != self._point:
+            self._point, self._linear, self._jacobian = b"", None, np.empty(0)
+            self._study.each(lambda k: self._scan(k, point))
+            self._point = point.tobytes()
+        return np.concatenate([each.values.ravel() for own in self._lookouts for each in own])
+
+    def _spans(self, point: Array) -> Array:
+        self._values(point)
         spans = np.zeros(len(self._limits))
-        for excess in (excess for own in scanned for excess in own):
-            spans[excess.owner] = max(spans[excess.owner], excess.values.max() - excess.least)
+        for each in (each for own in self._lookouts for each in own):
+            spans[each.owner] = max(spans[each.owner], each.span)
         return spans
 
-    def _worst(self, scanned: list[list[Excess]]) -> dict[Row, float]:
-        """In each window."""
-        found = {}
-        for run, own in enumerate(scanned):
-            for excess in own:
-                levels = np.arange(self._firsts[excess.owner], len(excess.values))
-                for window in np.array_split(
-                    levels, min(max(self._windows // len(own), 8), len(levels))
-                ):
-                    level = window[excess.values[window].argmax()]
-                    row = Row(run, excess.owner, level, tuple(excess.places[level]))
-                    found[row] = excess.values[level]
-        return found
-
-    def problem(self, free: Problem, rows: Sequence[Row] | None = None) -> Problem:
-        """From the `free` one."""
-        start = free.project(free.start)
-        watched = _Rows(self, sorted(rows or self._worst(self.scan(start))))
-
-        def revise(point: Array) -> Problem | None:
-            scanned, values = self.scan(point), watched.values(point)
-            worst, spans = self._worst(scanned), self._spans(scanned)
-            known = np.full(len(spans), FEASIBLE / 20) * spans
-            np.maximum.at(known, watched.owners, 2 * values)
-            if all(
-                value <= known[row.owner] or row in watched.rows for row, value in worst.items()
-            ):
-                return None
-            is_near = values > -_NEAR * spans[watched.owners]
-            kept = [row for row, near in zip(watched.rows, is_near, strict=True) if near]
-            return self.problem(replace(free, start=point), [*{*worst, *kept}])
-
-        constraints = Constraints(
-            values=watched.values,
-            pullback=watched.pullback,
-            slopes=watched.slopes if self._has_tangents else None,
-            equalities=0,
-            owners=watched.owners,
-            spans=lambda point: self._spans(self.scan(point)),
-            name=watched.name,
-        )
-        return replace(free, constraints=constraints, revise=revise)
-
-
-class _Rows:
-    """They are sorted by their runs."""
-
-    def __init__(self, limited: Limited, rows: Sequence[Row]) -> None:
-        self._study, self._unknowns, self._limits = (
-            limited._study,
-            limited._unknowns,
-            limited._limits,
-        )
-        self.rows, self._times = dict.fromkeys(rows), limited._scanner.times
-        runs, self.owners, levels, places = map(np.array, zip(*rows, strict=True))
-        stated, runners = [limit._excess for limit in self._limits], self._study.runners
-        self._observed, self._kinds = [], []
-        for own in runs == np.unique(runs)[:, None]:
-            self._observed.append(
-                Observed(runners.run, stated, places[own], self._times[levels[own]], runners.room)
-            )
-            same = self.owners[own]
-            points = {f: np.flatnonzero([stated[k] == f for k in same]) for f in stated}
-            self._kinds.append([points])
-        self._point, self._slopes = b"", np.empty(0)
+    def _points(self, k: int) -> tuple[Array, Array]:
+        """The places and times of one run's rows."""
+        pairs = [*zip(self._scanner.regions, self._lookouts[k], strict=True)]
+        places = np.vstack([region.places[each.places.ravel()] for region, each in pairs])
+        return places, self._scanner.times[np.concatenate([e.levels.ravel() for _, e in pairs])]
 
     def _at(self, point: Array) -> Linearization:
-        if point.tobytes() != self._point:
+        self._values(point)
+        if self._linear is None:
+            runners, count = self._study.runners, len(self._lookouts)
+            stated = [limit._excess for limit in self._limits]
+            firsts = np.array([*map(stated.index, stated)])[np.split(self._owners, count)[0]]
+            kinds = {stated[k]: np.flatnonzero(firsts == k) for k in np.unique(firsts)}
+            observed = [
+                Observed(runners.run, stated, *self._points(k), runners.room) for k in range(count)
+            ]
             inputs = self._unknowns.inputs_at(point)
-            self._linear = Linearization(self._study, inputs, self._observed, self._kinds)
-            self._point, self._slopes = point.tobytes(), np.empty(0)
+            self._linear = Linearization(self._study, inputs, observed, [[kinds]] * count)
         return self._linear
 
-    def values(self, point: Array) -> Array:
-        return self._at(point).values[0]
+    def _slopes(self, point: Array) -> Array:
+        linear, count = self._at(point), len(self._owners)
+        if not self._jacobian.size and self._has_tangents:
+            self._jacobian = linear.changes(len(point), self._unknowns.unit_change)[0]
+        elif not self._jacobian.size:
+            self._jacobian = np.zeros((count, len(point)))
+            is_near = self._values(point) >= -_NEAR * self._spans(point)[self._owners]
+            for row in np.flatnonzero(is_near).tolist():
+                self._jacobian[row] = self._unknowns.flat(linear.pulled_back(np.eye(1, count, row)))
+        return self._jacobian
 
-    def pullback(self, point: Array, weights: Array) -> Array:
-        return self._unknowns.flat(self._at(point).pulled_back(weights[None]))
-
-    def slopes(self, point: Array) -> Array:
-        linear = self._at(point)
-        if not self._slopes.size:
-            self._slopes = linear.changes(len(point), self._unknowns.unit_change)[0]
-        return self._slopes
-
-    def name(self, number: int) -> str:
-        row = [*self.rows][number]
-        place = ", ".join(f"{x:.6g}" for x in row.place)
-        where = f" of experiment {row.run}" * bool(self._study.cases)
-        relation, time = self._limits[row.owner].relation, self._times[row.level]
-        return f"{relation} at {place}, t = {time:.6g}{where},"
+    def _name(self, row: int) -> str:
+        k, own = divmod(row, len(self._owners) // len(self._lookouts))
+        place, time = (part[own] for part in self._points(k))
+        where = ", ".join(f"{x:.6g}" for x in place) + f" and t = {time:.6g}"
+        where += f" of experiment {k}" * bool(self._study.cases)
+        return f"{self._limits[self._owners[row]].relation} at {where}"

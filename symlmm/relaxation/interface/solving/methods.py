@@ -20,7 +20,7 @@ from symlmm.relaxation.interface.backend import Backend
 from symlmm.relaxation.interface.inputs import by_symbol
 from symlmm.relaxation.interface.results import RelaxationOptimum, RelaxationRun
 from symlmm.relaxation.interface.solving.fitting import Fitter
-from symlmm.relaxation.interface.solving.limits import Limited, checked_limits
+from symlmm.relaxation.interface.solving.limits import LimitRows, checked_limits
 from symlmm.relaxation.interface.solving.request import Request
 from symlmm.relaxation.interface.solving.unknowns import Unknowns
 from symlmm.relaxation.statement.scheme import Relaxed
@@ -42,7 +42,7 @@ def _obstacle(study: Study, unknowns: Unknowns, request: Request) -> str | None:
     rough = [key for key, *_ in study.roughness.terms] if study.roughness else []
     model = runners.run.model
     is_even = all(key in model.controls and key not in model.setting.spread for key in rough)
-    if unknowns.is_spread or (runners.team.size > 1 and not is_even):
+    if runners.team.size > 1 and (unknowns.has_fields or not is_even):
         return "unknowns and a roughness that are not spread over ranks"
     return None
 
@@ -54,15 +54,14 @@ def _choose(request: Request, obstacle: str | None, fitter: Fitter | None) -> Me
     if request.method in ("least_squares", "gauss_newton") and obstacle:
         raise InputError(f"The method {request.method!r} needs {obstacle}. Use 'lbfgs'.")
     if fitter:
-        runners = fitter.study.runners
-        is_small = (
-            len(fitter.unknowns.start) <= _FEW_UNKNOWNS and fitter.jacobian_bytes <= runners.room
-        )
-        methods = ("least_squares", "gauss_newton", *methods)
+        runners, unknowns = fitter.study.runners, fitter.unknowns
+        is_small = len(unknowns.start) <= _FEW_UNKNOWNS and not unknowns.has_fields
+        fits: tuple[Method, ...] = ("least_squares", "gauss_newton")
         if runners.team.size > 1:
-            methods = ("least_squares", *methods[2:])
-        elif not is_small:
-            methods = ("gauss_newton", "least_squares", *methods[2:])
+            fits = fits[:1]
+        elif not is_small or fitter.jacobian_bytes > runners.room:
+            fits = fits[::-1]
+        methods = (*fits, *methods)
     return arguments.choice(
         methods[0] if request.method is None else request.method, "method", methods
     )
@@ -88,21 +87,16 @@ def optimize(backend: Backend, request: Request) -> RelaxationOptimum:
         )
         count = arguments.integer(request.starts, "starts", 1, 10**6)
         seed = arguments.integer(request.seed, "seed", 0, 2**63)
-    has_tangents = isinstance(backend.run.scheme, Relaxed)
-    limited = Limited(study, unknowns, limits, has_tangents) if limits else None
+    rows = LimitRows(study, unknowns, limits).constraints() if limits else None
 
     def descend(start: Array) -> tuple[Outcome, Outcome]:
         if fitter and options.method == "least_squares":
             outcome = least_squares(fitter.fit, start, options)
         elif fitter and options.method == "gauss_newton":
             outcome = gauss_newton(fitter.large_fit, start, options)
-        elif limited:
-            free = replace(unknowns.problem(study.gradient), start=start)
-            outcome = minimize(limited.problem(free), options)
-            outcome = replace(outcome, violation=limited.violation(outcome.point))
         else:
-            free = unknowns.problem(whole.gradient, request.tv_filter)
-            outcome = minimize(replace(free, start=start), options)
+            free = unknowns.problem((study if rows else whole).gradient, request.tv_filter)
+            outcome = minimize(replace(free, start=start, constraints=rows), options)
         return outcome, outcome
 
     guesses = spread(unknowns.start, unknowns.limits, unknowns.sizes, count, seed)

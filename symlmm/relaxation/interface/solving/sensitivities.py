@@ -29,7 +29,7 @@ def sensitivities(
     if not len(keys):
         raise InputError("The law has no parameters or controls; list other inputs in controls=.")
     unknowns = Unknowns(model, backend.team, checked, keys, None)
-    if unknowns.is_spread:
+    if unknowns.has_fields and backend.team.size > 1:
         raise InputError("Sensitivities by a field cannot be combined with comm=.")
     count, points = len(unknowns.start), np.arange(np.prod(gauges.layout))
     if (size := 8 * count * len(points) * len(model.conserved)) > study.runners.room:

@@ -62,9 +62,9 @@ class Unknowns:
         return np.repeat(np.transpose(self._limits), self.sizes, axis=1)
 
     @property
-    def is_spread(self) -> bool:
-        """Over several processes."""
-        return self._team.size > 1 and not self._spread.isdisjoint(self.guess)
+    def has_fields(self) -> bool:
+        """Whether any has values in each cell."""
+        return not self._spread.isdisjoint(self.guess)
 
     def flat(self, inputs: RunInputs) -> Array:
         values = by_symbol(self._model, inputs)
