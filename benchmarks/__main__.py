@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import beds, control, fits, large, odes, processes, relaxation, release, shocks
+from benchmarks import beds, control, fits, inversions, large, odes, processes, relaxation, release, shocks
 
 PARTS = {
     part.__name__: part
     for part in (
         *(relaxation.burgers, relaxation.models, relaxation.boundaries, relaxation.growth),
         relaxation.interpolation,
-        *(shocks.equal_accuracy, beds.beds),
+        *(shocks.equal_accuracy, beds.beds, inversions.inversions),
         *(processes.memory, processes.ranks, processes.scaling, processes.start_up),
         *(odes.van_der_pol, odes.hires, odes.sparse, large.stiff_systems, large.building),
         *(release.first_calls, release.kernels),

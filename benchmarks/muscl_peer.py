@@ -50,33 +50,38 @@ def step_count(cells, horizon, speed):
     return math.ceil(horizon * speed * cells / COURANT)
 
 
+def half_slope(values):
+    left, right = values[1:-1] - values[:-2], values[2:] - values[1:-1]
+    size = jnp.minimum(jnp.minimum(abs(left), abs(right)), abs(left + right) / 4)
+    return jnp.where(left * right > 0, jnp.sign(left) * size, 0)
+
+
+def advanced(law, q, ratio, periodic=False):
+    widths = [(2, 2)] + [(0, 0)] * (q[0].ndim - 1)
+    wide = [jnp.pad(values, widths, "wrap" if periodic else "edge") for values in q]
+    halves = list(map(half_slope, wide))
+    low, high = ([v[1:-1] + s * d for v, d in zip(wide, halves, strict=True)] for s in (-1, 1))
+    changes = [
+        ratio / 2 * (a - b)
+        for a, b in zip(law(low, jnp.sqrt)[0], law(high, jnp.sqrt)[0], strict=True)
+    ]
+    left = [(v + c)[:-1] for v, c in zip(high, changes, strict=True)]
+    right = [(v + c)[1:] for v, c in zip(low, changes, strict=True)]
+    (f, slow, fast), (g, slower, faster) = law(left, jnp.sqrt), law(right, jnp.sqrt)
+    least = jnp.minimum(jnp.minimum(slow, slower), -1e-30)
+    most = jnp.maximum(jnp.maximum(fast, faster), 1e-30)
+    fluxes = (
+        (most * a - least * b + least * most * (r - v)) / (most - least)
+        for a, b, v, r in zip(f, g, left, right, strict=True)
+    )
+    return [v - ratio * (flux[1:] - flux[:-1]) for v, flux in zip(q, fluxes, strict=True)]
+
+
 def in_jax(law, steps, ratio, periodic):
     """From the initial fields to the final ones; `ratio` is Δt/Δx."""
 
-    def half_slope(values):
-        left, right = values[1:-1] - values[:-2], values[2:] - values[1:-1]
-        size = jnp.minimum(jnp.minimum(abs(left), abs(right)), abs(left + right) / 4)
-        return jnp.where(left * right > 0, jnp.sign(left) * size, 0)
-
     def step(q, _):
-        widths = [(2, 2)] + [(0, 0)] * (q[0].ndim - 1)
-        wide = [jnp.pad(values, widths, "wrap" if periodic else "edge") for values in q]
-        halves = list(map(half_slope, wide))
-        low, high = ([v[1:-1] + s * d for v, d in zip(wide, halves, strict=True)] for s in (-1, 1))
-        changes = [
-            ratio / 2 * (a - b)
-            for a, b in zip(law(low, jnp.sqrt)[0], law(high, jnp.sqrt)[0], strict=True)
-        ]
-        left = [(v + c)[:-1] for v, c in zip(high, changes, strict=True)]
-        right = [(v + c)[1:] for v, c in zip(low, changes, strict=True)]
-        (f, slow, fast), (g, slower, faster) = law(left, jnp.sqrt), law(right, jnp.sqrt)
-        least = jnp.minimum(jnp.minimum(slow, slower), -1e-30)
-        most = jnp.maximum(jnp.maximum(fast, faster), 1e-30)
-        fluxes = (
-            (most * a - least * b + least * most * (r - v)) / (most - least)
-            for a, b, v, r in zip(f, g, left, right, strict=True)
-        )
-        return [v - ratio * (flux[1:] - flux[:-1]) for v, flux in zip(q, fluxes, strict=True)], None
+        return advanced(law, q, ratio, periodic), None
 
     def turned(q):
         return [q[0].T, q[2].T, q[1].T]

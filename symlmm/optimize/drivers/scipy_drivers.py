@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import NoReturn, TypedDict
 
@@ -27,7 +28,9 @@ class _Objective:
     def trial(self, point: Array) -> Trial | None:
         point = self._monitor.problem.project(point)
         if not np.array_equal(point, self._last.point):
-            if (trial := self._monitor.attempt(point)) is None:
+            trial, rows = self._monitor.attempt(point), self._monitor.problem.constraints
+            most = max(rows.funnel, self._monitor.current.violation) if rows else np.inf
+            if trial is None or trial.violation > most:
                 return None
             self._last = trial
         return self._last
@@ -35,9 +38,6 @@ class _Objective:
     def __call__(self, point: Array) -> tuple[float, Array]:
         here, trial = self._monitor.current, self.trial(point)
         fall = abs(self._monitor.problem.dot(here.gradient, point - here.point))
-        rows = self._monitor.problem.constraints
-        if trial and rows and trial.violation > max(rows.funnel, here.violation):
-            trial = None
         if trial is not None and trial.cost - here.cost <= _WILD * (fall + abs(here.cost)):
             return trial.cost / self._scale, trial.gradient / self._scale
         # A parabola along the step with its minimum a tenth of the way: the search goes there next.
@@ -103,7 +103,7 @@ def slsqp(monitor: Monitor) -> NoReturn:
             jac=gradient,
             method="SLSQP",
             bounds=Bounds(problem.lower, problem.upper),
-            constraints=_for_slsqp(problem, monitor.current),
+            constraints=_for_slsqp(monitor),
             options={"maxiter": _UNLIMITED, "ftol": monitor.options.tolerance * 1e-4},
         )
     gradient(result.x)
@@ -116,17 +116,19 @@ class _SlsqpConstraint(TypedDict):
     jac: Callable[[Array], Array]
 
 
-def _for_slsqp(problem: Problem, start: Trial) -> list[_SlsqpConstraint]:
+def _for_slsqp(monitor: Monitor) -> list[_SlsqpConstraint]:
+    problem, start = monitor.problem, monitor.current
     constraints = problem.constraints
     if constraints is None:
         return []
     count = len(constraints.owners)
 
     def values(point: Array) -> Array:
-        try:
-            return constraints.values(problem.project(point))
-        except IntegrationError:
-            return np.full(count, _WILD * (1 + start.violation))
+        with suppress(IntegrationError):
+            found = constraints.values(problem.project(point))
+            if found.max() <= max(constraints.funnel, monitor.current.violation):
+                return found
+        return np.full(count, _WILD * (1 + start.violation))
 
     # A path constraint often repeats a terminal equation, and SLSQP fails if both are active.
     slack = _SLACK * (np.arange(count) >= constraints.equalities)

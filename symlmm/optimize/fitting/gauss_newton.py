@@ -126,9 +126,9 @@ class _Search:
 
     def _advance(self, space: Subspace, damping: float) -> float:
         """Takes the first step that lowers the cost, and returns the damping for the next."""
-        fit, cost = self._fit, self.here.misfit.cost
+        fit, cost, rooms = self._fit, self.here.misfit.cost, None
         for _ in range(_MOST_REFUSALS):
-            step, gain, curvature = space.step(damping, _SHORTFALL)
+            step, gain, curvature = space.step(damping, _SHORTFALL, rooms)
             point = np.clip(self.point + step, fit.lower, fit.upper)
             if (there := self._attempt(point)) and there.misfit.cost < cost:
                 self.point, self.here = point, there
@@ -136,7 +136,11 @@ class _Search:
                     raise stop
                 kept = (cost - there.misfit.cost) / gain
                 return damping * (0.1 if kept > 0.7 else 0.5 if kept > 0.3 else 2)
-            damping = max(5 * damping, curvature / 2)
+            # Cutting a step off at the bounds reaches many at once, but it leaves a kink.
+            if rooms is None and not np.array_equal(point, self.point + step):
+                rooms = np.array([fit.lower, fit.upper]) - self.point
+            else:
+                damping = max(5 * damping, curvature / 2)
         return damping
 
     def _described(self) -> tuple[BySymbol[Numbers], float]:

@@ -80,10 +80,10 @@ class Scanner:
 
 
 class Lookouts:
-    """A few points in each tile of a region's space and time, which follow its worst excess.
+    """Points of a region's space and time. Each tile has one at its worst excess.
 
-    `levels`, `places` and `values` are [window of time, block of places, point]. A point stays
-    until the worst has passed all of its tile's, so two that bind at once are both seen.
+    A new point takes the row that no tile needs and that was lowest at the last `settle`. So the
+    spare points gather where the limit binds, and a trial step cannot displace them.
     """
 
     def __init__(
@@ -91,27 +91,23 @@ class Lookouts:
     ) -> None:
         self.owner, self._first, count = region.owner, levels[0], min(windows, len(levels))
         self._window_of = np.arange(len(levels)) * count // len(levels)
-        shares = (region.places - region.places.min(axis=0)) / (
-            np.ptp(region.places, axis=0) + 1e-300
-        )
-        block_of = np.minimum(shares * blocks, blocks - 1).astype(int) @ blocks ** np.arange(
-            shares.shape[1]
-        )
+        extent = np.ptp(region.places, axis=0)
+        shares = (region.places - region.places.min(axis=0)) / np.where(extent > 0, extent, 1)
+        along_axes = np.minimum(shares * blocks, blocks - 1).astype(int)
+        block_of = along_axes @ blocks ** np.arange(len(extent))
         self._blocks = [np.flatnonzero(block_of == k) for k in np.unique(block_of)]
-        shape = (count, len(self._blocks), points)
-        self._starts = np.searchsorted(self._window_of, np.arange(count + 1))
-        spread = np.linspace(self._starts[:-1], self._starts[1:] - 1, points, axis=1).astype(int)
-        self.levels = np.broadcast_to(spread[:, None] + self._first, shape).copy()
-        self.places = np.broadcast_to(
-            [[block[len(block) // 2]] for block in self._blocks], shape
-        ).copy()
-        self.values = np.zeros(shape)
+        self._shape = count, len(self._blocks)
+        self._tiles = np.repeat(np.arange(math.prod(self._shape)), points)
+        window, block = np.divmod(self._tiles, len(self._blocks))
+        self.levels = self._first + np.searchsorted(self._window_of, window)
+        self.places = np.array([own[0] for own in self._blocks])[block]
+        self.values, self._worth = np.zeros(len(self._tiles)), np.full(len(self._tiles), -np.inf)
         self.begin()
 
     def begin(self) -> None:
         """A new run."""
-        self._worst, self.least = np.full(self.values.shape[:2], -np.inf), np.inf
-        self._at = np.zeros((2, *self._worst.shape), np.intp)
+        self._worst, self._least = np.full(self._shape, -np.inf), np.inf
+        self._at = np.zeros((2, *self._shape), np.intp)
 
     def see(self, levels: Indices, excess: Array) -> None:
         levels, excess = levels[levels >= self._first], excess[levels >= self._first]
@@ -119,26 +115,37 @@ class Lookouts:
             return
         is_here = (levels[0] <= self.levels) & (self.levels <= levels[-1])
         self.values[is_here] = excess[self.levels[is_here] - levels[0], self.places[is_here]]
-        self.least, windows = (
-            np.minimum(self.least, excess.min()),
-            self._window_of[levels - self._first],
-        )
+        self._least = np.minimum(self._least, excess.min())
+        windows = self._window_of[levels - self._first]
         for k, block in enumerate(self._blocks):
             places = block[excess[:, block].argmax(axis=1)]
             values = excess[np.arange(len(levels)), places]
-            order = np.lexsort((values, windows))
-            tops = order[np.append(np.diff(windows[order]) > 0, True)]
+            tops = _highest(values, windows)
             tops = tops[values[tops] > self._worst[windows[tops], k]]
             self._worst[windows[tops], k] = values[tops]
             self._at[:, windows[tops], k] = levels[tops], places[tops]
 
     def follow(self, margin: float) -> None:
-        """After a run. Where the worst is this much above all points, the lowest moves there."""
-        moves = np.nonzero(self._worst > self.values.max(axis=2) + margin)
-        lowest = (*moves, self.values[moves].argmin(axis=1))
-        self.levels[lowest], self.places[lowest] = self._at[0][moves], self._at[1][moves]
-        self.values[lowest] = self._worst[moves]
+        """After a run. A tile whose worst is this much above its points gets one there."""
+        worst, tops = self._worst.ravel(), _highest(self.values, self._tiles)
+        is_passed = worst > self.values[tops] + margin
+        worth = self._worth.copy()
+        worth[tops[~is_passed]] = np.inf
+        rows = np.argsort(worth, kind="stable")[: is_passed.sum()]
+        self.levels[rows], self.places[rows] = self._at.reshape(2, -1)[:, is_passed]
+        self.values[rows], self._tiles[rows] = worst[is_passed], np.flatnonzero(is_passed)
+        self._worth[rows] = -np.inf
+
+    def settle(self) -> None:
+        """The last run is the one that the search goes on from."""
+        self._worth = self.values.copy()
 
     @property
     def span(self) -> float:
-        return float(self._worst.max() - self.least)
+        return float(self._worst.max() - self._least)
+
+
+def _highest(values: Array, groups: Indices) -> Indices:
+    """Where each group has its largest value, in the groups' order."""
+    order = np.lexsort((values, groups))
+    return order[np.append(np.diff(groups[order]) > 0, True)]

@@ -131,7 +131,7 @@ class LimitRows:
             self._point, self._linear, self._jacobian = b"", None, np.empty(0)
             self._study.each(lambda k: self._scan(k, point))
             self._point = point.tobytes()
-        return np.concatenate([each.values.ravel() for own in self._lookouts for each in own])
+        return np.concatenate([each.values for own in self._lookouts for each in own])
 
     def _spans(self, point: Array) -> Array:
         self._values(point)
@@ -143,8 +143,8 @@ class LimitRows:
     def _points(self, k: int) -> tuple[Array, Array]:
         """The places and times of one run's rows."""
         pairs = [*zip(self._scanner.regions, self._lookouts[k], strict=True)]
-        places = np.vstack([region.places[each.places.ravel()] for region, each in pairs])
-        return places, self._scanner.times[np.concatenate([e.levels.ravel() for _, e in pairs])]
+        places = np.vstack([region.places[each.places] for region, each in pairs])
+        return places, self._scanner.times[np.concatenate([e.levels for _, e in pairs])]
 
     def _at(self, point: Array) -> Linearization:
         self._values(point)
@@ -162,11 +162,14 @@ class LimitRows:
 
     def _slopes(self, point: Array) -> Array:
         linear, count = self._at(point), len(self._owners)
+        for each in (each for own in self._lookouts for each in own):
+            each.settle()
         if not self._jacobian.size and self._has_tangents:
             self._jacobian = linear.changes(len(point), self._unknowns.unit_change)[0]
         elif not self._jacobian.size:
             self._jacobian = np.zeros((count, len(point)))
             is_near = self._values(point) >= -_NEAR * self._spans(point)[self._owners]
+            is_near[np.diff(self._owners, append=-1) != 0] = True  # these give the limits' sizes
             for row in np.flatnonzero(is_near).tolist():
                 self._jacobian[row] = self._unknowns.flat(linear.pulled_back(np.eye(1, count, row)))
         return self._jacobian
