@@ -7,7 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import beds, control, fits, inversions, large, odes, processes, relaxation, release, shocks
+from benchmarks import (
+    beds,
+    control,
+    fits,
+    inversions,
+    large,
+    odes,
+    processes,
+    relaxation,
+    release,
+    shocks,
+)
 
 PARTS = {
     part.__name__: part

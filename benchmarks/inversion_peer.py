@@ -95,7 +95,11 @@ def by_lbfgs(gradient, case, cells):
         return float(cost), dct(np.asarray(slopes), norm="ortho") * units
 
     found = minimize(
-        objective, np.zeros(cells), jac=True, method="L-BFGS-B", options={"maxcor": 50, "ftol": 1e-6}
+        objective,
+        np.zeros(cells),
+        jac=True,
+        method="L-BFGS-B",
+        options={"maxcor": 50, "ftol": 1e-6},
     )
     return speeds(found.x), found.nit
 

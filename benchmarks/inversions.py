@@ -1,6 +1,6 @@
 """Whole inversions beside MUSCL in JAX, each on the fewest cells that give an equally good answer.
 
-The data come from MUSCL on a very fine grid, without noise. Both sides may use all cores.
+The data come from MUSCL on a very fine grid; the field's have noise. Both sides may use all cores.
 """
 
 import time
@@ -56,14 +56,15 @@ class Flood:
 
 
 class Rock:
-    label, error = "Layers of rock: a field, two shots", 4e-3
+    label, error = "Layers of rock: a field, two shots", 5e-3
     speed, gauges, times, sigma = 1.3, (0.05, 0.35, 0.65, 0.95), np.linspace(0, 1.2, 241), 1e-2
     shots, width, roughness, guess, bounds = (0.15, 0.85), 0.04, 30.0, 1.05, (0.7, 1.3)
 
     def __init__(self, peer):
         fine = self._truth(3000)
         self._peer, shot = peer, peer.rock(self, len(fine))
-        self._data = np.array([shot(fine, place) for place in self.shots])
+        exact = np.array([shot(fine, place) for place in self.shots])
+        self._data = np.random.default_rng(0).normal(exact, self.sigma)
 
     @staticmethod
     def _truth(cells):
@@ -133,9 +134,13 @@ def inversions():
     header = "error", "cells", "MUSCL's cells", "time", "JAX", "with compilation", "JAX"
     table("Whole inversions", "problem", *header)
     for case in (Flood(inversion_peer), rock := Rock(inversion_peer)):
-        cells, extras, fits = zip(*(_cheapest(case, f) for f in (case.ours, case.theirs)), strict=True)
+        cells, extras, fits = zip(
+            *(_cheapest(case, f) for f in (case.ours, case.theirs)), strict=True
+        )
         warm = np.array(best_times(*fits, rounds=2))
-        pairs = ((duration(ours), f"{theirs / ours:.2g}×") for ours, theirs in (warm, warm + extras))
+        pairs = (
+            (duration(ours), f"{theirs / ours:.2g}×") for ours, theirs in (warm, warm + extras)
+        )
         row(case.label, f"{case.error:.0e}", *cells, *(text for pair in pairs for text in pair))
     table("The field on finer grids", "cells", "iterations", "time", "L-BFGS's", "its time")
     for cells in (100, 200, 400, 800):

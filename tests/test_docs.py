@@ -83,13 +83,16 @@ def errors_of(name, found):
         return found["best"].fitted[0] - 2
     if name == "bed_2d":
         return found["best"][found["b"]] - found["truth"]
-    if name == "rate_constants":
+    if name == "compressor":
+        return found["inlet"][150] / found["expected"] - 1
+    if name in ("rate_constants", "chromatogram", "layers"):
         return [found["best"][key] / value - 1 for key, value in found["truth"].items()]
     return found["best"][found["h"]] - found["truth"]
 
 
 TOLERANCES = {"sod": 2e-3, "rate_constants": 0.05, "shallow_water": 1e-3, "shallow_water_2d": 0.02}
 TOLERANCES |= {"flume": 0.17, "canal_gate": 0.02, "bed_2d": 0.05, "pinene": 1e-5, "lynx_hare": 1e-5}
+TOLERANCES |= {"compressor": 1e-3, "chromatogram": 0.2, "layers": 2e-3}
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ from symlmm.types import Value, Variable
 
 
 class Experiment:
-    """One more run of the model, with these values of parameters, and its measurements.
+    """One more run of the model, with these values of parameters, and any measurements of it.
 
     A value may be a formula in the model's parameters. Those that are free are then fitted to the
     experiments that name them, such as a subject's own volume. `initial` replaces the initial
@@ -22,7 +22,7 @@ class Experiment:
     def __init__(
         self,
         parameters: Mapping[Variable, Value],
-        measurements: Sequence[Measurement] | Measurement,
+        measurements: Sequence[Measurement] | Measurement = (),
         *,
         initial: Mapping[Variable, Value] | None = None,
     ) -> None:
@@ -36,8 +36,6 @@ class Experiment:
         self.parameters |= self._scalars
         self.initial = dict(arguments.keyed(initial or {}, "An experiment's initial"))
         self.measurements = listed(measurements)
-        if not self.measurements:
-            raise InputError("An experiment needs at least one measurement.")
 
     def __repr__(self) -> str:
         return f"<Experiment with {self.parameters} and {len(self.measurements)} measurements>"

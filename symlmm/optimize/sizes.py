@@ -71,6 +71,10 @@ class _Survey:
             self._values, self._misses = rows.values(point), rows.misses(point)
             spans = rows.spans(point)
             np.maximum.at(spans, rows.owners, abs(self._misses))
+            nearest = np.full(len(spans), np.inf)
+            np.minimum.at(nearest, rows.owners, abs(self._values))
+            # A range far below the distance from the limit may be mere round-off.
+            spans = np.maximum(spans, 1e-3 * np.nan_to_num(nearest, posinf=0) * (spans > 0))
             # One that is constant along the run has only its terms to be compared with.
             for owner in np.flatnonzero(spans <= abs(self._misses).max() * 2):
                 row = np.flatnonzero(rows.owners == owner)[-1:]

@@ -108,6 +108,20 @@ def fields_controls_and_gauges():
         assert best.cost < best.history[0] and len(set(COMM.allgather(best[even].tobytes()))) == 1
 
 
+def least_squares():
+    u, k, r = sp.symbols("u k r")
+    law = symlmm.BalanceLaw({u: k * u}, 1.2, {k: 0.8, r: 0.1}, source={u: -r * u})
+    split, whole, _ = pair(law, grid=symlmm.Grid(-4, 8, 301, "outflow"), horizon=5)
+    times, start = np.linspace(0, 5, 21), {u: lambda x: np.exp(-(x**2))}
+    seen = symlmm.Measurement(u, times, np.exp(-((2 - times) ** 2) - times / 5), at=2)
+    found, expected = (
+        s.optimize(start, measurements=seen, controls=[k, r]) for s in (split, whole)
+    )
+    assert found.success and "comm=" in found.summary()
+    np.testing.assert_allclose([found[k], found[r]], [expected[k], expected[r]], rtol=1e-8)
+    np.testing.assert_allclose(found.covariance, expected.covariance, rtol=1e-5)
+
+
 def optimization():
     split, whole, rows = pair(
         shallow_water(), grid=symlmm.Grid(0, 1, 101, "wall"), horizon=0.2, epsilon=0.01

@@ -145,7 +145,9 @@ def _confined(wanted: Array, basis: Array, rooms: Array) -> tuple[Array, Array]:
     if not (excess > 0).any():
         return wanted, pushes
     factors = (2 * sides - 1) / lengths[entries]
-    matrix = np.vstack([-basis[:, entries] * factors, excess[sides, entries] * abs(factors) / reach])
+    matrix = np.vstack(
+        [-basis[:, entries] * factors, excess[sides, entries] * abs(factors) / reach]
+    )
     target = np.eye(len(matrix))[-1]
     weights = nnls(matrix, target, maxiter=100 * len(matrix))[0]
     weights *= reach / (1 - matrix[-1] @ weights)

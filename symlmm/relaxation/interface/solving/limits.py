@@ -59,6 +59,7 @@ class LimitRows:
         self._has_tangents = isinstance(run, RelaxedDiscretization) and count <= _MOST_TANGENTS
         tiling = (int(np.clip(4 * count, 24, 200)), 5 - run.grid.dimension, 3)
         tiling = tiling if self._has_tangents else (int(np.clip(2 * count, 24, 60)), 1, 3)
+        self._round_offs = np.zeros(len(limits))
         levels = [np.arange(self._first_level(k), run.steps + 1) for k in range(len(limits))]
         self._lookouts = [
             [Lookouts(region, levels[region.owner], *tiling) for region in self._scanner.regions]
@@ -78,16 +79,16 @@ class LimitRows:
         )
         for number in range(len(study.measured)):
             own = study.inputs_of(number, shared)
+            states = study.runners.plain.screening.conserved(own.fields)[:, None]
+            values = self._scanner.on_cells(k, own, states, np.zeros(1))[0]
+            rounded = self._scanner.on_cells(k, own, states + least(states), np.zeros(1))[0]
+            self._round_offs[k] = slack = abs(rounded - values).max()
             change = study.change_of(number, shared, own, probe)
             moves = change.arrays | dict(zip(run.model.parameters, change.parameters, strict=True))
             if any(
                 np.any(moves[key]) for key in moves if key in keys or key in run.model.populations
             ):
                 return 0
-            states = study.runners.plain.screening.conserved(own.fields)[:, None]
-            values = self._scanner.on_cells(k, own, states, np.zeros(1))[0]
-            rounded = self._scanner.on_cells(k, own, states + least(states), np.zeros(1))[0]
-            slack = abs(rounded - values).max()
             if limit.at is not None:
                 gauge = Gauges(run, limit.at[None], np.zeros(1), np.inf)
                 values = gauge.sampled(values, study.runners.team, (0, run.grid.shape[0]))
@@ -138,7 +139,7 @@ class LimitRows:
         spans = np.zeros(len(self._limits))
         for each in (each for own in self._lookouts for each in own):
             spans[each.owner] = max(spans[each.owner], each.span)
-        return spans
+        return np.where(spans <= self._round_offs, 0, spans)
 
     def _points(self, k: int) -> tuple[Array, Array]:
         """The places and times of one run's rows."""
