@@ -56,7 +56,7 @@ class Flood:
 
 
 class Rock:
-    label, error = "Layers of rock: a field, two shots", 5e-3
+    label, error = "Layers of rock: a field, two shots", 8e-3
     speed, gauges, times, sigma = 1.3, (0.05, 0.35, 0.65, 0.95), np.linspace(0, 1.2, 241), 1e-2
     shots, width, roughness, guess, bounds = (0.15, 0.85), 0.04, 30.0, 1.05, (0.7, 1.3)
 
@@ -98,6 +98,10 @@ class Rock:
             return best[c], best.iterations
 
         return fit
+
+    def cost(self, speeds):
+        solver, c, cost = self._problem(len(speeds))
+        return solver.gradient({e: 0, v: 0, c: speeds}, **cost).cost
 
     def preconditioned(self, cells):
         """The peer's optimizer on symlmm's gradients."""
@@ -142,7 +146,17 @@ def inversions():
             (duration(ours), f"{theirs / ours:.2g}×") for ours, theirs in (warm, warm + extras)
         )
         row(case.label, f"{case.error:.0e}", *cells, *(text for pair in pairs for text in pair))
-    table("The field on finer grids", "cells", "iterations", "time", "L-BFGS's", "its time")
+    table(
+        "The field on finer grids",
+        "cells",
+        "iterations",
+        "time",
+        "L-BFGS's",
+        "its time",
+        "its excess",
+    )
     for cells in (100, 200, 400, 800):
         ends = [_timed(prepare(cells)) for prepare in (rock.ours, rock.preconditioned)]
-        row(cells, *(text for (_, count), took in ends for text in (count, duration(took))))
+        texts = (text for (_, count), took in ends for text in (count, duration(took)))
+        ours, theirs = (rock.cost(speeds) for (speeds, _), _ in ends)
+        row(cells, *texts, f"{theirs - ours:.2g}")

@@ -47,6 +47,6 @@ axes[1].axhline(expected, color="black", linestyle=":", label="steady need")
 axes[2].axhline(50, color="black", linestyle="--", label="limit")
 for panel, title in zip(axes, ("demand (kg/m²s)", "inlet (bar)", "outlet (bar)"), strict=True):
     panel.set(title=title, xlabel="hours")
-axes[1].legend()
+axes[1].legend(loc="lower center")
 axes[2].legend()
 figure.savefig("compressor.png", dpi=90)

@@ -92,3 +92,19 @@ def test_a_constraint_holds_in_every_run():
     assert np.concatenate(best.fitted) == pytest.approx([2, 1])
     with pytest.raises(symlmm.InputError, match=r"solve\(\) cannot be combined with experiments"):
         problem.solve()
+
+
+def test_scenarios_need_no_data_and_may_share_an_equation():
+    """The least ∫u² that reaches x = 1 is 1, in each of the two runs."""
+    problem = ControlProblem(
+        {x: u, b: u - k * b},
+        {x: 0, b: 1},
+        1,
+        controls=[u],
+        parameters={k: 1},
+        running_cost=u**2,
+        terminal_constraints=[sp.Eq(x, 1)],
+        experiments=[Experiment({k: 1}), Experiment({k: 2})],
+    )
+    best = problem.compile("bdf3", steps=40, controls=symlmm.Spline(2, 1)).optimize({u: 0})
+    assert best.success and best.cost == pytest.approx(2, rel=1e-8)

@@ -124,3 +124,25 @@ def test_a_cart_with_three_links_is_moved():
         terminal_constraints=[sp.Eq(*pair) for pair in (rest | {kane.q[0]: 1}).items()],
     ).solve()
     assert best.success and best.cost == pytest.approx(0.80872, rel=1e-4)
+
+
+def test_parts_may_depend_on_the_time_alone():
+    def forcing(part, sin, cos):
+        for _ in range(24):
+            part = sin(part) + cos(part) * part / 3
+        return part
+
+    problem = symlmm.ControlProblem(
+        {x: forcing(k * t + 1, sp.sin, sp.cos)},
+        {x: 1},
+        1,
+        time=t,
+        parameters={k: 2},
+        terminal_cost=x,
+    )
+    peer = solve_ivp(
+        lambda s, _: [forcing(2 * s + 1, np.sin, np.cos)], (0, 1), [1], rtol=1e-10, atol=1e-12
+    )
+    assert problem.compile("bdf", rtol=1e-9).simulate().cost == pytest.approx(
+        peer.y[0, -1], rel=1e-6
+    )

@@ -263,3 +263,29 @@ def test_the_error_of_a_singular_arc_is_not_understated():
     for tolerance in (1e-4, 1e-5):
         best = problem.solve(tolerance=tolerance)
         assert best.success and abs(best.cost / 1.3440812 - 1) <= best.error <= tolerance
+
+
+@pytest.mark.parametrize(
+    "ceiling",
+    [
+        symlmm.Table([0, 5.0131, 5.0141], [2, 0, 2], "hold")(t),
+        *slow(
+            symlmm.Table([5.0121, 5.0131, 5.0141], [2, 0, 2])(t),
+            sp.Piecewise((0, (t >= 5.0131) & (t < 5.0141)), (2, True)),
+            sp.Min(2, 1000 * abs(t - 5.0131)),
+        ),
+    ],
+)
+def test_a_narrow_notch_in_a_path_constraint_is_met(ceiling):
+    """The state must go from 1 to 0 by then, which costs the inverse of that time."""
+    problem = symlmm.ControlProblem(
+        {x: u},
+        {x: 1},
+        10,
+        time=t,
+        controls=[u],
+        running_cost=u**2 + 1,
+        path_constraints=[x <= ceiling],
+    )
+    best = problem.solve()
+    assert best.success and best.cost == pytest.approx(10 + 1 / 5.0131, rel=1e-4)

@@ -60,10 +60,24 @@ def is_marked(problem: StatedProblem) -> bool:
     return bool(problem.events) or bool(marked_lookups(problem))
 
 
+@lru_cache(maxsize=16)
+def switches_of_limits(problem: StatedProblem) -> list[sp.Basic]:
+    """Those of the path constraints that lie at fixed times. A notch there must not be missed."""
+    count = len(problem.constraints) - len(problem.terminal_constraints)
+    along = sp.Tuple(*problem.outputs[len(problem.outputs) - count :])
+    moving = {*problem.unknowns, *problem.moved}
+    return [
+        node
+        for node in sp.ordered(along.atoms(*_NEEDING_SWITCHES, sp.Min, sp.Max, sp.Abs))
+        if problem.time in problem.variables(node)
+        and moving.isdisjoint(problem.variables(sp.Tuple(node, problem.horizon)))
+    ]
+
+
 def _timed(problem: StatedProblem, *kinds: type[sp.Basic]) -> list[sp.Basic]:
-    """Those in the rates that depend on the time, and on no state or control."""
+    """Those that a run follows, and that depend on the time but on no state or control."""
     found = []
-    for node in sp.ordered(sp.Tuple(*problem.rates).atoms(*kinds)):
+    for node in sp.ordered(sp.Tuple(*problem.rates, *switches_of_limits(problem)).atoms(*kinds)):
         keys = problem.variables(node)
         found += [node] * (problem.time in keys and keys.isdisjoint(problem.unknowns))
     return found

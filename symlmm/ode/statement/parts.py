@@ -15,23 +15,21 @@ class Parts:
     """Calling it on one of the `values` gives that in terms of the parts, if it is large.
 
     `named` holds those, each in terms of the ones before it. What depends on the time but on
-    none of the `unknowns` stays whole, since it may hold a switch.
+    none of the `unknowns` stays whole, if it holds or lies in what may be a switch or a pulse.
     """
 
     def __init__(
         self, values: Sequence[sp.Basic], time: Variable, unknowns: Collection[Variable]
     ) -> None:
-        sizes, moving, timed = tree_sizes(*values), set(unknowns), {time}
+        sizes = tree_sizes(*values)
         large = [value for value in values if sizes[value] >= LARGE]
         nodes, reduced = list(distinct_nodes(*large)), dict[sp.Basic, sp.Basic]()
         uses = Counter([*large, *(part for node in nodes for part in node.args)])
         self.named: dict[sp.Symbol, sp.Expr] = {}
         self._variables: dict[Variable, set[Variable]] = {}
+        whole = _switching(nodes, time, unknowns)
         for node in nodes:
-            for marked in (moving, timed):
-                if not marked.isdisjoint(node.args):
-                    marked.add(node)
-            if sizes[node] < _LARGE_PART or (node in timed and node not in moving):
+            if sizes[node] < _LARGE_PART or node in whole:
                 continue
             parts = tuple(reduced.get(part, part) for part in node.args)
             reduced[node] = short = node if parts == node.args else node.func(*parts)
@@ -54,3 +52,27 @@ class Parts:
     def variables(self, keys: Iterable[Variable]) -> set[Variable]:
         """With each part replaced by the variables that it depends on."""
         return set().union(*(self._variables.get(key, {key}) for key in keys))
+
+
+def _switching(
+    nodes: Sequence[sp.Basic], time: Variable, unknowns: Collection[Variable]
+) -> set[sp.Basic]:
+    """The `nodes` follow their arguments."""
+    moving, timed = set(unknowns), {time}
+    for node in nodes:
+        for marked in (moving, timed):
+            if not marked.isdisjoint(node.args):
+                marked.add(node)
+    timed -= moving
+    sharp = {
+        node
+        for node in timed
+        if node.args
+        and not isinstance(node, sp.Add | sp.Mul | sp.sin | sp.cos)
+        and not (node.is_Pow and node.exp.is_Integer and node.exp > 0)
+    }
+    found = set(distinct_nodes(*sharp)) & timed
+    for node in nodes:
+        if node in timed and not sharp.isdisjoint(node.args):
+            sharp.add(node)
+    return found | sharp

@@ -12,7 +12,7 @@ from symlmm.errors import InputError, IntegrationError
 from symlmm.native import machine
 from symlmm.optimize.monitor import Monitor, Pause, Trial
 from symlmm.optimize.problem import Problem
-from symlmm.types import Array
+from symlmm.types import Array, Indices
 
 _UNLIMITED = 10**9  # the monitor counts the iterations
 _WILD = 1e4
@@ -132,16 +132,28 @@ def _for_slsqp(monitor: Monitor) -> list[_SlsqpConstraint]:
 
     # A path constraint often repeats a terminal equation, and SLSQP fails if both are active.
     slack = _SLACK * (np.arange(count) >= constraints.equalities)
-    parts = {"eq": slice(constraints.equalities), "ineq": slice(constraints.equalities, count)}
+    equations = constraints.jacobian(start.point, np.arange(constraints.equalities))
+    parts = {"eq": _independent(equations), "ineq": np.arange(constraints.equalities, count)}
 
-    def room(part: slice, point: Array) -> Array:
+    def room(part: Indices, point: Array) -> Array:
         return slack[part] - values(point)[part]
 
-    def slopes(part: slice, point: Array) -> Array:
-        return -constraints.jacobian(problem.project(point), np.arange(count)[part])
+    def slopes(part: Indices, point: Array) -> Array:
+        return -constraints.jacobian(problem.project(point), part)
 
     return [
         _SlsqpConstraint(type=kind, fun=partial(room, part), jac=partial(slopes, part))
         for kind, part in parts.items()
-        if range(count)[part]
+        if len(part)
     ]
+
+
+def _independent(rows: Array) -> Indices:
+    """SLSQP fails on equations that repeat each other, as those of several experiments may."""
+    from scipy.linalg import qr
+
+    if not rows.any():
+        return np.empty(0, np.intp)
+    triangle, order = qr(rows.T, mode="r", pivoting=True)
+    heights = abs(np.diag(triangle))
+    return np.sort(order[: (heights > 1e-12 * heights[0]).sum()])

@@ -10,7 +10,7 @@ from symlmm.codegen.functions import Grouped
 from symlmm.codegen.program import Program
 from symlmm.formulas import distinct_nodes, is_variable
 from symlmm.ode.engine.derivation.switches import TIME, Switches
-from symlmm.ode.engine.marks import marked_lookups
+from symlmm.ode.engine.marks import marked_lookups, switches_of_limits
 from symlmm.ode.statement.problem import StatedProblem
 from symlmm.ode.statement.shapes import Shape
 from symlmm.types import Variable
@@ -54,6 +54,8 @@ class LoweredProblem:
             * self._smooth(shape.term, self.names | slot_names(problem, shape))
             for shape in (problem.shapes if has_loops else ())
         ]
+        for node in switches_of_limits(problem):
+            self._smooth(node, self.names)
         self.hamiltonian = weighted_sum(symbols("q[{}]", len(self.rates)), self.rates)
 
     def sampled(self, values: Sequence[sp.Expr]) -> list[sp.Expr]:

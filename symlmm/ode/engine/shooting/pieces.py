@@ -10,7 +10,7 @@ from symlmm.errors import IntegrationError
 from symlmm.native import machine
 from symlmm.native.calls import allocate, call_interruptibly
 from symlmm.ode.engine.kernel import ProblemStruct, ShootingStruct, Status, Task
-from symlmm.ode.engine.marks import marks_of
+from symlmm.ode.engine.marks import marks_of, switches_of_limits
 from symlmm.ode.engine.mesh import Mesh
 from symlmm.ode.engine.session import new_problem, new_struct
 from symlmm.ode.engine.setup import Field
@@ -29,6 +29,7 @@ _TROUBLES = {
     Status.TOO_MANY_STEPS: "error control needs too many steps",
     Status.TOO_MANY_SWITCHES: "the formulas switch too often",
 }
+_BESIDE = 1e-9  # of the horizon
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +41,7 @@ class Samples:
 
 
 def cut_times(sweeps: Sweeps, mesh: Mesh, parameters: Array) -> Array:
-    """Of switches and marks, where a state may peak; and just before events, where it jumps."""
+    """Of switches and marks, where a state may peak; and beside them, if a limit may jump."""
     setup, library = replace(sweeps.setup, mesh=mesh), sweeps.library
     (problem, _referenced), knots = new_problem(library, setup), mesh.basis.knots
     times = np.empty(len(knots) + setup.max_switches + 2 * len(marks_of(setup.problem).times) + 2)
@@ -49,7 +50,10 @@ def cut_times(sweeps: Sweeps, mesh: Mesh, parameters: Array) -> Array:
     count = library.lib.ode_cuts(problem, *(library.ffi.from_buffer("double[]", a) for a in arrays))
     cuts = np.setdiff1d(times[:count], knots)
     cuts = cuts[np.diff(cuts, append=2) > 1e-12]
-    return np.append(cuts, cuts[cuts > 1e-9] - 1e-9) if setup.problem.events else cuts
+    if switches_of_limits(setup.problem):
+        beside = np.add.outer(cuts, [-_BESIDE, _BESIDE]).ravel()
+        return beside[(beside > 0) & (beside < 1)]
+    return np.append(cuts, cuts[cuts > _BESIDE] - _BESIDE) if setup.problem.events else cuts
 
 
 class Pieces:
