@@ -35,6 +35,7 @@ from symlmm.relaxation.interface.results import (
     RelaxationRun,
     RelaxationSensitivities,
 )
+from symlmm.relaxation.interface.shallow_water import shallow_water
 from symlmm.relaxation.interface.solver import RelaxationSolver
 from symlmm.relaxation.statement.grid import Grid, Inflow
 from symlmm.relaxation.statement.limit import Limit
@@ -98,5 +99,6 @@ __all__ = [
     "milne_simpson",
     "nystrom",
     "plot_stability",
+    "shallow_water",
     "ssp2",
 ]

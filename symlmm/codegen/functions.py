@@ -116,6 +116,13 @@ class PositivePower(sp.Function):
         return self * (exponent / base if argindex == 1 else sp.log(base))
 
 
+class InverseCubeRoot(sp.Function):
+    """Of a positive number. Unlike a power, it vectorizes."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return -(self**4) / 3
+
+
 class OneIfPositive(Jump):
     """Otherwise NaN, which stops a run."""
 

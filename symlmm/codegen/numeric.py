@@ -40,6 +40,7 @@ _FUNCTIONS: dict[type, Callable[..., Array]] = {
     functions.Expm1: np.expm1,
     functions.Log1p: np.log1p,
     functions.Inverse: np.reciprocal,
+    functions.InverseCubeRoot: lambda x: 1 / np.cbrt(x),
     functions.Branches: np.positive,
     functions.Softplus: lambda x: np.logaddexp(x, 0),
     functions.Gated: lambda gate, rest: np.where(gate == 0, 0, gate * rest),

@@ -38,6 +38,7 @@ CALLS = {getattr(sp, name): name for name in _LIBRARY} | {
     functions.MeanOfSides: "mean_of_sides",
     functions.Softplus: "softplus",
     functions.AtLeast: "larger",
+    functions.InverseCubeRoot: "inverse_cube_root",
     functions.OneIfPositive: "one_if_positive",
 }
 

@@ -59,6 +59,8 @@ class Settings:
                 "The limiter is for the schemes 'relaxed' and 'trapezoidal'; BDF takes "
                 "limiter=False."
             )
+        if model.water and self.limiter is not None and not self.limiter:
+            raise InputError("shallow_water needs its limiter at shorelines; leave out limiter=.")
         kind = RelaxedDiscretization if isinstance(scheme, Relaxed) else Discretization
         return kind(
             model,
@@ -117,6 +119,8 @@ def _obstacle(
 
 def _relaxed_feature(model: StatedModel, grid: Grid) -> str | None:
     """What no other scheme has."""
+    if model.water:
+        return "shallow_water"
     if model.diffusion:
         return "diffusion="
     if isinstance(model, StatedLaw) and model.points:

@@ -13,6 +13,7 @@ from symlmm.errors import InputError
 from symlmm.relaxation.statement.diffusion import Diffusion
 from symlmm.relaxation.statement.setting import Setting
 from symlmm.relaxation.statement.steady import require_steady
+from symlmm.relaxation.statement.water import Water
 from symlmm.schemes.conditions import exact
 from symlmm.schemes.display import Displayed, Row
 from symlmm.types import Formula, Variable
@@ -74,6 +75,7 @@ class StatedModel(Displayed):
             )
         sources = self._by_variable(source, "source", self._checked_source)
         self.source = {u: value for u, value in sources.items() if value != 0}
+        self.water: Water | None = None
         self.diffusion: dict[Variable, Diffusion] = {}
         self._read_steady(steady)
         # A solver may raise the velocities of some models. It sets `slowness` to their inverses.
@@ -173,6 +175,7 @@ class StatedModel(Displayed):
 
     def _further_rows(self) -> list[Row]:
         optional = {
+            **(self.water._asdict() if self.water else {}),
             "source": self.source,
             "fields": self.fields,
             "controls": self.controls,

@@ -50,7 +50,7 @@ def speed_checks(
 
 def _shore_margins(model: LoweredModel, depth: sp.Expr) -> list[sp.Expr]:
     """A depth is a positive variable that the flux divides by. It may vanish only on a flat bed."""
-    if depth not in model.u or not model.is_divisor(depth):
+    if model.stated.water or depth not in model.u or not model.is_divisor(depth):
         return []
     others = sp.Add(*(value for u, value in zip(model.u, model.source, strict=True) if u != depth))
     pushes = (t for t in sp.Add.make_args(others) if t.as_independent(*model.u)[1] == depth)

@@ -42,6 +42,7 @@ class UsedData:
         setting, self.inflows = model.setting, inflows_of(model, sides)
         inner = [*model.equilibrium, *model.source.values(), *model.steady.values()]
         inner += [*model.positive, running_cost, *sp.flatten(model.diffusion.values())]
+        inner += model.water or ()
         entering = [value for _, values in self.inflows.values() for value in values.values()]
         self.looks_inside = sp.Tuple(*entering).has(*model.conserved)
         if entering:

@@ -4,10 +4,11 @@ import numpy as np
 import sympy as sp
 
 from symlmm.codegen.expressions import symbols
-from symlmm.codegen.functions import Magnitude
+from symlmm.codegen.functions import Larger, Magnitude
 from symlmm.codegen.program import Program, pulled_back
 from symlmm.relaxation.engine.derivation.checks import (
     Check,
+    Kind,
     eigenvalue_margins,
     positive_checks,
     speed_checks,
@@ -28,6 +29,7 @@ from symlmm.relaxation.engine.derivation.used_data import UsedData
 from symlmm.relaxation.statement.law import StatedLaw
 
 _SLACK = sp.Rational(1001, 1000)  # of the check on the diffusivity
+_FILM = 100  # times the dry depth: thinner water is slowed to the law's speed without a word
 _LINE = {1: 512, 2: 1088}  # by the dimension; in a plane, a tile's length of whole vectors
 
 
@@ -61,6 +63,7 @@ def derive(spec: KernelSpec) -> Derived:
             *law.local,
             *law.forcing.formulas,
             *entering,
+            *(law.water or ()),
             law.running_cost,
         ],
         is_plain=False,
@@ -86,11 +89,20 @@ def _checks(program: Program, law: LoweredLaw) -> list[Check]:
     sizes = program.define(map(Magnitude, law.u))
     found = [Check(kind="finite", number=k, margin=size) for k, size in enumerate(sizes)]
     found += positive_checks(program, law, law.stated_positive)
-    found += speed_checks(program, law, [law.law.headroom * SPEED] * law.law.dimension)
+    found += _speed_checks(program, law, law.law.headroom * SPEED, "speed")
     if law.diffusion:
         centred = law.diffusivities - DIFFUSIVITY / 2 * sp.eye(len(law.diffusion))
         margins = eigenvalue_margins(program, centred, _SLACK * DIFFUSIVITY / 2)
         found += [Check(kind="diffusivity", number=0, margin=margin) for margin in margins]
     if not law.law.is_linear:
-        found += speed_checks(program, law, [SAFE_SPEED] * law.law.dimension, "hurry")
+        found += _speed_checks(program, law, SAFE_SPEED, "hurry")
     return found
+
+
+def _speed_checks(program: Program, law: LoweredLaw, bound: sp.Expr, kind: Kind) -> list[Check]:
+    if not law.water:
+        return speed_checks(program, law, [bound] * law.law.dimension, kind)
+    depth, *discharges = law.u
+    room = depth * (bound - sp.sqrt(law.water.gravity * Magnitude(depth)))
+    margins = (Larger(room - Magnitude(m), _FILM * law.water.dry - depth) for m in discharges)
+    return [Check(kind=kind, number=k, margin=m) for k, m in enumerate(program.define(margins))]

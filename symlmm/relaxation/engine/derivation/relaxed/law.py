@@ -16,6 +16,7 @@ from symlmm.relaxation.statement.grid import Inflow, Sides
 from symlmm.relaxation.statement.law import StatedLaw
 from symlmm.relaxation.statement.model import FILM
 from symlmm.relaxation.statement.points import BUMP_SPACING, Point
+from symlmm.relaxation.statement.water import Water
 from symlmm.types import Variable
 
 # templates/relaxation/relaxed/context.c.j2 says what these hold.
@@ -23,6 +24,7 @@ DT, SPEED, SAFE_SPEED, DIFFUSIVITY = sp.symbols("p[DT] p[SPEED] p[SAFE_SPEED] p[
 SPACING, LOWER, UPPER = (
     [sp.Symbol(f"p[{name}]"), sp.Symbol(f"p[{name} + 1]")] for name in ("SPACING", "LOWER", "UPPER")
 )
+_MOST_BY_ROOTS = 3  # a higher power of the film's inverse cube root would overflow in a derivative
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,6 +69,7 @@ class LoweredLaw(LoweredModel):
             }
             for form in (list, self.at_rest)
         )
+        self.water = law.water and Water(*self._lowered(law.water))
         (self.running_cost,) = self._lowered([sp.Mul(running_cost, *self.factor)])
         self.kinds = [self._kind(side) for pair in sides for side in pair]
         self.inflows = {k: self._inflow(k, *given) for k, given in used_data.inflows.items()}
@@ -113,6 +116,7 @@ class LoweredLaw(LoweredModel):
             return "inflow" if isinstance(side, Inflow) else side
         formulas = (*sp.flatten(self.fluxes), *self.source)
         medium = sp.Tuple(*(derivative(f, u) for f in formulas for u in self.u), *self.steady)
+        medium += self.water or ()
         varying = {*self.rows, *(r for f, r in self.local.items() if not f.has(*SPACING))}
         return "outflow" if medium.free_symbols.isdisjoint(varying) else "open"
 
@@ -149,6 +153,9 @@ class LoweredLaw(LoweredModel):
             base = functions.AtLeast(base, TOUCHING * sp.Add(*sizes) + FILM)
             if exponent.is_Number and (2 * exponent) % 1 == 0:
                 return base ** sp.Rational(round(2 * exponent), 2)
+            if exponent.is_Rational and exponent.q == 3 and abs(exponent) < _MOST_BY_ROOTS:
+                whole = sp.ceiling(exponent) if exponent > 0 else 0
+                return base**whole * functions.InverseCubeRoot(base) ** (3 * (whole - exponent))
             return functions.PositivePower(base, exponent)
 
         return value.replace(_is_general_power, clamped)

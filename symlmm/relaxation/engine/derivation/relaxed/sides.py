@@ -54,10 +54,12 @@ class Side:
     def _read(self, row: str, depth: int) -> sp.Symbol:
         return self.reads.setdefault(Inner(row, depth), sp.Symbol(f"{row}_{depth}"))
 
+    def _data(self, depth: int) -> dict[sp.Symbol, sp.Expr]:
+        return {row: self._read(row.name, depth) for row in self._law.data}
+
     def _cell(self, depth: int, state: Sequence[sp.Symbol]) -> Values:
-        data = {row: self._read(row.name, depth) for row in self._law.data}
         values = (self._read(row.name, depth) for row in state)
-        return data | dict(zip(self._law.u, values, strict=True))
+        return self._data(depth) | dict(zip(self._law.u, values, strict=True))
 
     def _deviations(self, state: Sequence[sp.Symbol]) -> list[sp.Matrix]:
         cells = (self._cell(depth, state) for depth in range(3))
@@ -111,8 +113,8 @@ class Side:
             ]
         flux = [a - b for a, b in zip(flux, still, strict=True)]
         if law.diffusion:
-            data = {row: self._read(row.name, 0) for row in law.data}
-            for k, value in self._diffused(with_state(program, law, data, middle), held).items():
+            cell = with_state(program, law, self._data(0), middle)
+            for k, value in self._diffused(cell, held).items():
                 flux[k] -= value / SPACING[self._axis]
         self._write("flux{}", {k: ratio * (first * flux[k] + entered[k]) for k in self._variables})
         self.state = program.define(state)

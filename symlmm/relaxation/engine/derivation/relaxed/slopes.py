@@ -27,15 +27,19 @@ def limited(
     before: Sequence[sp.Expr],
     after: Sequence[sp.Expr],
 ) -> list[sp.Expr]:
-    """A mean of the differences to the cells before and after, near the smaller of them."""
-    slopes = []
-    for k, (p, q) in enumerate(zip(before, after, strict=True)):
-        (flat,) = at(program, [_flat(law, axis, k)], cell)
-        total, product = program.define([p + q, p * q + flat])
-        (divisor,) = program.define([total**2 - _BLUNTNESS * product + 4 * flat])
-        (ratio,) = program.define([product / divisor])
-        slopes.append((2 - _BLUNTNESS / 2) * ratio * total)
+    slopes = [
+        mean_of(program, p, q, at(program, [_flat(law, axis, k)], cell)[0])
+        for k, (p, q) in enumerate(zip(before, after, strict=True))
+    ]
     return program.define(slopes, "slope{}")
+
+
+def mean_of(program: Program, before: sp.Expr, after: sp.Expr, flat: sp.Expr) -> sp.Expr:
+    """Of two differences: near the smaller one, unless their product is below `flat`."""
+    total, product = program.define([before + after, before * after + flat])
+    (divisor,) = program.define([total**2 - _BLUNTNESS * product + 4 * flat])
+    (ratio,) = program.define([product / divisor])
+    return (2 - _BLUNTNESS / 2) * ratio * total
 
 
 def kept_share(
@@ -60,8 +64,12 @@ def kept_share(
     (risk,) = program.define([sp.Add(*(share**2 for share in shares))])
     trace = at(program, [shortest(law.jacobians[axis].trace())], cell)
     (spreading,) = program.pushforward(trace, dict(zip(state, rises, strict=True)))
-    compression = (_COMPRESSION_GAIN / (2 * SPEED)) ** 2 * _negative_square(program, spreading)
-    return program.define([1 / (1 + risk**2 + compression)])[0]
+    return program.define([1 / (1 + risk**2 + compression(program, spreading))])[0]
+
+
+def compression(program: Program, spreading: sp.Expr) -> sp.Expr:
+    """From the difference of the trace of F' between the two neighbours."""
+    return (_COMPRESSION_GAIN / (2 * SPEED)) ** 2 * _negative_square(program, spreading)
 
 
 def _flat(law: LoweredLaw, axis: int, variable: int) -> sp.Expr:

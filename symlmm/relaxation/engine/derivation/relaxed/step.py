@@ -1,6 +1,7 @@
 """The relaxed step along one axis, as four passes. docs/method.md states it."""
 
 import operator
+from collections.abc import Sequence
 
 import sympy as sp
 
@@ -13,18 +14,31 @@ from symlmm.relaxation.engine.derivation.relaxed.faces import (
 )
 from symlmm.relaxation.engine.derivation.relaxed.law import DT, SPACING, SPEED, LoweredLaw
 from symlmm.relaxation.engine.derivation.relaxed.passes import Pass, Values, at
+from symlmm.relaxation.engine.derivation.relaxed.sides import Side
 from symlmm.relaxation.engine.derivation.relaxed.sources import Source
 
 
 class Step:
-    """The rows `low` and `high` hold a cell's state at its faces, less the steady state."""
+    """The rows `low` and `high` hold a cell's state at its faces, less the steady state.
+
+    `apart` holds the rows that a side reads, under the last pass that reads them before it.
+    """
+
+    side_kind = Side
 
     def __init__(self, law: LoweredLaw, axis: int, is_limited: bool) -> None:
         self._law, self._axis, self._is_limited = law, axis, is_limited
         self.stride = "1" if axis == law.law.dimension - 1 else "LANES"
         self._variables, self._source = range(len(law.u)), Source(law, axis)
         self._ratio, self._width = DT / SPACING[axis], SPACING[axis]
-        self.passes = [self._jumps(), self._halves(), self._fluxes(), self._update()]
+        self.passes = self._passes()
+        self.apart = {
+            name: [f"{row}{k}" for row in rows for k in self._variables]
+            for name, rows in (("halves", ["u"]), ("fluxes", ["low", "high"]))
+        }
+
+    def _passes(self) -> list[Pass]:
+        return [self._jumps(), self._halves(), self._fluxes(), self._update()]
 
     def _data(self, own: Pass, offset: int = 0) -> dict[sp.Symbol, sp.Expr]:
         return {row: own.read(row.name, offset) for row in self._law.data}
@@ -75,16 +89,21 @@ class Step:
             gained = own.read(f"diffused{k}", 1) - own.read(f"diffused{k}")
             moved[k] += self._ratio / (2 * self._width) * gained
         moved = program.define(moved, "carried{}" if self._source.may_be_stiff else None)
-        state = self._source.solve(own, cell, moved, DT / 2)
-        halfway = cell | dict(zip(law.u, state, strict=True))
-        own.write("gain{}", {k: 2 * (state[k] - moved[k]) for k in self._source.rates})
-        if self._source.may_be_stiff:
-            own.write("stiffness", [self._source.stiffness(own, halfway)])
-        deviation = deviation_of(program, law, halfway)
+        state = self._sourced(own, cell, moved)
+        deviation = deviation_of(program, law, cell | dict(zip(law.u, state, strict=True)))
         halves = program.define(self._source.shrunk(halves, moved, state))
         own.write("low{}", [*map(operator.sub, deviation, halves)])
         own.write("high{}", [*map(operator.add, deviation, halves)])
         return own
+
+    def _sourced(self, own: Pass, cell: Values, moved: Sequence[sp.Expr]) -> list[sp.Expr]:
+        """The state after half a step of the source, with the rows that the whole one needs."""
+        state = self._source.solve(own, cell, moved, DT / 2)
+        own.write("gain{}", {k: 2 * (state[k] - moved[k]) for k in self._source.rates})
+        if self._source.may_be_stiff:
+            halfway = {**cell, **dict(zip(self._law.u, state, strict=True))}
+            own.write("stiffness", [self._source.stiffness(own, halfway)])
+        return state
 
     def _fluxes(self) -> Pass:
         """At each face: what the populations (u ± F/a)/2 carry in a step, and what diffuses."""
@@ -107,12 +126,18 @@ class Step:
         middle = [(a + b) / 2 for a, b in zip(low, high, strict=True)]
         return with_state(own.program, self._law, self._data(own, offset), middle)
 
+    def _carried(self, own: Pass, cell: Values) -> list[sp.Expr]:
+        entering, leaving = (own.rows("flux{}", self._variables, offset) for offset in (0, 1))
+        return [cell[u] + entering[k] - leaving[k] for k, u in enumerate(self._law.u)]
+
+    def _finished(self, own: Pass, cell: Values, new: Sequence[sp.Expr]) -> list[sp.Expr]:
+        return list(new)
+
     def _update(self) -> Pass:
         """In each cell: the new state, and its share of a running cost by the trapezoidal rule."""
         law, source, own = self._law, self._source, Pass("update", self.stride)
         program, cell = own.program, self._cell(own)
-        entering, leaving = (own.rows("flux{}", self._variables, offset) for offset in (0, 1))
-        new = [cell[u] + entering[k] - leaving[k] for k, u in enumerate(law.u)]
+        new = self._carried(own, cell)
         gains, late = {k: own.read(f"gain{k}") for k in source.rates}, sp.S.Zero
         if source.may_be_stiff:
             (late,) = program.define([source.implicit_share(own.read("stiffness"), gains, new)])
@@ -120,7 +145,7 @@ class Step:
             new[k] += (1 - late) * gain
         if source.may_be_stiff:
             new = source.solve(own, cell, program.define(new, "carried{}"), late * DT)
-        own.write("new{}", new)
+        own.write("new{}", self._finished(own, cell, new))
         dimension = law.law.dimension
         ends = (cell, cell | dict(zip(law.u, own.outputs.values(), strict=True)))
         densities = (at(program, [law.running_cost], end)[0] for end in ends)

@@ -9,8 +9,8 @@ import sympy as sp
 
 from symlmm.relaxation.engine.derivation.relaxed.law import LoweredLaw
 from symlmm.relaxation.engine.derivation.relaxed.passes import LATER, Entry, Pass, RowLoop, Sum
+from symlmm.relaxation.engine.derivation.relaxed.shoreline.step import ShoreStep
 from symlmm.relaxation.engine.derivation.relaxed.side_functions import SideFunction, SideWriter
-from symlmm.relaxation.engine.derivation.relaxed.sides import Side
 from symlmm.relaxation.engine.derivation.relaxed.step import Step
 
 _ROW = re.compile(r"line->(\w+)")
@@ -47,15 +47,18 @@ class Sweep:
     """
 
     def __init__(self, law: LoweredLaw, axis: int, is_limited: bool, has_tangents: bool) -> None:
-        self._law, self.axis, self._step = law, axis, (step := Step(law, axis, is_limited))
+        step = (ShoreStep if law.water else Step)(law, axis, is_limited)
+        self._law, self.axis, self._step, rules = law, axis, step, step.side_kind
         self._writer = SideWriter(law, step.stride)
         alike = defaultdict(list)
         for side in (2 * axis, 2 * axis + 1):
             if (kind := law.kinds[side]) != "periodic":
                 alike[side if kind == "inflow" else kind].append(side)
         self._sides = {
-            name: [(numbers, rule(Side(law, numbers[0], is_limited))) for numbers in alike.values()]
-            for name, rule in (("jumps", Side.as_jumps), ("fluxes", Side.as_fluxes))
+            name: [
+                (numbers, rule(rules(law, numbers[0], is_limited))) for numbers in alike.values()
+            ]
+            for name, rule in (("jumps", rules.as_jumps), ("fluxes", rules.as_fluxes))
         }
         self._multipliers: dict[str | int, Sum] = defaultdict(list)  # by row, or by field
         self.collected: dict[int, str] = {}
@@ -91,9 +94,7 @@ class Sweep:
             multipliers[f"new{k}"] = [(sp.S.One, Entry(f"{LATER}{k}"))]
         for own in reversed(self._step.passes):
             given = {row: multipliers[row] for row in own.outputs if multipliers[row]}
-            # The rows that a side reads, with the last pass that reads them before it.
-            kinds = {"halves": ["u"], "fluxes": ["low", "high"]}.get(own.name, [])
-            apart = [f"{kind}{k}" for kind in kinds for k in variables if self._sides["jumps"]]
+            apart = self._step.apart.get(own.name, []) if self._sides["jumps"] else []
             is_repeated = own.name != "fluxes"  # which only a source's adjoint needs
             transposed = own.transposed(
                 given, law.is_moved, law.constant_inputs, apart, is_repeated

@@ -1,0 +1,1 @@
+"""The relaxed step for shallow water, whose bed may be dry anywhere."""
