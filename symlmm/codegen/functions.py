@@ -53,6 +53,17 @@ class Smaller(sp.Function):
         return Step(self.args[2 - argindex] - self.args[argindex - 1], sp.S.Half)
 
 
+class Clipped(sp.Function):
+    """To within ± a constant. A Larger of a Smaller would keep GCC from vectorizing."""
+
+    def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
+        return IsWithin(*self.args) * self.args[0].diff(symbol)
+
+
+class IsWithin(Jump):
+    pass
+
+
 class Remainder(sp.Function):
     """Mod: the result has the sign of the divisor."""
 

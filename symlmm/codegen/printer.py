@@ -32,6 +32,8 @@ CALLS = {getattr(sp, name): name for name in _LIBRARY} | {
     functions.Step: "heaviside",
     functions.Larger: "larger",
     functions.Smaller: "smaller",
+    functions.Clipped: "clipped",
+    functions.IsWithin: "is_within",
     functions.Remainder: "modulo",
     functions.Gated: "gated",
     functions.Chained: "chained",

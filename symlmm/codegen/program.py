@@ -315,7 +315,7 @@ _GUARDS = (
     functions.Magnitude,
     functions.Jump,
 )
-_QUICK = (*_GUARDS, functions.Gated, functions.AtLeast)
+_QUICK = (*_GUARDS, functions.Gated, functions.AtLeast, functions.Clipped)
 
 
 def _is_slow(value: sp.Expr) -> bool:

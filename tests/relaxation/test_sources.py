@@ -211,7 +211,7 @@ def test_a_shoreline_stops_the_run(steady):
     law = symlmm.BalanceLaw(WATER, 3.5, {g: 9.81}, **LAKE | {"steady": steady})
     grid = symlmm.Grid(0, 10, 400, (symlmm.Inflow({m: 0}), "wall"))
     inputs = {h: np.maximum(1 - grid.x / 8, 0), m: 0, b: grid.x / 8}
-    with pytest.raises(symlmm.IntegrationError, match=r"x = 8.*shoreline on a sloping bed"):
+    with pytest.raises(symlmm.IntegrationError, match=r"x = 8.*symlmm.shallow_water"):
         law.compile(grid=grid, horizon=1).simulate(inputs)
 
 

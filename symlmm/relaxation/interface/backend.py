@@ -7,10 +7,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from symlmm import arguments
+from symlmm import arguments, formulas
 from symlmm.arguments import BySymbol
 from symlmm.cache import digest
 from symlmm.codegen.jumps import warn_of_jumps
+from symlmm.codegen.numeric import evaluated
 from symlmm.native.library import load
 from symlmm.native.ranks import team_of
 from symlmm.relaxation.engine.costs.objective import Objective
@@ -27,6 +28,7 @@ from symlmm.relaxation.engine.sweeps import Sweeps
 from symlmm.relaxation.engine.values import RunInputs
 from symlmm.relaxation.interface.inputs import InputChecker, Snapshots, by_symbol, levels_of
 from symlmm.relaxation.interface.objective import ObjectiveChecker, StatedCost
+from symlmm.relaxation.interface.pictures.scenes import Shore
 from symlmm.relaxation.interface.readings import GaugeArray, Readings
 from symlmm.relaxation.interface.results import (
     RelaxationGradient,
@@ -147,6 +149,23 @@ class Backend:
             gauges=gauges,
             readings=readings,
             splines=splines,
+            shore=self._shore(checked, times),
+        )
+
+    def _shore(self, checked: RunInputs, times: Array) -> Shore | None:
+        model, grid = self.model, self.local_grid
+        if not model.water:
+            return None
+        known: dict[Variable, Array | float] = {}
+        known.update(zip(model.parameters, checked.parameters, strict=True))
+        moments = np.append(times, self.run.horizon)
+        known[model.setting.time] = moments.reshape(-1, *(1,) * grid.dimension)
+        rows = sorted(formulas.used(model.water.bed) - known.keys(), key=str)
+        known.update(zip(rows, self.sweeps.cells.rows(rows, checked.data), strict=True))
+        return Shore(
+            depth=model.conserved[0],
+            beds=evaluated(model.water.bed, known) + np.zeros((1, *grid.shape)),
+            film=float(evaluated(model.water.film, known)),
         )
 
     def pullback(

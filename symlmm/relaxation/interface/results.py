@@ -3,6 +3,8 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,7 +19,8 @@ from symlmm.optimize.fitting.estimates import excess_of
 from symlmm.optimize.fitting.optimum import FittedOptimum
 from symlmm.optimize.outcome import Outcome
 from symlmm.relaxation.engine.schedules.discretization import Discretization
-from symlmm.relaxation.interface import figures
+from symlmm.relaxation.interface.pictures import figures, film
+from symlmm.relaxation.interface.pictures.scenes import Shore
 from symlmm.relaxation.interface.readings import GaugeArray, Readings
 from symlmm.relaxation.statement.grid import Grid
 from symlmm.results import Result
@@ -72,6 +75,7 @@ class RelaxationRun(Result[Numbers]):
         gauges: GaugeArray | None = None,
         readings: Readings | None = None,
         is_adjoint: bool = False,
+        shore: Shore | None = None,
     ) -> None:
         super().__init__(values)
         self.grid, self.t, self.snapshots = grid, t, snapshots or _NotRecorded("snapshots")
@@ -79,6 +83,7 @@ class RelaxationRun(Result[Numbers]):
         self.gauge_times = gauges.times if gauges else np.empty(0)
         self._places = gauges.places if gauges else np.empty((0, grid.dimension))
         self._shown, self._splines, self._is_adjoint = shown, splines, is_adjoint
+        self._shore = shore
 
     def control(self, key: Variable, times: ArrayLike) -> Array:
         """A control's values at these times: [time], or [time, cell…] if it is one of space too."""
@@ -88,7 +93,22 @@ class RelaxationRun(Result[Numbers]):
         """A matplotlib figure of the conserved variables, and of any snapshots and gauges."""
         last = {key: self[key] for key in self._shown}
         gauges = figures.GaugeCurves(self._places, self.gauge_times, self.gauges)
-        return figures.run(self.grid, last, self.t, self.snapshots, gauges, self._is_adjoint)
+        return figures.run(
+            self.grid, last, self.t, self.snapshots, gauges, self._is_adjoint, self._shore
+        )
+
+    def animate(self, path: str | PathLike[str], *, fps: int = 15) -> Path:
+        """Write the snapshots as a film: a .gif, a .html page, or with ffmpeg a .mp4."""
+        if not self.snapshots:
+            raise InputError("This run has no snapshots to animate; ask for them with snapshots=.")
+        if not isinstance(path, str | PathLike):
+            raise InputError(f"path must be a file's name, not {path!r:.60}.")
+        frames, rate = (
+            {k: self.snapshots[k] for k in self._shown},
+            arguments.integer(fps, "fps", 1, 240),
+        )
+        film.write(Path(path), rate, self.grid, self.t, frames, self._shore)
+        return Path(path)
 
 
 class RelaxationGradient(Result[Numbers]):
@@ -228,5 +248,7 @@ class RelaxationOptimum(FittedOptimum[RelaxationRun]):
         for key in self._target if self._measurements else run._shown:
             beside = {"target": self._target.get(key)}
             panels.append(figures.field(run.grid, f"{label(key)} at the horizon", run[key], beside))
+            if run._shore and key == run._shore.depth and key not in self._target:
+                panels[-1] = figures.state(run.grid, "", "the horizon", run[key], run._shore, -1)
         numbers = {key: self[key] for key, guess in self._guess.items() if not guess.ndim}
         return figures.optimum(panels, numbers, self.history)

@@ -20,6 +20,11 @@ class Water(NamedTuple):
     manning: sp.Expr
     dry: sp.Expr
 
+    @property
+    def film(self) -> sp.Expr:
+        """Thinner water is drawn as land, and slowed to the law's speed without a word."""
+        return 100 * self.dry
+
 
 def read_gravity(given: Formula) -> sp.Expr:
     value = formulas.expression(given, "gravity")

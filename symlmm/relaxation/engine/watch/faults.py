@@ -4,15 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import sympy as sp
 
 from symlmm.errors import IntegrationError
 from symlmm.relaxation.engine.derivation.checks import Check
 from symlmm.relaxation.engine.schedules.discretization import Discretization
 
-_NO_SHORE = (
-    "A shoreline on a sloping bed is not supported, nor a dry one with steady=. End the grid with "
-    "a wall where the water is still deep."
-)
+_SHORE = "For water that runs dry, or onto dry land, state the law by symlmm.shallow_water."
+_ABSURD = 100  # times the law's speed, as where the flux divides by a depth of 0
 
 
 @dataclass(frozen=True, order=True, kw_only=True)
@@ -35,15 +34,20 @@ def explained(fault: Fault, checks: Sequence[Check], run: Discretization) -> Int
     values = ", ".join(
         f"{u} = {value:.3g}" for u, value in zip(model.conserved, state, strict=True)
     )
+    powers = sp.Tuple(*model.equilibrium).atoms(sp.Pow)
+    may_dry = any(power.base in model.conserved and power.exp.is_negative for power in powers)
+    shore = f" {_SHORE}" * (may_dry and not model.water)
     if check.kind == "shore" and np.isfinite(state).all():
-        return IntegrationError(f"{where} the bed is dry: {values}. {_NO_SHORE}")
+        return IntegrationError(f"{where} the bed is dry: {values}. {_SHORE}")
     if check.kind == "source":
         return IntegrationError(
             f"{where} the source is not finite, or so stiff and nonlinear that two Newton steps do "
             f"not solve for the state: {values}. Use more steps, or start nearer its equilibrium."
         )
     if check.kind == "finite":
-        return IntegrationError(f"{where} the state is not a number: {values}. {_undefined(run)}")
+        return IntegrationError(
+            f"{where} the state is not a number: {values}. {_undefined(run)}{shore}"
+        )
     if check.kind == "diffusivity":
         return IntegrationError(
             f"{where} D ∂c/∂w is negative, or above the law's diffusivity of "
@@ -51,20 +55,22 @@ def explained(fault: Fault, checks: Sequence[Check], run: Discretization) -> Int
         )
     if check.kind == "positive" and np.isfinite(state).all():
         return IntegrationError(
-            f"{where} {check.subject} is no longer positive: {values}. {_advice(fault, run)}"
+            f"{where} {check.subject} is no longer positive: {values}. {_advice(fault, run)}{shore}"
         )
     if not np.isfinite(jacobians).all():
         return IntegrationError(
             f"{where} the flux or its derivative is NaN or infinite: {values}. List in positive= "
-            "what must stay positive, such as a depth; that may then be 0 too."
+            "what must stay positive, such as a depth; that may then be 0 too." + shore
         )
     waves = np.linalg.eigvals(jacobians.reshape(-1, size, size))
     fastest = abs(waves).max()
     if abs(waves.imag).max() > 1e-3 * fastest:
         return IntegrationError(
             f"{where} the law is not hyperbolic: {values}. List in positive= what must stay "
-            "positive, such as a depth or a pressure, and check the flux's signs."
+            "positive, such as a depth or a pressure, and check the flux's signs." + shore
         )
+    if shore and fastest > _ABSURD * float(max(map(abs, model.velocity_matrix))):
+        return IntegrationError(f"{where} the flux divides by nearly 0: {values}.{shore}")
     return IntegrationError(
         f"{where} waves move at {fastest:.3g} and outrun the law's speed: {values}. Raise speed to "
         f"at least {1.1 * fastest:.2g}{_ringing(run) if fault.step else ''}."
@@ -74,6 +80,8 @@ def explained(fault: Fault, checks: Sequence[Check], run: Discretization) -> Int
 def _advice(fault: Fault, run: Discretization) -> str:
     if fault.step == 0:
         return "Correct the initial state."
+    if run.model.water:
+        return "Does a source take away more than there is?"
     if not run.is_limited and run.scheme.order > 1:
         return "Use a BalanceLaw's own scheme with its limiter, or a larger speed."
     drained = " Does a source or a side take away more than there is?"

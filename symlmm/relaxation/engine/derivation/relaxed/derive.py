@@ -29,7 +29,6 @@ from symlmm.relaxation.engine.derivation.used_data import UsedData
 from symlmm.relaxation.statement.law import StatedLaw
 
 _SLACK = sp.Rational(1001, 1000)  # of the check on the diffusivity
-_FILM = 100  # times the dry depth: thinner water is slowed to the law's speed without a word
 _LINE = {1: 512, 2: 1088}  # by the dimension; in a plane, a tile's length of whole vectors
 
 
@@ -104,5 +103,5 @@ def _speed_checks(program: Program, law: LoweredLaw, bound: sp.Expr, kind: Kind)
         return speed_checks(program, law, [bound] * law.law.dimension, kind)
     depth, *discharges = law.u
     room = depth * (bound - sp.sqrt(law.water.gravity * Magnitude(depth)))
-    margins = (Larger(room - Magnitude(m), _FILM * law.water.dry - depth) for m in discharges)
+    margins = (Larger(room - Magnitude(m), law.water.film - depth) for m in discharges)
     return [Check(kind=kind, number=k, margin=m) for k, m in enumerate(program.define(margins))]

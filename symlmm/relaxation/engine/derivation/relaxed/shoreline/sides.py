@@ -127,9 +127,8 @@ class ShoreSide(Side):
         given = [[self._read(row.name, depth) for row in self._law.outside] for depth in range(3)]
         states = [[own[0], *cells.velocities(program, water, own)] for own in given]
         before, after = self._outward_jumps(states, 0), self._extended(states)
-        rises = cells.limited(program, water, states[0][0], before, after)
-        spreading = OUTWARD * (before[normal] + after[normal])
-        kept = cells.kept_share(program, water, states[0][0], rises, spreading)
+        slopes = cells.Slopes(program, water, states[0][0], before, after)
+        rises, kept = slopes.limited, slopes.kept(OUTWARD * (before[normal] + after[normal]))
         found = [value + kept * rise / 2 for value, rise in zip(states[0], rises, strict=False)]
         depth = states[0][0] + kept * rises[-1] / 2 - OUTWARD * self._read("tilt", 0)
         return program.define([Larger(program.define([depth])[0], _ZERO), *found[1:]])

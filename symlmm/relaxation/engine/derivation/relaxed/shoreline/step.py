@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import sympy as sp
 
-from symlmm.codegen.functions import InverseCubeRoot, Larger, Magnitude, Smaller
+from symlmm.codegen.functions import InverseCubeRoot, Magnitude, Smaller
 from symlmm.relaxation.engine.derivation.relaxed.law import DT, SPEED, LoweredLaw
 from symlmm.relaxation.engine.derivation.relaxed.passes import Pass, Values, at
 from symlmm.relaxation.engine.derivation.relaxed.shoreline import cells
@@ -59,10 +59,10 @@ class ShoreStep(Step):
         own, water, normal = Pass("halves", self.stride), self._water, self._normal
         program, state = own.program, self._primitive(own)
         before, after = (own.rows("jump{}", range(self._level + 1), k) for k in (0, 1))
-        rises = cells.limited(program, water, state[0], before, after)
-        own.stop_at(rises)
-        kept = cells.kept_share(program, water, state[0], rises, before[normal] + after[normal])
-        halves = program.define((kept * rise / 2 for rise in rises), "half{}")
+        slopes = cells.Slopes(program, water, state[0], before, after)
+        own.stop_at(slopes.limited)
+        kept = slopes.kept(before[normal] + after[normal])
+        halves = program.define((kept * rise / 2 for rise in slopes.limited), "half{}")
         own.stop_at(halves)
         rates = [state[normal] * half for half in halves[:-1]]
         rates[0] += state[0] * halves[normal]
@@ -72,11 +72,10 @@ class ShoreStep(Step):
         if water.manning != 0:
             moved[normal] = self._slowed(own, state, moved)
         low, high = (
-            [moved[0] + side * halves[0]]
-            + [cells.within_speed(moved[k] + side * halves[k]) for k in self._variables[1:]]
-            for side in (-1, 1)
+            program.define(moved[k] + side * halves[k] for k in self._variables) for side in (-1, 1)
         )
-        low, high = program.define(low), program.define(high)
+        for face in (low, high):
+            (face[normal],) = program.define([cells.within_speed(face[normal])])
         low[0], high[0] = self._affordable(own, supply, low, high)
         own.write("low{}", low)
         own.write("high{}", high)
@@ -94,8 +93,8 @@ class ShoreStep(Step):
         (inverse,) = program.define([state[0] / (state[0] ** 2 + self._water.dry**2)])
         pairs = zip(moved[1:], gains[1:], strict=True)
         found = [state[0], *(v + (gain - v * gains[0]) * inverse for v, gain in pairs)]
-        supply = depth if source.may_be_stiff else Larger(depth + 2 * gains[0], sp.S.Zero)
-        return program.define(found), supply
+        (supply,) = cells.positive_parts(program, [depth + 2 * gains[0]])
+        return program.define(found), depth if source.may_be_stiff else supply
 
     def _slowed(self, own: Pass, old: Sequence[sp.Expr], new: Sequence[sp.Expr]) -> sp.Expr:
         """The velocity along the axis, after an implicit half step of friction.
@@ -103,7 +102,7 @@ class ShoreStep(Step):
         The row `drag` gets the share that this would take in a whole step.
         """
         program, water, velocity = own.program, self._water, new[self._normal]
-        (depth,) = program.define([Larger(new[0], sp.S.Zero) + water.dry])
+        (depth,) = program.define([cells.positive_parts(program, new[:1])[0] + water.dry])
         (root,) = program.define([InverseCubeRoot(depth)])
         (friction,) = at(program, [DT / 2 * water.gravity * water.manning**2], self._data(own))
         (friction,) = program.define([friction * root**4])
@@ -122,7 +121,7 @@ class ShoreStep(Step):
     ) -> list[sp.Expr]:
         """The depths at the faces, lowered where more would leave than there is."""
         program, normal = own.program, self._normal
-        depths = program.define(Larger(face[0], sp.S.Zero) for face in (low, high))
+        depths = cells.positive_parts(program, [low[0], high[0]])
         leaving = depths[0] * (SPEED - low[normal]) + depths[1] * (SPEED + high[normal])
         (leaving,) = program.define([self._ratio / 2 * leaving + _TINY])
         (share,) = program.define([_SPENT * supply / leaving])
@@ -136,9 +135,8 @@ class ShoreStep(Step):
         left, right = own.rows("high{}", self._variables, -1), own.rows("low{}", self._variables)
         tilts = own.read("tilt", -1) + own.read("tilt")
         (step,) = program.define([own.read(f"jump{self._level}") - own.read("jump0") - tilts])
-        banks = program.define(Larger(side * step, sp.S.Zero) for side in (1, -1))
-        above = program.define([left[0] - banks[0], right[0] - banks[1]])
-        above = program.define(Larger(depth, sp.S.Zero) for depth in above)
+        banks = cells.positive_parts(program, [step, -step])
+        above = cells.positive_parts(program, [left[0] - banks[0], right[0] - banks[1]])
         there, back = program.define(
             [
                 self._ratio / 2 * above[0] * (SPEED + left[normal]),
@@ -162,7 +160,7 @@ class ShoreStep(Step):
         """Friction by the trapezoidal rule, which turns into Euler's implicit one where stiff."""
         found, normal = own.program.define(new), self._normal
         if 0 in self._source.rates:
-            found[0] = Larger(found[0], sp.S.Zero)
+            found[:1] = cells.positive_parts(own.program, found[:1])
         if self._water.manning != 0:
             drag, old = own.read("drag"), cell[self._law.u[normal]]
             (divisor,) = own.program.define([1 + drag * (sp.Rational(3, 2) + drag)])

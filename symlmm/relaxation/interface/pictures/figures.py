@@ -14,6 +14,7 @@ import sympy as sp
 
 from symlmm import drawing
 from symlmm.data.measurement import Measurement
+from symlmm.relaxation.interface.pictures import scenes
 from symlmm.relaxation.statement.grid import Grid
 from symlmm.types import Array, Numbers, Variable
 
@@ -54,6 +55,19 @@ def field(grid: Grid, title: str, values: Numbers, beside: Mapping[str, Array | 
     return draw
 
 
+def state(
+    grid: Grid, name: str, when: str, values: Numbers, shore: scenes.Shore | None, frame: int
+) -> Panel:
+    """With a `shore`, the values are depths, and are shown over the land."""
+
+    def draw(axes: Axes) -> None:
+        assert shore
+        scenes.water(axes, grid, shore, np.asarray(values)[None], slice(frame, frame + 1 or None))
+        axes.set(title=f"water level at {when}")
+
+    return draw if shore else field(grid, f"{name} at {when}", values, {})
+
+
 def control(grid: Grid, key: Variable, times: Array, values: Array) -> Panel:
     """Over time, and over a line too. In a plane, its mean in time."""
     title = f"control {drawing.label(key)}"
@@ -87,7 +101,13 @@ def _place(coordinates: Array | None) -> str:
 
 
 def run(
-    grid: Grid, last: Values, t: Array, snapshots: Arrays, gauges: GaugeCurves, is_adjoint: bool
+    grid: Grid,
+    last: Values,
+    t: Array,
+    snapshots: Arrays,
+    gauges: GaugeCurves,
+    is_adjoint: bool,
+    shore: scenes.Shore | None,
 ) -> Figure:
     """Below the last state: all snapshots on a line, or three of them in a plane; and gauges."""
     picks = np.unique(np.linspace(0, len(t) - 1, 4).round().astype(int))
@@ -96,7 +116,8 @@ def run(
     figure, axes = drawing.panels(1 + below + bool(gauges.readings), len(last))
     for (top, *rest), key in zip(zip(*axes, strict=True), last, strict=True):
         name = "adjoint of " * is_adjoint + drawing.label(key)
-        field(grid, f"{name} at {'t = 0' if is_adjoint else 'the horizon'}", last[key], {})(top)
+        own = shore if shore and key == shore.depth else None
+        state(grid, name, "t = 0" if is_adjoint else "the horizon", last[key], own, -1)(top)
         if gauges.readings:
             bottom = rest.pop()
             lines = bottom.plot(gauges.times, gauges.readings[key])
@@ -104,11 +125,13 @@ def run(
             if len(lines) <= _MOST_IN_A_LEGEND:
                 bottom.legend(lines, map(_place, gauges.places), fontsize="small")
         if rest and grid.dimension == 1:
-            values = snapshots[key].T
-            drawing.image(rest[0], grid.x, t, values, title=name, xlabel="x", ylabel="t")
+            values = own.levels(snapshots[key], slice(len(t))) if own else snapshots[key]
+            title = "water level" if own else name
+            drawing.image(rest[0], grid.x, t, values.T, title=title, xlabel="x", ylabel="t")
+            rest[0].set_facecolor(scenes.LAND if own else "white")
         else:
             for panel, k in zip(rest, picks, strict=False):
-                field(grid, f"{name} at t = {t[k]:.3g}", snapshots[key][k], {})(panel)
+                state(grid, name, f"t = {t[k]:.3g}", snapshots[key][k], own, k)(panel)
     return figure
 
 
