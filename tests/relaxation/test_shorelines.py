@@ -23,14 +23,15 @@ PLANE = shallow_water(
     h, (m, n), bed=b, gravity=1, speed=1.6, manning=k, space=(x, y), time=t,
     parameters={k: 0, a: 0}, controls=[q],
 )  # fmt: skip
+BOWL = shallow_water(h, m, bed=x**2 / 2, gravity=1, speed=1.45, space=x, parameters={a: 0.4})
 FED = Inflow({m: a * (1 + sp.sin(t))})
 BASIN = (Inflow({h: 0.3 + q - b}), "open"), ("wall", Inflow({n: -a * q}))
 
 
 def bowl(cells):
     """Thacker's: the water's plane surface swings to and fro."""
-    solver = LINE.compile(grid=Grid(-2, 2, cells, "wall"), horizon=5)
-    return solver, {h: sp.Max(0, (1 - (x - a) ** 2) / 2), m: 0, b: x**2 / 2, a: 0.4}
+    solver = BOWL.compile(grid=Grid(-2, 2, cells, "wall"), horizon=5)
+    return solver, {h: sp.Max(0, (1 - (x - a) ** 2) / 2), m: 0}
 
 
 def test_thackers_bowl_and_its_gradient():
@@ -46,17 +47,7 @@ def test_thackers_bowl_and_its_gradient():
         largest.append(abs(found[h]).max() / solver.grid.dx)
         assert run.snapshots[h].min() >= 0 and np.ptp(run.snapshots[h].mean(axis=1)) < 1e-15
     assert found[a] == pytest.approx(2 / 3 * 0.4 * np.cos(5) ** 2, rel=0.01)
-    assert errors[0] < 2.2e-3 and errors[1] < 3e-4 and largest[1] < 1.05 * largest[0]
-
-
-@pytest.mark.slow
-def test_thackers_bowl_at_the_tightest_speed():
-    law = shallow_water(h, m, bed=x**2 / 2, gravity=1, speed=1.45, space=x, parameters={a: 0.4})
-    for cells, most in ((200, 1.3e-3), (400, 4.9e-4), (800, 1.7e-4), (1600, 5.1e-5)):
-        solver = law.compile(grid=Grid(-2, 2, cells, "wall"), horizon=5)
-        run = solver.simulate({h: sp.Max(0, (1 - (x - a) ** 2) / 2), m: 0})
-        exact = np.maximum(0, 1 - (solver.grid.x - 0.4 * np.cos(5)) ** 2) / 2
-        assert abs(run[h] - exact).sum() * solver.grid.dx < most
+    assert errors[0] < 1.35e-3 and errors[1] < 1.7e-4 and largest[1] < 1.05 * largest[0]
 
 
 @pytest.mark.slow
@@ -87,6 +78,23 @@ def test_a_lake_with_islands_and_steps_rests(level):
     depth = np.maximum(level - bed, 0)
     run = LINE.compile(grid=grid, horizon=30).simulate({h: depth, m: 0, b: bed, k: 0.05})
     assert abs(run[h] - depth).max() < 1e-13 and abs(run[m]).max() < 1e-13
+
+
+@pytest.mark.parametrize("width", [1, 3, 6])
+def test_no_disturbance_of_a_lake_grows_on_a_rough_bed(width):
+    """The gradient carries all of them back through 4,000 steps."""
+    noise = np.convolve(np.random.default_rng(1).normal(size=3000), np.hanning(width + 2), "same")
+    bed = 2 * (noise - noise.min()) / np.ptp(noise)
+    solver = LINE.compile(grid=Grid(0, 3000, 3000, "wall"), horizon=1700)
+    found = solver.gradient({h: np.maximum(1 - bed, 0), m: 0, b: bed}, cost=sp.sin(x**2) * h)
+    assert abs(found[h]).max() < 1.01
+
+
+@pytest.mark.parametrize("cells", [50, 100, 200])
+def test_rain_runs_off_as_a_sheet_that_is_thinner_than_a_cells_drop(cells):
+    solver = LINE.compile(grid=Grid(0, 100, cells, ("wall", "outflow")), horizon=1e4)
+    run = solver.simulate({h: 0, m: 0, b: -x / 30, k: 0.1, rain: 1e-5}, gauges=[50])
+    assert run.gauges[h][-1, 0] == pytest.approx((5e-4 * 0.1 * 30**0.5) ** 0.6, rel=0.02)
 
 
 @pytest.mark.slow

@@ -15,6 +15,7 @@ from symlmm.relaxation.statement.water import Water
 
 # Smaller differences are not limited. A bank leaks the square of that share into a lake's slope.
 _FLAT, _FLAT_BY_A_BANK = sp.Float(1e-6), sp.Float(1e-9)
+_BENDING = 4  # with 1, a lake on a rough bed can still start to slosh by itself
 
 
 def within_speed(velocity: sp.Expr) -> sp.Expr:
@@ -36,7 +37,7 @@ def velocities(program: Program, water: Water, state: Sequence[sp.Expr]) -> list
 class Slopes:
     """Of the primitive variables, from their differences `before` and `after` the cell.
 
-    They are `limited`, and a share of those is `kept`.
+    They are `limited`, and of those a share is `kept`.
     """
 
     def __init__(
@@ -50,23 +51,38 @@ class Slopes:
         self._program, self._water, self._depth = program, water, depth
         banks = positive_parts(program, [before[0] - before[-1], after[-1] - after[0]])
         self._openings = positive_parts(program, (depth - bank for bank in banks))
+        (self._bend,) = program.define([after[-1] - after[0] - before[-1] + before[0]])
         least = (_FLAT_BY_A_BANK * (depth + water.dry)) ** 2
-        of_depths, of_velocities = program.define(
+        self._flat, of_velocities = program.define(
             [_FLAT**2 * sp.Mul(*self._openings) + least, (_FLAT * SPEED) ** 2]
         )
-        flats = [of_depths, *[of_velocities] * (len(before) - 2), of_depths]
+        flats = [self._flat, *[of_velocities] * (len(before) - 2), self._flat]
         found = [slopes.mean_of(program, *each) for each in zip(before, after, flats, strict=True)]
         self.limited = program.define(found, "slope{}")
 
-    def kept(self, spreading: sp.Expr) -> sp.Expr:
-        """Less in a bore and where the bed rises by more than the depth; none between two banks.
+    def kept(self, spreading: sp.Expr) -> list[sp.Expr]:
+        """Less in a bore and where the bed bends by more than the depth; none between two banks.
 
-        `spreading` is the difference of the neighbours' velocities along the axis.
+        `spreading` is the difference of the neighbours' velocities along the axis. Without
+        friction, nothing holds a thin sheet of water on a slope, so there it loses its slopes too.
         """
         program, depth, dry, rises = self._program, self._depth, self._water.dry, self.limited
         share, tilt = program.define([rises[0] / (depth + dry), rises[-1] - rises[0]])
         (risk,) = program.define([share**2])
-        guard = 1 + risk**2 + slopes.compression(program, 2 * spreading)
-        (divisor,) = program.define([guard * (depth**2 + dry**2 + tilt**2)])
+        (guard,) = program.define([1 + risk**2 + slopes.compression(program, 2 * spreading)])
         (closed,) = positive_parts(program, [depth - sp.Add(*self._openings)])
-        return program.define([depth * (depth - closed) / divisor])[0]
+        wet, floor = program.define([depth * (depth - closed), depth**2 + dry**2])
+        is_smooth = self._water.manning == 0
+        uneven = _BENDING * self._bend**2 + tilt**2 * int(is_smooth)
+        (divisor,) = program.define([guard * (floor + uneven)])
+        (kept,) = program.define([wet / divisor])
+        of_level = kept if is_smooth else kept + self._sheet(tilt) * (wet / floor - kept)
+        return [*(kept * rise for rise in rises[:-1]), program.define([of_level])[0] * rises[-1]]
+
+    def _sheet(self, tilt: sp.Expr) -> sp.Expr:
+        """1 where the level follows the bed, and 0 where either is flat. Such a sheet keeps its
+        level's slope, or it would run over steps, and at a speed that is not its own."""
+        program, (of_depth, *_, of_level) = self._program, self.limited
+        follows, varies = program.define([of_level * tilt, 3 * of_depth**2 + self._flat])
+        (whole,) = program.define([follows**2 + varies**2])
+        return program.define([follows**2 / whole])[0]

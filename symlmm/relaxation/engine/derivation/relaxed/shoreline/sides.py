@@ -128,9 +128,9 @@ class ShoreSide(Side):
         states = [[own[0], *cells.velocities(program, water, own)] for own in given]
         before, after = self._outward_jumps(states, 0), self._extended(states)
         slopes = cells.Slopes(program, water, states[0][0], before, after)
-        rises, kept = slopes.limited, slopes.kept(OUTWARD * (before[normal] + after[normal]))
-        found = [value + kept * rise / 2 for value, rise in zip(states[0], rises, strict=False)]
-        depth = states[0][0] + kept * rises[-1] / 2 - OUTWARD * self._read("tilt", 0)
+        rises = slopes.kept(OUTWARD * (before[normal] + after[normal]))
+        found = [value + rise / 2 for value, rise in zip(states[0], rises, strict=False)]
+        depth = states[0][0] + rises[-1] / 2 - OUTWARD * self._read("tilt", 0)
         return program.define([Larger(program.define([depth])[0], _ZERO), *found[1:]])
 
     def _celerity(self, depth: sp.Expr) -> sp.Expr:

@@ -62,7 +62,7 @@ class ShoreStep(Step):
         slopes = cells.Slopes(program, water, state[0], before, after)
         own.stop_at(slopes.limited)
         kept = slopes.kept(before[normal] + after[normal])
-        halves = program.define((kept * rise / 2 for rise in slopes.limited), "half{}")
+        halves = program.define((rise / 2 for rise in kept), "half{}")
         own.stop_at(halves)
         rates = [state[normal] * half for half in halves[:-1]]
         rates[0] += state[0] * halves[normal]
