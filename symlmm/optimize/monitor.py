@@ -169,6 +169,7 @@ class Monitor:
         best = self.current if findings else self.best
         violation, name = self._worst(best)
         violated = f"The constraint {name} is violated by {violation:.2g}; can it be met?"
+        violated += " If so, start from a guess that meets it."
         return Outcome(
             point=self.scaling.outward(best.point),
             cost=best.cost * self.scaling.cost,

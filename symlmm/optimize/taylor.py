@@ -1,5 +1,6 @@
 """The Taylor test: with the true gradient, J(x + s d) − J(x) − s ∇J·d falls as s²."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -19,7 +20,7 @@ class GradientCheck:
     """The outcome of a Taylor test; it is true if the test `passed`.
 
     steps       the lengths tried, as shares of a change of the inputs that matters to the cost
-    remainders  |J(x + s d) − J(x) − s ∇J·d| at each
+    remainders  |J(x + s d) − J(x) − s ∇J·d| at each; on a kink, its part that is odd in s
     order       their slope just above round-off: 2 for a true gradient and 1 for a false one;
                 infinite if they are all noise, as for a linear cost
     """
@@ -41,13 +42,15 @@ class GradientCheck:
         return "\n".join(["     step  remainder", *rows, f"order {self.order:.2f}: {verdict}"])
 
 
-def taylor_test(problem: Problem, seed: int) -> GradientCheck:
+def taylor_test(problem: Problem, seed: int, moved: Array | float = 1.0) -> GradientCheck:
+    """`moved` is 0 for the entries that are to stay."""
     point = problem.start
     cost, gradient = problem.evaluate(point)
     sizes = measure(problem, point, np.full(len(problem.blocks), np.inf)).largest_entries
     own = [problem.largest(point[part]) or np.inf for part in problem.slices]
     sizes = np.minimum(sizes, own)  # an input without effect is not to be moved without limit
     direction = problem.scattered(arguments.integer(seed, "seed", 0, 2**63)) * problem.spread(sizes)
+    direction *= moved
     slope = problem.dot(gradient, direction)
 
     def remainder(step: float) -> float:
@@ -58,6 +61,16 @@ def taylor_test(problem: Problem, seed: int) -> GradientCheck:
     size = abs(cost) + problem.dot(abs(gradient), abs(point))
     sums = (abs(remainder(step) + remainder(-step)) for step in (1e-14, 1e-12, 3e-11, 1e-9))
     noise = 15 * max(1e-15 * size, *sums)
+    scale = problem.dot(abs(gradient), abs(direction)) + 1e-8 * size
+    found = _check(remainder, noise, scale)
+    if found.passed:
+        return found
+    # On a kink the gradient is the mean of both sides, which only the odd part can confirm.
+    odd = _check(lambda step: (remainder(step) - remainder(-step)) / 2, noise, scale)
+    return odd if odd.passed else found
+
+
+def _check(remainder: Callable[[float], float], noise: float, scale: float) -> GradientCheck:
     steps, remainders = [], []
     for step in 1e-2 / 4.0 ** np.arange(16):
         with suppress(IntegrationError):
@@ -67,7 +80,6 @@ def taylor_test(problem: Problem, seed: int) -> GradientCheck:
             break
     if len(steps) < 4:
         raise IntegrationError("The solver fails right beside these inputs; test at others.")
-    scale = problem.dot(abs(gradient), abs(direction)) + 1e-8 * size
     order = _order(np.array(steps), np.array(remainders), noise, scale)
     return GradientCheck(steps=np.array(steps), remainders=np.abs(remainders), order=order)
 

@@ -11,6 +11,7 @@ from symlmm.errors import IntegrationError
 
 FEASIBLE = 1e-6  # a constraint that is missed by no more than this share of its size is met
 STALLED_GAP = 1e-5  # of the cost's size: good enough where no step gains anything
+SMOOTH = "Are all formulas smooth?"
 
 
 class Stop(Exception):
@@ -29,7 +30,8 @@ class Stop(Exception):
     @classmethod
     def stalled(cls, how: str, gap: float, failure: IntegrationError | None) -> "Stop":
         promise = f", though the gradient promises a gain of {gap:.1g}" * math.isfinite(gap)
-        cause = f"A trial step failed: {failure}" if failure else "Are all formulas smooth?"
+        advice = "Or keep the unknowns from there, by their bounds."
+        cause = f"A trial step failed: {failure} {advice}" if failure else SMOOTH
         return cls(f"{how}{promise}. {cause}")
 
 

@@ -133,6 +133,18 @@ def test_units_offsets_and_order_do_not_matter(method, length, time, unit, offse
         np.testing.assert_allclose(values(found) / scales, values(expected), rtol=1e-3)
 
 
+def test_an_optimum_keeps_its_formulas_and_sensitivities_take_an_experiment():
+    solver, read = solver_on(100), {"gauges": [3], "gauge_times": TIMES}
+    best = solver.optimize(START, measurements=SEEN, controls=[k, r, dose])
+    found, readings = solver.sensitivities(best, **read)[w], solver.simulate(best, **read).gauges[w]
+    np.testing.assert_allclose(best[dose] * found[dose], readings, atol=1e-12)
+    again = solver.optimize(best, measurements=SEEN, controls=[k, r, dose])
+    assert again.stderr[dose] == pytest.approx(best.stderr[dose], rel=1e-4)
+    doubled = solver.sensitivities(best, experiment=Experiment({dose: 2 * dose}), **read)[w]
+    np.testing.assert_allclose(doubled[dose], 2 * found[dose], atol=1e-12)
+    assert solver.optimize(best, measurements=SEEN, controls=[w], iterations=1).cost < best.cost
+
+
 def two_runs():
     other = Measurement(w, TIMES, 2 * exact(TIMES, 1, 0.4, 2), at=2, sigma=SIGMA)
     return [Experiment({}, SEEN), Experiment({r: 2 * r}, other, initial={w: 2 * START[w]})]

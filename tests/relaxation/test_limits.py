@@ -104,6 +104,14 @@ def test_looking_at_every_step_keeps_to_the_memory_limit():
     assert peak < 4e7
 
 
+@pytest.mark.parametrize("elsewhere", [1e9, sp.oo])
+def test_a_limit_on_a_stretch_is_met_whatever_holds_elsewhere(elsewhere):
+    limit = Limit(w <= sp.Piecewise((0.8, x < 0.6), (elsewhere, True)))
+    best = belt().optimize({w: 0, q: 0}, running_cost=WISH, limits=limit)
+    assert best.success and best.violation < 1e-6
+    np.testing.assert_allclose(early_feed(best), 0.8 * np.exp(-0.5 * 0.5875), rtol=0.02)
+
+
 def test_every_experiment_keeps_to_it():
     runs = [Experiment({growth: rate}) for rate in (0.2, 0.9, 0.5)]
     best = belt().optimize(
@@ -111,6 +119,10 @@ def test_every_experiment_keeps_to_it():
     )
     assert best.success
     np.testing.assert_allclose(early_feed(best), 0.8 * np.exp(-0.9), rtol=0.02)
+
+
+def test_the_taylor_test_passes_from_an_empty_belt():
+    assert belt().check_gradient({w: 0, q: lambda t: t * np.exp(-t)}, cost=w**2)
 
 
 def test_one_that_cannot_be_met_is_named():

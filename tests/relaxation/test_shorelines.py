@@ -205,6 +205,11 @@ def test_gradients_match_differences_and_tangents(problem):
         assert np.sum(found[key] * way) == pytest.approx((up - down) / 2e-9, rel=2e-4)
 
 
+def test_the_taylor_test_passes_beside_dry_land():
+    solver = BOWL.compile(grid=Grid(-2, 2, 50, "wall"), horizon=2)
+    assert solver.check_gradient({h: np.maximum(0.5 - solver.grid.x**2, 0), m: 0}, cost=x * h**2)
+
+
 @pytest.mark.slow
 def test_a_floods_friction_and_inflow_are_found_with_error_bars():
     solver, inputs, _, gauges = beach()

@@ -83,10 +83,11 @@ class Estimates:
                 rows.append((fit.names[k], f"{value:.6g}", *shown, span))
         widths = [max(len(cell) for cell in column) for column in zip(*rows, strict=True)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        prior = ", with those of the penalty" * (known.freedom > fit.count)
         noise = (
             "" if fit.knows_sigma else f"; the residuals' deviation is {known.variance**0.5:.4g}"
         )
-        lines.append(f"{known.freedom} degrees of freedom{noise}.")
+        lines.append(f"{known.freedom} degrees of freedom{prior}{noise}.")
         if fit.knows_sigma:
             lines += excess_of(known.squares, min(known.freedom, fit.count))
         return "\n".join(lines)
@@ -96,7 +97,8 @@ def _interval(value: float, reach: float, is_scalar: bool) -> str:
     if not np.isfinite(reach):
         return "on a bound" if np.isnan(reach) else "not identifiable"
     remark = ", poorly determined: see its profile" if is_scalar and reach > abs(value) else ""
-    return f"{value - reach:.5g} to {value + reach:.5g}{remark}"
+    digits = int(np.clip(np.log10(abs(value) / reach + 1) + 3, 5, 15)) if reach else 5
+    return f"{value - reach:.{digits}g} to {value + reach:.{digits}g}{remark}"
 
 
 def excess_of(squares: float, freedom: int) -> list[str]:

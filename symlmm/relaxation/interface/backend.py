@@ -1,7 +1,7 @@
 """What a solver's methods share: its compiled sweeps, its checkers, and the keying of results."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
@@ -12,6 +12,7 @@ from symlmm.arguments import BySymbol
 from symlmm.cache import digest
 from symlmm.codegen.jumps import warn_of_jumps
 from symlmm.codegen.numeric import evaluated
+from symlmm.data.experiment import Experiment, experiments_in
 from symlmm.native.library import load
 from symlmm.native.ranks import team_of
 from symlmm.relaxation.engine.costs.objective import Objective
@@ -205,16 +206,8 @@ class Backend:
     ) -> tuple[Study, RunInputs]:
         """The inputs are those that the study's runs share."""
         with self.team.together():
-            parts, cases = self.objectives(inputs, stated), []
-            own = [{**each.parameters, **each.initial} for each in parts.experiments]
-            if own:
-                for k, each in enumerate(parts.experiments):
-                    cases.append(self.checker.case(inputs, each, parts.data, k))
-                inputs = {
-                    **{k: v for k, v in own[0].items() if k not in self.model.parameters},
-                    **inputs,
-                }
-            checked, spec = self.checker.run_inputs(inputs, parts.data), self.spec
+            parts, spec = self.objectives(inputs, stated), self.spec
+            checked, cases = self.checker.with_cases(inputs, parts.experiments, parts.data)
         if parts.running and parts.running[0] != 0:
             spec = replace(spec, running_cost=parts.running[0], cost_data=parts.running[1])
         study = Study(
@@ -233,15 +226,19 @@ class Backend:
             self.checker.warn_of_jumps(checked, *(case.inputs for case in cases))
         return study, checked
 
-    def plain_study(self, inputs: Inputs) -> tuple[Study, RunInputs]:
+    def plain_study(
+        self, inputs: Inputs, experiments: Sequence[Experiment]
+    ) -> tuple[Study, RunInputs]:
         """Without a cost, and with half the memory for each kernel."""
         with self.team.together():
-            self.screening.warn_if_unstable(checked := self.checker.run_inputs(inputs))
+            experiments = experiments_in(experiments, self.model.parameters, False)
+            checked, cases = self.checker.with_cases(inputs, experiments, ())
+            self.screening.warn_if_unstable(checked)
             self.check_adjoint(self.runner, "discrete", has_gauges=True)
             self.checker.warn_of_jumps(checked)
         runners = Runners(self.runner_for, self.spec, self.threads, 0.5)
         return Study(
-            runners=runners, final=Objective().final, measured=[None], roughness=None
+            runners=runners, final=Objective().final, measured=[None], roughness=None, cases=cases
         ), checked
 
     def shaped_like(self, inputs: Inputs, derivatives: RunInputs) -> BySymbol[Numbers]:

@@ -69,7 +69,17 @@ class InputChecker:
                 arguments.finite(found.arrays[key], f"The formula for {key}")
         return found
 
-    def case(
+    def with_cases(
+        self, inputs: Inputs, experiments: Sequence[Experiment], data: Sequence[Variable]
+    ) -> tuple[RunInputs, list[Case]]:
+        """What the inputs lack, they take from the first experiment."""
+        cases = [self._case(inputs, each, data, k) for k, each in enumerate(experiments)]
+        for first in experiments[:1]:
+            own = (first.parameters | first.initial).items()
+            inputs = {**{k: v for k, v in own if k not in self._model.parameters}, **inputs}
+        return self.run_inputs(inputs, data), cases
+
+    def _case(
         self, inputs: Inputs, experiment: Experiment, data: Sequence[Variable], k: int
     ) -> Case:
         model, name = self._model, f"experiment {k}"

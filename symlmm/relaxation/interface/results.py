@@ -1,6 +1,6 @@
 """What a relaxation solver returns."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+import sympy as sp
 from numpy.typing import ArrayLike
 
 from symlmm import arguments
@@ -15,6 +16,7 @@ from symlmm.arguments import BySymbol
 from symlmm.data.measurement import Measurement
 from symlmm.drawing import label
 from symlmm.errors import InputError, SymlmmError, UnknownKeyError, warn
+from symlmm.formulas import used
 from symlmm.optimize.fitting.estimates import excess_of
 from symlmm.optimize.fitting.optimum import FittedOptimum
 from symlmm.optimize.outcome import Outcome
@@ -23,8 +25,9 @@ from symlmm.relaxation.interface.pictures import figures, film
 from symlmm.relaxation.interface.pictures.scenes import Shore
 from symlmm.relaxation.interface.readings import GaugeArray, Readings
 from symlmm.relaxation.statement.grid import Grid
+from symlmm.relaxation.statement.model import StatedModel
 from symlmm.results import Result
-from symlmm.types import Array, Numbers, Variable
+from symlmm.types import Array, Inputs, Numbers, Variable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -157,10 +160,11 @@ class RelaxationOptimum(FittedOptimum[RelaxationRun]):
         target: BySymbol[Array],
         measurements: Sequence[Measurement],
         fitted: list[Array],
+        formulas: Mapping[Variable, sp.Expr],
     ) -> None:
         super().__init__(outcome, values, runs[0])
         self.runs, self.fitted, self._measurements = runs, fitted, measurements
-        self._guess, self._target = guess, target
+        self._guess, self._target, self._formulas = guess, target, formulas
         self._refiner: Callable[[RelaxationOptimum], GridError] | None = None
 
     @cached_property
@@ -252,3 +256,11 @@ class RelaxationOptimum(FittedOptimum[RelaxationRun]):
                 panels[-1] = figures.state(run.grid, "", "the horizon", run[key], run._shore, -1)
         numbers = {key: self[key] for key, guess in self._guess.items() if not guess.ndim}
         return figures.optimum(panels, numbers, self.history)
+
+
+def restated(inputs: Inputs, model: StatedModel, freed: Collection[Variable] = ()) -> Inputs:
+    """What an optimum was given as formulas follows them again, unless it is now `freed`."""
+    if not isinstance(inputs, RelaxationOptimum):
+        return inputs
+    known, stated = {*model.setting.declared}, inputs._formulas.items()
+    return {**inputs, **{key: f for key, f in stated if key not in freed and used(f) <= known}}

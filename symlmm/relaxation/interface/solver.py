@@ -6,8 +6,10 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from symlmm import arguments
 from symlmm.data.experiment import Experiment
 from symlmm.errors import InputError
 from symlmm.optimize.outcome import Callback
@@ -24,6 +26,7 @@ from symlmm.relaxation.interface.results import (
     RelaxationRun,
     RelaxationSensitivities,
     Splines,
+    restated,
 )
 from symlmm.relaxation.interface.settings import Settings
 from symlmm.relaxation.interface.solving import methods
@@ -146,7 +149,9 @@ class RelaxationSolver:
             roughness=roughness,
             experiments=experiments,
         )
-        study, checked = self._backend.checked(inputs, stated, adjoint)
+        study, checked = self._backend.checked(
+            inputs := restated(inputs, self.model), stated, adjoint
+        )
         total, derivatives = study.gradient(checked, warns=True)
         return RelaxationGradient(self._backend.shaped_like(inputs, derivatives), total)
 
@@ -231,8 +236,10 @@ class RelaxationSolver:
             roughness=roughness,
             experiments=experiments,
         )
+        freed = self.model.controls or self.model.conserved
+        freed = freed if controls is None else arguments.sequence(controls, "controls")
         request = Request(
-            inputs=inputs,
+            inputs=restated(inputs, self.model, freed),
             cost=stated,
             limits=limits,
             controls=controls,
@@ -258,15 +265,19 @@ class RelaxationSolver:
         gauges: ArrayLike,
         gauge_times: ArrayLike | None = None,
         controls: Sequence[Variable] | None = None,
+        experiment: Experiment | None = None,
     ) -> RelaxationSensitivities:
         """`found[u][k]` is the derivative by k of what `simulate` reads of u, as [time, gauge].
 
         They are by the `controls`: by default all parameters, and the controls in time alone. They
         cost a sweep for every four numbers; for the derivatives of one number, use `gradient`.
+        The run is that of the `inputs`, or of an `experiment` under them.
         """
         with self._team.together():
             array = GaugeArray(self._run, gauges, gauge_times, self._backend.limit)
-        return sensitivities(self._backend, inputs, array, controls)
+        freed = () if controls is None else arguments.sequence(controls, "controls")
+        inputs = restated(inputs, self.model, freed)
+        return sensitivities(self._backend, inputs, array, controls, experiment)
 
     def check_gradient(
         self,
@@ -281,7 +292,10 @@ class RelaxationSolver:
         adjoint: AdjointName = "discrete",
         seed: int = 0,
     ) -> GradientCheck:
-        """A Taylor test of `gradient`, in a random direction of all the model's inputs."""
+        """A Taylor test of `gradient`, in a random direction of all the model's inputs.
+
+        With a limiter, cells whose initial state is all 0, such as dry ones, stay so.
+        """
         stated = StatedCost(
             target=target,
             cost=cost,
@@ -290,11 +304,15 @@ class RelaxationSolver:
             roughness=roughness,
             experiments=experiments,
         )
-        (study, checked), model = self._backend.checked(inputs, stated, adjoint), self.model
+        model = self.model
+        study, checked = self._backend.checked(restated(inputs, model), stated, adjoint)
         keys = (*checked.fields.keys, *model.parameters, *model.fields, *model.controls)
         free = [key for key in keys if not checked.is_formula(key)]
         unknowns = Unknowns(model, self._team, checked, free, None)
-        return taylor_test(unknowns.problem(study.gradient), seed)
+        moved = checked.mapped(np.ones_like)
+        if self._run.is_limited:  # which has no derivative where there is nothing at all
+            moved.fields.values *= checked.fields.values.any(axis=0)
+        return taylor_test(unknowns.problem(study.gradient), seed, unknowns.flat(moved))
 
     def stability(self, states: Inputs) -> Stability:
         """The von Neumann analysis at constant states: numbers, or arrays of any one shape."""

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import sympy as sp
 
 from symlmm import formulas
 from symlmm.codegen.numeric import evaluated
@@ -34,28 +35,38 @@ class Scanner:
         self.times, grid = run.times(np.arange(run.steps + 1)), run.grid
         has_ends = grid.dimension == 1 and "periodic" not in grid.sides[0]
         self.regions: list[Region] = []
+        split = (
+            limit._excess.as_independent(*run.model.conserved, as_Add=True) for limit in limits
+        )
+        self._terms: list[tuple[sp.Expr, sp.Expr]] = [*split]  # without the state, and with it
         for k, limit in enumerate(limits):
             if limit.at is None:
                 centres = np.reshape(grid.mesh, (grid.dimension, -1)).T
                 self.regions.append(Region(owner=k, places=centres))
             for place in [grid.lower, grid.upper] * has_ends if limit.at is None else [limit.at]:
                 places = np.tile(place, (len(self.times), 1))
-                gauge = Observed(run, [limit._excess], places, self.times, study.runners.room)
+                gauge = Observed(run, self._terms[k], places, self.times, study.runners.room)
                 self.regions.append(Region(owner=k, places=places[:1], gauge=gauge))
 
-    def __call__(self, own: RunInputs) -> Iterator[tuple[int, Indices, Array]]:
-        """A region's number, some consecutive levels, and the excess there as [level, place]."""
+    def __call__(self, own: RunInputs) -> Iterator[tuple[int, Indices, Array, Array]]:
+        """A region's number, some consecutive levels, the excess there as [level, place], and its
+        terms that hold the state. Those give its size, since a bound may be far away in places."""
         every = np.arange(len(self.times))
         for k, region in enumerate(self.regions):
             if region.gauge:
-                kinds = {self._limits[region.owner]._excess: every}
                 read = self._study.read(region.gauge, own)
-                yield k, every, region.gauge.local(kinds, read, own.parameters).values[:, None]
+                fixed, moving = (
+                    region.gauge.local({term: every}, read, own.parameters).values[:, None]
+                    for term in self._terms[region.owner]
+                )
+                yield k, every, fixed + moving, moving
         spread = [k for k, region in enumerate(self.regions) if not region.gauge]
         for levels, states in self._snapshots(own) if spread else ():
             for k in spread:
-                values = self.on_cells(self.regions[k].owner, own, states, self.times[levels])
-                yield k, levels, values.reshape(len(levels), -1)
+                fixed, moving = self.on_cells(
+                    self.regions[k].owner, own, states, self.times[levels]
+                )
+                yield k, levels, (fixed + moving).reshape(len(levels), -1), moving
 
     def _snapshots(self, own: RunInputs) -> Iterator[tuple[Indices, Array]]:
         """In as many runs as their memory asks for."""
@@ -68,15 +79,15 @@ class Scanner:
             states = snapshots.swapaxes(0, 1)
             yield levels, states if runner.equilibria else runner.screening.moments(states)
 
-    def on_cells(self, k: int, own: RunInputs, states: Array, times: Array) -> Array:
-        """A limit's excess as [time, cell…], from the states as [variable, time, cell…]."""
+    def on_cells(self, k: int, own: RunInputs, states: Array, times: Array) -> list[Array]:
+        """A limit's two terms as [time, cell…], from the states as [variable, time, cell…]."""
         model, excess = self._run.model, self._limits[k]._excess
         keys = (*model.conserved, *model.parameters)
         known = dict(zip(keys, (*states, *own.parameters), strict=True))
         known[model.setting.time] = times.reshape(-1, *(1,) * self._run.grid.dimension)
         rows = sorted(formulas.used(excess) - known.keys(), key=str)
         known |= zip(rows, self._study.runners.plain.sweeps.cells.rows(rows, own.data), strict=True)
-        return np.broadcast_to(evaluated(excess, known), states.shape[1:])
+        return [np.broadcast_to(evaluated(t, known), states.shape[1:]) for t in self._terms[k]]
 
 
 class Lookouts:
@@ -106,16 +117,17 @@ class Lookouts:
 
     def begin(self) -> None:
         """A new run."""
-        self._worst, self._least = np.full(self._shape, -np.inf), np.inf
+        self._worst, self._least, self._most = np.full(self._shape, -np.inf), np.inf, -np.inf
         self._at = np.zeros((2, *self._shape), np.intp)
 
-    def see(self, levels: Indices, excess: Array) -> None:
+    def see(self, levels: Indices, excess: Array, moving: Array) -> None:
+        self._least = np.minimum(self._least, moving.min() if np.isfinite(excess).all() else np.nan)
+        self._most = np.maximum(self._most, moving.max())
         levels, excess = levels[levels >= self._first], excess[levels >= self._first]
         if not len(levels):
             return
         is_here = (levels[0] <= self.levels) & (self.levels <= levels[-1])
         self.values[is_here] = excess[self.levels[is_here] - levels[0], self.places[is_here]]
-        self._least = np.minimum(self._least, excess.min())
         windows = self._window_of[levels - self._first]
         for k, block in enumerate(self._blocks):
             places = block[excess[:, block].argmax(axis=1)]
@@ -142,7 +154,7 @@ class Lookouts:
 
     @property
     def span(self) -> float:
-        return float(self._worst.max() - self._least)
+        return float(self._most - self._least)
 
 
 def _highest(values: Array, groups: Indices) -> Indices:

@@ -80,9 +80,10 @@ class LimitRows:
         for number in range(len(study.measured)):
             own = study.inputs_of(number, shared)
             states = study.runners.plain.screening.conserved(own.fields)[:, None]
-            values = self._scanner.on_cells(k, own, states, np.zeros(1))[0]
-            rounded = self._scanner.on_cells(k, own, states + least(states), np.zeros(1))[0]
-            self._round_offs[k] = slack = abs(rounded - values).max()
+            fixed, moving = self._scanner.on_cells(k, own, states, np.zeros(1))
+            _, rounded = self._scanner.on_cells(k, own, states + least(states), np.zeros(1))
+            self._round_offs[k] = slack = abs(rounded - moving).max()
+            values = (fixed + moving)[0]
             change = study.change_of(number, shared, own, probe)
             moves = change.arrays | dict(zip(run.model.parameters, change.parameters, strict=True))
             if any(
@@ -117,10 +118,10 @@ class LimitRows:
         lookouts = self._lookouts[k]
         for each in lookouts:
             each.begin()
-        for region, levels, excess in self._scanner(
+        for region, levels, *values in self._scanner(
             self._study.inputs_of(k, self._unknowns.inputs_at(point))
         ):
-            lookouts[region].see(levels, excess)
+            lookouts[region].see(levels, *values)
         for each in lookouts:
             if not np.isfinite(each.span):
                 relation = self._limits[each.owner].relation

@@ -14,6 +14,7 @@ from symlmm.optimize.minimize import minimize
 from symlmm.optimize.options import Options
 from symlmm.optimize.outcome import Outcome
 from symlmm.optimize.starts import best_of, spread
+from symlmm.optimize.verdict import SMOOTH
 from symlmm.relaxation.engine.inversion.study import Study
 from symlmm.relaxation.engine.values import RunInputs
 from symlmm.relaxation.interface.backend import Backend
@@ -33,6 +34,8 @@ _SHARE = 0.25  # of the memory, for each of a search's kernels and for its own a
 def _obstacle(study: Study, unknowns: Unknowns, request: Request) -> str | None:
     """Why this is no problem of least squares."""
     cost, runners = request.cost, study.runners
+    if any(study.measured) and not all(study.measured):
+        return "measurements in every experiment"
     if not all(study.measured) or cost.target or (cost.cost, cost.running_cost) != (None, None):
         return "measurements, with a roughness but no other cost"
     if request.limits or request.tv_filter:
@@ -103,6 +106,8 @@ def optimize(backend: Backend, request: Request) -> RelaxationOptimum:
     outcome, starts = best_of(unknowns.split, guesses, descend)
     best = _optimum(backend, study, unknowns, outcome, request)
     best.starts = starts
+    if SMOOTH in best.message and backend.run.is_limited and not backend.model.water:
+        best.message += " The limiter has kinks too; if there is no shock, use limiter=False."
     best._why_no_estimates = f"Error bars need {obstacle}."
     if fitter:
         best._estimator = partial(fitter.estimates, outcome.point)
@@ -132,6 +137,7 @@ def _optimum(
         target=targets,
         measurements=[m for measured in study.measured if measured for m in measured.measurements],
         fitted=fitted,
+        formulas=shared.formulas.formulas if shared.formulas else {},
     )
 
 

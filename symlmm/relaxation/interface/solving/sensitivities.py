@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from symlmm.arguments import BySymbol
+from symlmm.data.experiment import Experiment
 from symlmm.errors import InputError
 from symlmm.native.machine import readable_size
 from symlmm.relaxation.engine.costs.observed import Observed
@@ -18,12 +19,18 @@ from symlmm.types import Array, Inputs, Variable
 
 
 def sensitivities(
-    backend: Backend, inputs: Inputs, gauges: GaugeArray, keys: Sequence[Variable] | None
+    backend: Backend,
+    inputs: Inputs,
+    gauges: GaugeArray,
+    keys: Sequence[Variable] | None,
+    experiment: Experiment | None,
 ) -> RelaxationSensitivities:
     model, run = backend.model, backend.run
     if not isinstance(run.scheme, Relaxed):
         raise InputError("sensitivities need a BalanceLaw's scheme 'relaxed'; name no other.")
-    study, checked = backend.plain_study(inputs)
+    if not isinstance(experiment, Experiment | None):
+        raise InputError(f"experiment must be a symlmm.Experiment, not {experiment!r:.60}.")
+    study, checked = backend.plain_study(inputs, [experiment] if experiment else [])
     if keys is None:
         keys = [*model.parameters, *(q for q in model.controls if q not in model.setting.spread)]
     if not len(keys):
