@@ -18,6 +18,7 @@ from benchmarks import (
     relaxation,
     release,
     shocks,
+    shorelines,
 )
 
 PARTS = {
@@ -25,7 +26,7 @@ PARTS = {
     for part in (
         *(relaxation.burgers, relaxation.models, relaxation.boundaries, relaxation.growth),
         relaxation.interpolation,
-        *(shocks.equal_accuracy, beds.beds, inversions.inversions),
+        *(shocks.equal_accuracy, beds.beds, inversions.inversions, shorelines.shorelines),
         *(processes.memory, processes.ranks, processes.scaling, processes.start_up),
         *(odes.van_der_pol, odes.hires, odes.sparse, large.stiff_systems, large.building),
         *(release.first_calls, release.kernels),

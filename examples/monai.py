@@ -35,12 +35,12 @@ seen = [
     symlmm.Measurement(h + b, times, levels[:, k], at=gauges[5 + 2 * k], sigma=3e-3) for k in (0, 2)
 ]
 best = solver.optimize(
-    start, measurements=seen, roughness={wave: 1e4}, tolerance=1e-3, progress=True
+    start, measurements=seen, roughness={wave: 1e6}, tolerance=1e-3, progress=True
 )
 
 run = solver.simulate(best, gauges=[*gauges.values()], gauge_times=times, snapshots=[17])
 found, withheld = best.run.control(wave, times), run.gauges[h + b][:, 1]
-arrives = times < 18  # what enters later does not reach a gauge in time
+arrives = times < 16.5  # what enters later does not reach a gauge in time
 misfits = {
     "the wave": np.linalg.norm((found - measured)[arrives]) / np.linalg.norm(measured[arrives]),
     "gauge 7": np.linalg.norm(withheld - levels[:, 1]) / np.linalg.norm(levels[:, 1]),
@@ -71,6 +71,6 @@ for panel, title, truth, ours in (
     panel.plot(times, 1000 * truth, color="0.55", label="measured")
     panel.plot(times, 1000 * ours, label="recovered")
     panel.set(title=title, ylabel="mm")
-axes["B"].legend(loc="upper left")
+axes["B"].legend(loc="upper right", fontsize="small")
 axes["C"].set(xlabel="t (s)")
 figure.savefig("monai.png", dpi=90)

@@ -83,6 +83,8 @@ def errors_of(name, found):
         return found["best"].fitted[0] - 2
     if name == "bed_2d":
         return found["best"][found["b"]] - found["truth"]
+    if name == "monai":
+        return [*found["misfits"].values()]
     if name == "compressor":
         return found["inlet"][150] / found["expected"] - 1
     if name in ("rate_constants", "chromatogram", "layers"):
@@ -92,12 +94,14 @@ def errors_of(name, found):
 
 TOLERANCES = {"sod": 2e-3, "rate_constants": 0.05, "shallow_water": 1e-3, "shallow_water_2d": 0.02}
 TOLERANCES |= {"flume": 0.17, "canal_gate": 0.02, "bed_2d": 0.05, "pinene": 1e-5, "lynx_hare": 1e-5}
-TOLERANCES |= {"compressor": 1e-3, "chromatogram": 0.2, "layers": 2e-3}
+TOLERANCES |= {"compressor": 1e-3, "chromatogram": 0.2, "layers": 2e-3, "monai": 0.35}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
-def test_an_example_finds_its_answer(script, tmp_path, monkeypatch):
+def test_an_example_finds_its_answer(script, tmp_path, monkeypatch, request):
+    if script.stem in ("layers", "monai"):  # whose runs take far longer than the compiler
+        request.getfixturevalue("shipped_flags")
     monkeypatch.chdir(tmp_path)
     found = runpy.run_path(str(script), run_name="__main__")
     assert np.abs(errors_of(script.stem, found)).max() < TOLERANCES[script.stem]

@@ -108,6 +108,17 @@ def fields_controls_and_gauges():
         assert best.cost < best.history[0] and len(set(COMM.allgather(best[even].tobytes()))) == 1
 
 
+def shorelines():
+    b, n, k = sp.symbols("b n k")
+    law = symlmm.shallow_water(h, (m, n), bed=b, speed=4, manning=k, parameters={k: 0.05})
+    grid = symlmm.Grid((0, 0), (1, 1), (61, 9), ((symlmm.Inflow({m: 0.05}), "open"), "wall"))
+    split, whole, rows = pair(law, grid=grid, horizon=1)
+    inputs = {h: 0, m: 0, n: 0, b: lambda x, y: np.sin(9 * x + 4 * y) / 50}
+    found, expected = (solver.gradient(inputs, cost=h**2) for solver in (split, whole))
+    assert_close([found.cost, found[k]], [expected.cost, expected[k]])
+    np.testing.assert_allclose(found[b], expected[b][rows], rtol=1e-9, atol=1e-14)
+
+
 def least_squares():
     u, k, r = sp.symbols("u k r")
     law = symlmm.BalanceLaw({u: k * u}, 1.2, {k: 0.8, r: 0.1}, source={u: -r * u})

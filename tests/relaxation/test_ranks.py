@@ -30,7 +30,7 @@ def test_ranks_share_fields_controls_and_gauges():
 
 @pytest.mark.slow
 def test_two_ranks_optimize_as_one_process_does():
-    assert launch(2, "optimization", "least_squares").stdout.split() == ["done"] * 2
+    assert launch(2, "optimization", "least_squares", "shorelines").stdout.split() == ["done"] * 2
 
 
 @pytest.mark.slow

@@ -8,6 +8,8 @@ import sympy as sp
 from marks import slow
 from PIL import Image
 from scipy.integrate import solve_ivp
+from scipy.interpolate import interpn
+from support import ROOT
 
 import symlmm
 from symlmm import Grid, Inflow, Measurement, Spline, shallow_water
@@ -59,6 +61,27 @@ def test_a_solitary_wave_climbs_as_high_as_synolakis_found():
     run = solver.simulate({h: depth, m: -wave * depth, b: bed}, snapshots=np.linspace(50, 60, 101))
     highest = np.where(run.snapshots[h] > 1e-4, run.snapshots[h] + bed, 0).max()
     assert highest == pytest.approx(0.089, rel=0.03)
+
+
+@pytest.mark.slow
+def test_the_monai_valley_model_is_met(shipped_flags):
+    survey, record = (
+        np.loadtxt(ROOT / f"examples/data/monai_{name}.csv", delimiter=",")
+        for name in ("bed", "gauges")
+    )
+    depth = symlmm.Table(record[:, 0], record[:, 1])(t) - b
+    side = Inflow({h: depth, m: 2 * depth * (sp.sqrt(9.81 * depth) - sp.sqrt(-9.81 * b)), n: 0})
+    grid = Grid((0, 0), (5.488, 3.388), (98, 60), ((side, "wall"), "wall"))
+    bed = interpn([0.028 * np.arange(size) for size in survey.shape], survey / 1e3, grid.mesh)
+    law = shallow_water(h, (m, n), bed=b, speed=1.5, manning=0.01, time=t)
+    run = law.compile(grid=grid, horizon=22.5).simulate(
+        {h: np.maximum(-bed, 0), m: 0, n: 0, b: bed},
+        gauges=[(4.521, 1.196 + j / 2) for j in range(3)],
+        gauge_times=record[:, 0],
+    )
+    levels, measured = run.gauges[h + b], record[:, 2:]
+    np.testing.assert_allclose(levels.max(axis=0), measured.max(axis=0), rtol=0.04)
+    assert np.linalg.norm(levels - measured) < 0.34 * np.linalg.norm(measured)
 
 
 def test_smooth_wet_flow_with_friction_and_rain_is_of_second_order():
