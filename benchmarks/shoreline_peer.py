@@ -48,11 +48,17 @@ def _half_slopes(h, jumps):
     wet, floor = h * (h - _plus(h - openings[0] - openings[1])), h**2 + DRY**2
     kept = wet / (guard * (floor + 4 * (after - before) ** 2))
     follows = (s[3] * (s[3] - s[0])) ** 2
-    sheet = follows / (follows + (3 * s[0] ** 2 + flat) ** 2)
+    sheet = follows / (follows + (3 * s[0] ** 2 + 30 * (after - before) ** 2 + flat) ** 2)
     return [
         *(kept * slope / 2 for slope in s[:3]),
         (kept + sheet * (wet / floor - kept)) * s[3] / 2,
     ]
+
+
+def _leaving(depth, velocity):
+    shallow = SPEED**2 / 16 / GRAVITY
+    square = (SPEED**2 * depth + shallow * velocity**2) / (depth + shallow)
+    return depth * (jnp.sqrt(square + 1e-100) + velocity) / 2
 
 
 def _entering(h, leaving, outer, outer_leaving):
@@ -97,7 +103,7 @@ def _along(h, m, n, bed, manning, dt, ratio, wave=None):
     left, right = [q[:-1] for q in high], [q[1:] for q in low]
     step = (jumps[3] - jumps[0])[1:-1] - tilt[:-1] - tilt[1:]
     above = _plus(left[0] - _plus(step)), _plus(right[0] - _plus(-step))
-    there, back = above[0] * (SPEED + left[1]) / 2, above[1] * (SPEED - right[1]) / 2
+    there, back = _leaving(above[0], left[1]), _leaving(above[1], -right[1])
     inner = [there - back, *(there * left[k] - back * right[k] for k in (1, 2))]
     push = jnp.pad(GRAVITY / 4 * (above[1] ** 2 - above[0] ** 2), [(1, 1), (0, 0)])
 

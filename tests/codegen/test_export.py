@@ -125,6 +125,13 @@ def fed_basin():
     return flows.basin().compile(grid=grid, horizon=0.05, controls=symlmm.Spline(2, 1))
 
 
+def flooded_plain():
+    n, (x, y) = sp.Symbol("n"), sp.symbols("x y")
+    law = symlmm.shallow_water(h, (m, n), bed=x * y / 2, speed=9, manning=0.03, space=(x, y))
+    grid = symlmm.Grid((0, 0), (1, 1), (21, 19), ((symlmm.Inflow({m: 0.1}), "open"), "wall"))
+    return law.compile(grid=grid, horizon=0.05)
+
+
 def fitted_stiff():
     measured = symlmm.Measurement(sp.Max(problems.Y[1], 0), [0, 0.3, 40], [0, 1e-5, 1e-5], 1e8)
     return problems.rober(40, measurements=[measured]).compile("bdf5", rtol=1e-10, max_steps=5000)
@@ -161,6 +168,7 @@ def explicit_with_history():
         column,
         fed_channel,
         fed_basin,
+        flooded_plain,
         fitted_stiff,
         explicit_with_history,
         switched,

@@ -86,7 +86,7 @@ def test_the_monai_valley_model_is_met(shipped_flags):
 
 def test_smooth_wet_flow_with_friction_and_rain_is_of_second_order():
     runs = []
-    for cells in (200, 400, 800):
+    for cells in (800, 1600, 3200):
         solver = LINE.compile(grid=Grid(0, 2 * np.pi, cells, "wall"), horizon=1)
         start = {h: 1 + sp.cos(x) / 5 - b, m: sp.sin(x) / 3, b: sp.cos(2 * x) / 5, k: 1, rain: 0.1}
         runs.append(solver.simulate(start)[m].reshape(200, -1).mean(axis=1))
@@ -118,6 +118,33 @@ def test_rain_runs_off_as_a_sheet_that_is_thinner_than_a_cells_drop(cells):
     solver = LINE.compile(grid=Grid(0, 100, cells, ("wall", "outflow")), horizon=1e4)
     run = solver.simulate({h: 0, m: 0, b: -x / 30, k: 0.1, rain: 1e-5}, gauges=[50])
     assert run.gauges[h][-1, 0] == pytest.approx((5e-4 * 0.1 * 30**0.5) ** 0.6, rel=0.02)
+
+
+def test_no_film_runs_ahead_of_a_flood_and_its_gradient_is_smooth():
+    flood = Inflow({m: a * sp.exp(-(((t - 600) / 250) ** 2))})
+    solver = LINE.compile(grid=Grid(0, 500, 100, (flood, "open")), horizon=2800)
+    inputs = {h: 0, m: 0, b: -x / 300 - sp.exp(-(((x - 200) / 40) ** 2)) / 2, a: 0.16, k: 0.125}
+    assert solver.simulate(inputs, snapshots=[600]).snapshots[h][0, 35:].max() < 1e-12
+    found = [solver.gradient(inputs | {k: n}, cost=h) for n in np.linspace(0.123, 0.127, 5)]
+    secant = (found[-1].cost - found[0].cost) / 0.004
+    np.testing.assert_allclose([each[k] for each in found], secant, rtol=0.05)
+
+
+@pytest.mark.slow
+def test_the_gradient_of_films_on_rough_land_stays_bounded():
+    grid = Grid((0, 0), (20, 20), 40, "wall")
+    bed = np.random.default_rng(0).normal(0, 0.02, grid.shape) - grid.mesh[0] / 80
+    inputs = {h: np.maximum(0.1 - bed, 0) * (grid.mesh[0] < 5), m: 0, n: 0, b: bed, q: 0}
+    found = PLANE.compile(grid=grid, horizon=150).gradient(inputs, cost=h * x)
+    assert abs(found[h]).max() < 2 * 20 * grid.cell_volume
+
+
+@pytest.mark.slow
+def test_a_lake_rests_beside_a_level_over_a_bed_that_is_a_formula():
+    law = shallow_water(h, m, bed=(bed := sp.sin(3 * x) / 2), speed=4, space=x)
+    grid = Grid(0, 5, 50, Inflow({h: 0.4 - bed}))
+    run = law.compile(grid=grid, horizon=10).simulate({h: sp.Max(0.4 - bed, 0), m: 0})
+    assert abs(run[m]).max() < 1e-13
 
 
 @pytest.mark.slow

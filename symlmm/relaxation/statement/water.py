@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import sympy as sp
 
 from symlmm import arguments, formulas
@@ -43,6 +44,10 @@ def read_water(
 ) -> Water:
     if not formulas.used(gravity) <= set(setting.parameters):
         raise InputError(f"gravity must be a number or a formula in parameters, not {gravity}.")
+    if any(isinstance(value, np.ndarray | list) for value in (bed, manning)):
+        raise InputError(
+            "For a bed or a manning in each cell, name a field, and give its values as an input."
+        )
     advice = "It may hold parameters, fields and the symbols in space= and time=; declare those."
     checked = {
         name: setting.checked(value, name, (), advice, with_controls=False)

@@ -79,7 +79,8 @@ def explained(fault: Fault, checks: Sequence[Check], run: Discretization) -> Int
 
 def _advice(fault: Fault, run: Discretization) -> str:
     if fault.step == 0:
-        return "Correct the initial state."
+        lake = " A lake's depth is sympy.Max(level - bed, 0)." * bool(run.model.water)
+        return f"Correct the initial state.{lake}"
     if run.model.water:
         return "Does a source take away more than there is?"
     if not run.is_limited and run.scheme.order > 1:

@@ -8,6 +8,7 @@ import sympy as sp
 
 from symlmm.codegen import functions
 from symlmm.codegen.expressions import derivative, lower
+from symlmm.formulas import used
 from symlmm.relaxation.engine.derivation.lowered import TIME, TOUCHING, LoweredModel
 from symlmm.relaxation.engine.derivation.relaxed.forcing import Forcing
 from symlmm.relaxation.engine.derivation.used_data import UsedData
@@ -34,6 +35,7 @@ class LoweredInflow:
     named: list[int]
     state: list[sp.Expr]
     flux: list[sp.Expr]
+    bed: sp.Expr | None  # of shallow water, if the state's depth follows it
 
 
 class LoweredLaw(LoweredModel):
@@ -129,7 +131,10 @@ class LoweredLaw(LoweredModel):
         state = {u: lower(value, names) for u, value in zip(self.u, given.values(), strict=True)}
         fluxes = (lower(row[side // 2], names) for row in self.law.fluxes.values())
         fluxes = (self._localized(self._clamped(value)).xreplace(state) for value in fluxes)
+        bed = self.law.water.bed if self.law.water else sp.S.Zero
+        follows = not used(bed).isdisjoint(used(next(iter(given.values()))) - {inflow.time})
         return LoweredInflow(
+            bed=self.forcing.averaged(lower(bed, names)) if follows else None,
             named=[k for k, u in enumerate(self.law.conserved) if u in inflow.values],
             state=[*map(self.forcing.averaged, state.values())],
             flux=[*map(self.forcing.averaged, fluxes)],

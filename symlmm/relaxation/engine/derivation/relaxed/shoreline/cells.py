@@ -16,6 +16,7 @@ from symlmm.relaxation.statement.water import Water
 # Smaller differences are not limited. A bank leaks the square of that share into a lake's slope.
 _FLAT, _FLAT_BY_A_BANK = sp.Float(1e-6), sp.Float(1e-9)
 _BENDING = 4  # with 1, a lake on a rough bed can still start to slosh by itself
+_BENDING_UNDER_A_SHEET = 30  # with 0, the adjoint of a film on a rough bed grows without end
 
 
 def within_speed(velocity: sp.Expr) -> sp.Expr:
@@ -80,9 +81,12 @@ class Slopes:
         return [*(kept * rise for rise in rises[:-1]), program.define([of_level])[0] * rises[-1]]
 
     def _sheet(self, tilt: sp.Expr) -> sp.Expr:
-        """1 where the level follows the bed, and 0 where either is flat. Such a sheet keeps its
-        level's slope, or it would run over steps, and at a speed that is not its own."""
+        """1 where the level follows a smooth bed, and 0 where either is flat.
+
+        Such a sheet keeps its level's slope, or it would run over steps at a speed not its own.
+        """
         program, (of_depth, *_, of_level) = self._program, self.limited
-        follows, varies = program.define([of_level * tilt, 3 * of_depth**2 + self._flat])
+        uneven = 3 * of_depth**2 + _BENDING_UNDER_A_SHEET * self._bend**2 + self._flat
+        follows, varies = program.define([of_level * tilt, uneven])
         (whole,) = program.define([follows**2 + varies**2])
         return program.define([follows**2 / whole])[0]

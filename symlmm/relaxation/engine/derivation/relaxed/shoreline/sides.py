@@ -6,7 +6,7 @@ import sympy as sp
 
 from symlmm.codegen.functions import InverseCubeRoot, Larger, Smaller
 from symlmm.relaxation.engine.derivation.relaxed.law import DT, SPACING, SPEED, LoweredLaw
-from symlmm.relaxation.engine.derivation.relaxed.passes import Values, at
+from symlmm.relaxation.engine.derivation.relaxed.passes import at
 from symlmm.relaxation.engine.derivation.relaxed.shoreline import cells
 from symlmm.relaxation.engine.derivation.relaxed.sides import OUTWARD, Side
 from symlmm.relaxation.statement.model import FILM
@@ -79,14 +79,15 @@ class ShoreSide(Side):
     def _given(self, inside: Sequence[sp.Expr]) -> list[sp.Expr]:
         """The inflow's conserved variables. Its bed is the step's, so that a level is kept."""
         assert self._inflow
-        law, bed = self._law, self._water.bed
-        known: Values = dict(
-            zip(law.u, [inside[0], *(inside[0] * v for v in inside[1:])], strict=True)
-        )
-        known = {**self._face, **known}
-        if bed in law.rows:
-            known = {**known, bed: self._bed(0) + OUTWARD * self._read("tilt", 0)}
-        return at(self.program, self._inflow.state, known)
+        conserved = [inside[0], *(inside[0] * v for v in inside[1:])]
+        known = self._face | dict(zip(self._law.u, conserved, strict=True))
+        bed = self._bed(0) + OUTWARD * self._read("tilt", 0)
+        if self._inflow.bed in self._law.rows:
+            known[self._inflow.bed] = bed
+        depth, *discharges = at(self.program, self._inflow.state, known)
+        if self._inflow.bed is not None and self._inflow.bed not in self._law.rows:
+            depth += at(self.program, [self._inflow.bed], known)[0] - bed
+        return [depth, *discharges]
 
     def _as_state(self, given: Sequence[sp.Expr], inside: Sequence[sp.Expr]) -> list[sp.Expr]:
         """With the velocities from inside that the inflow does not name."""

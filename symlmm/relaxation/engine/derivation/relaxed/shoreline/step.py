@@ -11,6 +11,7 @@ from symlmm.relaxation.engine.derivation.relaxed.shoreline import cells
 from symlmm.relaxation.engine.derivation.relaxed.shoreline.sides import ShoreSide
 from symlmm.relaxation.engine.derivation.relaxed.step import Step
 
+_CELERITIES = 4  # times √(g h): how fast the populations of shallow, slow water move
 _TINY = sp.Float(1e-100)
 _SPENT = sp.Float(1 - 1e-13)  # the most of its water that a cell gives, so that round-off is left
 
@@ -138,16 +139,23 @@ class ShoreStep(Step):
         banks = cells.positive_parts(program, [step, -step])
         above = cells.positive_parts(program, [left[0] - banks[0], right[0] - banks[1]])
         there, back = program.define(
-            [
-                self._ratio / 2 * above[0] * (SPEED + left[normal]),
-                self._ratio / 2 * above[1] * (SPEED - right[normal]),
-            ]
+            self._ratio / 2 * depth * (self._spreading(own, depth, velocity) + velocity)
+            for depth, velocity in zip(above, (left[normal], -right[normal]), strict=True)
         )
         carried = (there * left[k] - back * right[k] for k in self._variables[1:])
         own.write("flux{}", [there - back, *carried])
         pressure = self._ratio * self._water.gravity / 4
         own.write("push", [pressure * (above[1] - above[0]) * (above[1] + above[0])])
         return own
+
+    def _spreading(self, own: Pass, depth: sp.Expr, velocity: sp.Expr) -> sp.Expr:
+        """The speed of the populations. At the law's own, a film would outrun its friction."""
+        if self._water.manning == 0:
+            return SPEED
+        program, shallow = own.program, (SPEED / _CELERITIES) ** 2 / self._water.gravity
+        (whole,) = program.define([depth + shallow])
+        (square,) = program.define([(SPEED**2 * depth + shallow * velocity**2) / whole + _TINY])
+        return program.define([sp.sqrt(square)])[0]
 
     def _carried(self, own: Pass, cell: Values) -> list[sp.Expr]:
         new, low, high = super()._carried(own, cell), own.read("low0"), own.read("high0")
