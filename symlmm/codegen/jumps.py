@@ -56,6 +56,9 @@ def _jumps(value: sp.Basic, node: sp.Basic, level: sp.Expr) -> bool:
         with np.errstate(all="ignore"):
             nearby = np.fmax(abs(far_low - low), abs(far_high - high))
             excess = abs(high - low) - _SLIGHT * nearby - 1e-12 * abs(high)
+            # Far from 0, neighbouring numbers may be too far apart to tell a jump from a slope.
+            below, *ends, above = _at(level, x, drawn, places).T
+            is_used &= abs(ends[1] - ends[0]) <= _SLIGHT / 100 * np.fmax(abs(below), abs(above))
         if (excess[is_used] > 0).any():
             return True
         is_seen |= bool(np.isfinite(excess[is_used]).any())
