@@ -18,6 +18,7 @@ from symlmm.types import Array, Numbers
 
 _MOST_DIRECTIONS, _MOST_REFUSALS, _MOST_IDLE = 400, 12, 3
 _SHORTFALL = 0.05  # of the best gain: what an inexact step may miss
+_MET = 1e-7  # of the data's spread: no larger miss counts as none, whatever the tolerance
 _VAGUE = 1e-6  # the metric of a block without roughness, as a share of what the data tell of it
 
 
@@ -100,7 +101,8 @@ class _Search:
             if np.isnan(damping):
                 damping = space.step(0.0, 1e9)[2] / 10
             squares = float(misfit.misses @ misfit.misses) / 2
-            allowed = max(tolerance * squares, (10 * tolerance * misfit.spread) ** 2 / 2)
+            met = min(10 * tolerance, _MET) * misfit.spread  # for a cost that tends to 0
+            allowed = max(tolerance * squares, met**2 / 2)
             noise, gain = STALLED_GAP * squares, space.step(damping, _SHORTFALL)[1]
             if gain <= allowed or squares <= allowed or idle >= _MOST_IDLE:
                 noise *= idle >= _MOST_IDLE

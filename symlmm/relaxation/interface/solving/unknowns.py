@@ -35,7 +35,7 @@ class Unknowns:
             raise InputError("controls is empty; list the symbols that may change.")
         if bound := [key for key in keys if inputs.is_formula(key)]:
             raise InputError(
-                f"{bound[0]} is given as a formula, so list its fields or parameters in controls."
+                f"{bound[0]} is a formula, so list its fields or parameters in controls."
             )
         self.guess = BySymbol((key, np.array(values[key])) for key in keys)
         bounds = arguments.keyed({} if bounds is None else bounds, "bounds", self.guess)
