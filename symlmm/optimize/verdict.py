@@ -5,7 +5,9 @@ the cost still expects to gain.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 from symlmm.errors import IntegrationError
 
@@ -64,6 +66,19 @@ class Findings:
         """Of the discrete problem."""
         is_stationary = self.is_settled or self.gap <= max(self.allowed, self.noise)
         return is_stationary and self.violation <= FEASIBLE
+
+
+End: TypeAlias = tuple[Findings, Stop | None]
+
+
+def end_of(search: Callable[[], End]) -> End:
+    """A search that is cut short, by Ctrl-C too, has found nothing."""
+    try:
+        return search()
+    except Stop as early:
+        return Findings(), early
+    except KeyboardInterrupt:
+        return Findings(), Stop.interrupted()
 
 
 def judge(findings: Findings, stop: Stop | None) -> tuple[bool, str]:

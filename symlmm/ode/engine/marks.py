@@ -109,9 +109,10 @@ def tables_of(problem: StatedProblem) -> Array:
 
 def _edges(table: Table) -> Table:
     """It counts those up to a value. Each jump is one, since each adds to the gradient."""
-    found = np.union1d(_corners(table), _landmarks(table))
     if table.kind == "hold":
         found = table.times[1:][np.diff(table.values) != 0]
+    else:
+        found = np.union1d(_corners(table), _landmarks(table))
     return Table(
         [-_FARTHEST, *found, _FARTHEST], np.minimum(np.arange(len(found) + 2), len(found)), "hold"
     )

@@ -13,7 +13,7 @@ from symlmm.optimize.fitting.problem import Misfit
 from symlmm.optimize.fitting.subspace import Subspace
 from symlmm.optimize.options import Journal, Options, journal_for
 from symlmm.optimize.outcome import Outcome
-from symlmm.optimize.verdict import STALLED_GAP, Findings, Stop
+from symlmm.optimize.verdict import STALLED_GAP, End, Findings, Stop, end_of
 from symlmm.types import Array, Numbers
 
 _MOST_DIRECTIONS, _MOST_REFUSALS, _MOST_IDLE = 400, 12, 3
@@ -47,13 +47,8 @@ class LargeFit:
 def gauss_newton(fit: LargeFit, start: Array, options: Options) -> Outcome:
     """Ctrl-C ends it too, with the best point so far."""
     with journal_for(options) as journal:
-        search, findings, stop = _Search(fit, start, journal), Findings(), None
-        try:
-            findings = search.run()
-        except Stop as early:
-            stop = early
-        except KeyboardInterrupt:
-            stop = Stop.interrupted()
+        search = _Search(fit, start, journal)
+        findings, stop = end_of(search.run)
     return Outcome(
         point=search.point,
         cost=search.here.misfit.cost,
@@ -90,7 +85,7 @@ class _Search:
                 curvature = direction @ self._product(direction)
                 metric.factors[k] = _VAGUE * curvature / (direction @ metric.times(direction)) or 1
 
-    def run(self) -> Findings:
+    def run(self) -> End:
         fit, tolerance = self._fit, self._journal.options.tolerance
         self._scale_metric()
         memory, damping, idle = np.empty((0, len(self.point))), np.nan, 0
@@ -114,7 +109,7 @@ class _Search:
                     gap=gap, allowed=allowed, noise=noise, is_level=is_level, remark=self._advice
                 )
                 if findings.is_minimum:
-                    return findings
+                    return findings, None
                 if idle >= 3 * _MOST_IDLE:
                     raise self._advised(Stop.stalled("no step lowers the cost", gap, self._failure))
                 damping /= 100
@@ -132,7 +127,7 @@ class _Search:
         for _ in range(_MOST_REFUSALS):
             step, gain, curvature = space.step(damping, _SHORTFALL, rooms)
             point = np.clip(self.point + step, fit.lower, fit.upper)
-            if (there := self._attempt(point)) and there.misfit.cost < cost:
+            if there := self._if_lower(point):
                 self.point, self.here = point, there
                 if stop := self._journal.record(there.misfit.cost, self._described):
                     raise stop
@@ -148,7 +143,7 @@ class _Search:
     def _described(self) -> tuple[BySymbol[Numbers], float]:
         return self._fit.describe(self.point), 0.0
 
-    def _attempt(self, point: Array) -> Quadratic | None:
+    def _if_lower(self, point: Array) -> Quadratic | None:
         self.evaluations += 1
         try:
             there = self._fit.at(point)

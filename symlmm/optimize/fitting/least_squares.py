@@ -12,7 +12,7 @@ from symlmm.optimize.fitting.problem import Fit, Misfit
 from symlmm.optimize.fitting.uncertainty import has_effect, unidentified
 from symlmm.optimize.options import Journal, Options, journal_for
 from symlmm.optimize.outcome import Outcome
-from symlmm.optimize.verdict import STALLED_GAP, Findings, Stop, judge
+from symlmm.optimize.verdict import STALLED_GAP, End, Findings, Stop, end_of, judge
 from symlmm.types import Array, Mask
 
 _MOST_IDLE_LEGS, _LONGEST_LEG = 3, 100
@@ -20,9 +20,6 @@ _DAMPING = 1e-7
 _FAR = 16  # a logarithm that has moved by this much ends its leg: the sign may have to change
 _POOR, _GROWTH = 0.33, (0.25, 0.4, 0.65)  # shares of the data's spread, and of their number
 _DECADES = (1, 2, 3, 4, 6, 9, 12)
-
-
-_End = tuple[Findings, Stop | None]
 
 
 class _LegEnds(Exception):
@@ -62,12 +59,7 @@ def least_squares(fit: Fit, start: Array, options: Options) -> Outcome:
     """Ctrl-C ends it too, with the best point so far."""
     with journal_for(options, fit.team) as journal:
         descent = _FitSearch(fit, np.clip(start, fit.lower, fit.upper), journal)
-        try:
-            findings, stop = descent.run()
-        except Stop as early:
-            findings, stop = Findings(), early
-        except KeyboardInterrupt:
-            findings, stop = Findings(), Stop.interrupted()
+        findings, stop = end_of(descent.run)
     return Outcome(
         point=descent.best.point,
         cost=descent.best.misfit.cost,
@@ -89,7 +81,7 @@ class _FitSearch:
         if not np.isfinite(self.best.misfit.cost):
             raise IntegrationError("The misfit overflows at the guess; try another.")
 
-    def run(self) -> _End:
+    def run(self) -> End:
         """Tries again where a guess may have had a wrong sign, scale or number of cycles."""
         start, end = self.best, self._descend(by_logs=True)
         if not judge(*end)[0] or self._unidentified(self.best)[self._fit.is_scalar].any():
@@ -101,7 +93,7 @@ class _FitSearch:
             end = self._again(grown, end, by_logs=True)
         return end
 
-    def _again(self, start: Evaluated, end: _End, by_logs: bool) -> _End:
+    def _again(self, start: Evaluated, end: End, by_logs: bool) -> End:
         """The history stays at the first result until that is beaten."""
         first, self._leader, self.best = self.best, self.best, start
         try:
@@ -132,7 +124,7 @@ class _FitSearch:
         effective = has_effect(self._fit, trial.point, trial.misfit)
         return unidentified(trial.misfit, effective, self._moves)
 
-    def _descend(self, by_logs: bool) -> _End:
+    def _descend(self, by_logs: bool) -> End:
         idle = 0
         while idle < _MOST_IDLE_LEGS:
             before = self.best.misfit.cost

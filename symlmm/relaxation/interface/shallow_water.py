@@ -40,7 +40,7 @@ def shallow_water(
                2 √(gravity depth)
     bed        its height: a new symbol, which becomes a field, or a formula
     manning    Manning's n for the bed's friction: a number, or a formula in parameters and fields
-    dry        the depth below which water comes to rest; by default 1e-5 speed²/gravity
+    dry        the depth below which water has no velocity; by default 1e-5 speed²/gravity
     source     anything further, such as {depth: rain}. A sink takes no more than there is
 
     The other keywords are those of `BalanceLaw`, but `steady` and `diffusion` are refused.

@@ -28,6 +28,7 @@ class Runners:
         share: float,
     ) -> None:
         self._compiled, self._spec, self.share = compiled, spec, share
+        self._plain_spec = replace(spec, running_cost=KernelSpec.running_cost, cost_data=())
         sweeps = compiled(spec, 1.0).sweeps
         self.run, self.team, self.room = sweeps.run, sweeps.team, share * sweeps.limit
         is_serial = sweeps.team.size == 1 and sweeps.layout(False).threads == 1
@@ -52,15 +53,14 @@ class Runners:
 
     @cached_property
     def plain(self) -> Runner:
-        return self._runner(replace(self._spec, running_cost=KernelSpec.running_cost, cost_data=()))
+        return self._runner(self._plain_spec)
 
     def with_tangents(self, count: int) -> Runner:
         """For this many directions in all."""
-        spec = replace(self._spec, running_cost=KernelSpec.running_cost, cost_data=())
         if count > 1:
             with suppress(InputError):
-                return self._runner(replace(spec, directions=MOST_DIRECTIONS))
-        return self._runner(replace(spec, directions=1))
+                return self._runner(replace(self._plain_spec, directions=MOST_DIRECTIONS))
+        return self._runner(replace(self._plain_spec, directions=1))
 
     def _runner(self, spec: KernelSpec) -> Runner:
         return self._compiled(spec, self.share / self._threads)

@@ -167,7 +167,7 @@ class _Point:
     def product(self, direction: Array) -> Array:
         change = self._unknowns.change(direction)
         _through_formulas(self._inputs, change)
-        along = self._misfit(1, lambda _: self._unknowns.change(direction))
+        along = self._misfit(1, lambda _: change)
         return self._pulled_back(along.jacobian[:, 0], change)
 
 

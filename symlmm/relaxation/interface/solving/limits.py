@@ -65,8 +65,10 @@ class LimitRows:
             [Lookouts(region, levels[region.owner], *tiling) for region in self._scanner.regions]
             for _ in study.measured
         ]
-        every = [each for own in self._lookouts for each in own]
-        self._owners = np.concatenate([np.full(each.values.size, each.owner) for each in every])
+        self._every = [each for own in self._lookouts for each in own]
+        self._owners = np.concatenate(
+            [np.full(each.values.size, each.owner) for each in self._every]
+        )
         self._point = b""
         self._linear: Linearization | None = None
 
@@ -133,12 +135,12 @@ class LimitRows:
             self._point, self._linear, self._jacobian = b"", None, np.empty(0)
             self._study.each(lambda k: self._scan(k, point))
             self._point = point.tobytes()
-        return np.concatenate([each.values for own in self._lookouts for each in own])
+        return np.concatenate([each.values for each in self._every])
 
     def _spans(self, point: Array) -> Array:
         self._values(point)
         spans = np.zeros(len(self._limits))
-        for each in (each for own in self._lookouts for each in own):
+        for each in self._every:
             spans[each.owner] = max(spans[each.owner], each.span)
         return np.where(spans <= self._round_offs, 0, spans)
 
@@ -164,7 +166,7 @@ class LimitRows:
 
     def _slopes(self, point: Array) -> Array:
         linear, count = self._at(point), len(self._owners)
-        for each in (each for own in self._lookouts for each in own):
+        for each in self._every:
             each.settle()
         if not self._jacobian.size and self._has_tangents:
             self._jacobian = linear.changes(len(point), self._unknowns.unit_change)[0]

@@ -110,10 +110,9 @@ class ShoreSide(Side):
     def _outside_state(self, inside: Sequence[sp.Expr]) -> list[sp.Expr]:
         if self._kind == "open":
             return self._initial_state()
-        far = (self._read(f"far{k}", 0) for k in self._variables)
-        middle = self.program.define((a + b) / 2 for a, b in zip(inside, far, strict=True))
         if not self._inflow:
-            return middle
+            far = (self._read(f"far{k}", 0) for k in self._variables)
+            return self.program.define((a + b) / 2 for a, b in zip(inside, far, strict=True))
         named, normal = self._inflow.named, self._normal
         found = self._as_state(self._given(inside), inside)
         if 0 in named and normal not in named:  # a level, from which at most a critical flow enters
