@@ -10,7 +10,7 @@ from sympy.logic.boolalg import ITE, BooleanAtom
 
 from symlmm.codegen import functions
 from symlmm.codegen.expressions import lower
-from symlmm.data.table import Lookup
+from symlmm.data.table import Lookup, PlaneLookup
 from symlmm.types import Array, Variable
 
 
@@ -61,9 +61,10 @@ def evaluate(node: sp.Basic, values: Mapping[sp.Symbol, Array | float]) -> Array
         return np.asarray(plain, dtype=float)
     if isinstance(node, ITE | sp.Xor):
         return evaluate(node.to_nnf(), values)
-    if isinstance(node, Lookup):
-        handle, argument, order = node.args
-        return np.asarray(handle.table._at(evaluate(argument, values), int(order)))
+    if isinstance(node, Lookup | PlaneLookup):
+        table, count = node.args[0].table, len(node.args) // 2
+        places = [evaluate(place, values) for place in node.args[1:-count]]
+        return np.asarray(table._at(places, [*map(int, node.args[-count:])]))
     if isinstance(node, sp.Piecewise):
         result = np.array(np.nan)
         for value, condition in reversed(node.args):

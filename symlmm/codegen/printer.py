@@ -7,7 +7,7 @@ import sympy as sp
 from sympy.logic.boolalg import ITE, BooleanAtom
 
 from symlmm.codegen import functions
-from symlmm.data.table import Confined, Lookup
+from symlmm.data.table import Confined, Lookup, PlaneLookup
 from symlmm.errors import InputError
 from symlmm.types import Formula
 
@@ -73,6 +73,9 @@ def to_c(node: sp.Basic) -> str:
     if isinstance(node, Lookup):
         handle, argument, order = node.args
         return f"table(TABLES, {handle.number}, {to_c(argument)}, {order})"
+    if isinstance(node, PlaneLookup):
+        handle, x, y, by_x, by_y = node.args
+        return f"plane(TABLES, {handle.number}, {to_c(x)}, {to_c(y)}, {by_x}, {by_y})"
     if isinstance(node, Confined):
         handle, argument, piece = node.args
         return f"confined(TABLES, {handle.number}, {to_c(argument)}, {to_c(piece)})"

@@ -3,10 +3,11 @@
 import itertools
 import uuid
 from collections.abc import Iterable, Sequence
-from typing import Literal, TypeAlias, get_args, overload
+from typing import Literal, TypeAlias, cast, get_args, overload
 
 import numpy as np
 import sympy as sp
+from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike
 from sympy.printing.printer import Printer
 
@@ -24,71 +25,124 @@ class Table:
 
     kind  "linear"; "hold", where each value lasts until the next time; or "cubic", a smooth spline
 
-    Called on a SymPy expression, it gives one. Its numbers reach a kernel at run time, so their
+    For a function of two arguments, `times` is a pair of lists, and `values` has a row for each
+    entry of the first and a column for each entry of the second.
+
+    Called on SymPy expressions, it gives one. Its numbers reach a kernel at run time, so their
     count does not slow the compiler. Called on numbers, it gives numbers.
 
     >>> Table([0, 2], [1, 5])([-1, 1, 3])
     array([1., 3., 5.])
+    >>> Table(([0, 1], [0, 10]), [[0, 10], [1, 21]])(0.5, [0, 10])
+    array([ 0.5, 15.5])
     """
 
-    def __init__(self, times: ArrayLike, values: ArrayLike, kind: Kind = "linear") -> None:
+    def __init__(
+        self, times: ArrayLike | Sequence[ArrayLike], values: ArrayLike, kind: Kind = "linear"
+    ) -> None:
         self.kind = arguments.choice(kind, "A table's kind", get_args(Kind))
-        self.times = arguments.vector(times, "A table's list of times")
-        self.values = arguments.vector(values, "A table's list of values")
-        if len(self.times) != len(self.values):
-            raise InputError(
-                f"A table has {len(self.times):,} times but {len(self.values):,} values; "
-                "give one value for each time."
-            )
-        if len(wrong := np.flatnonzero(np.diff(self.times) <= 0)):
-            first, second = self.times[wrong[0] : wrong[0] + 2]
-            fault, advice = "is repeated", "For a jump use kind='hold', or two close times"
-            if second < first:
-                fault, advice = f"follows {first:g}", "Sort the rows by time"
-            raise InputError(
-                f"A table's times must rise, but {second:g} at index {wrong[0] + 1} {fault}. "
-                f"{advice}."
-            )
-        self.times.flags.writeable = self.values.flags.writeable = False
+        self._axes = _axes(times)
+        self.times = self._axes[0] if len(self._axes) == 1 else self._axes
+        self.values = _values(values, self._axes)
+        if self.kind == "hold" and len(self._axes) > 1:
+            raise InputError("A table of two arguments is 'linear' or 'cubic', not 'hold'.")
         self._identity = next(_serials), uuid.uuid4().int  # ordered, and unique among processes
-        self._polynomials = arguments.finite(self._pieces(), "A table's slope")
-
-    def _pieces(self) -> Array:
-        """[piece, power of the distance from its time]. The last piece is the constant beyond."""
-        if self.kind == "hold" or len(self.times) == 1:
-            return self.values[:, None]
-        if self.kind == "linear":
-            with np.errstate(over="ignore"):
-                slopes = np.diff(self.values) / np.diff(self.times)
-            return np.column_stack([self.values, np.append(slopes, 0)])
-        from scipy.interpolate import CubicSpline
-
-        return np.vstack(
-            [CubicSpline(self.times, self.values).c[::-1].T, [self.values[-1], 0, 0, 0]]
-        )
+        pieces = self.values
+        for axis in self._axes:  # each one's turn brings it to the front, and its powers behind
+            pieces = _pieces(axis, pieces, self.kind)
+            pieces = np.moveaxis(pieces, 0, len(self._axes) - 1)
+        self._polynomials = arguments.finite(pieces, "A table's slope")
 
     @overload
-    def __call__(self, argument: ArrayLike) -> Array: ...
+    def __call__(self, argument: ArrayLike, *more: ArrayLike) -> Array: ...
     @overload
-    def __call__(self, argument: sp.Expr) -> sp.Expr: ...
-    def __call__(self, argument: sp.Expr | ArrayLike) -> sp.Expr | Array:
-        if isinstance(argument, sp.Basic):
-            return Lookup(Handle(self), formulas.expression(argument, "A table's argument"), 0)
-        return self._at(arguments.reals(argument, "A table's argument"), 0)
+    def __call__(self, argument: sp.Expr, *more: sp.Expr) -> sp.Expr: ...
+    def __call__(
+        self, argument: sp.Expr | ArrayLike, *more: sp.Expr | ArrayLike
+    ) -> sp.Expr | Array:
+        given, name, count = (argument, *more), "A table's argument", len(self._axes)
+        if len(given) != count:
+            wanted = "one argument" if count == 1 else "two arguments"
+            raise InputError(f"This table takes {wanted}, not {len(given)}.")
+        if any(isinstance(each, sp.Basic) for each in given):
+            places = (formulas.expression(each, name) for each in given)
+            return (PlaneLookup if more else Lookup)(Handle(self), *places, *[0] * count)
+        return self._at([arguments.reals(each, name) for each in given], [0] * count)
 
-    def _at(self, places: Array, order: int) -> Array:
-        """Its derivative of this order, as `table` in templates/math.c.j2 has it."""
-        inside = np.clip(places, self.times[0], self.times[-1])
-        pieces = np.searchsorted(self.times, inside, side="right") - 1
-        powers = np.polynomial.polynomial.polyder(
-            np.moveaxis(self._polynomials[pieces], -1, 0), order
+    def _at(self, places: Sequence[Array], orders: Sequence[int]) -> Array:
+        """Its derivative of these orders, as templates/math.c.j2 has it."""
+        places = np.broadcast_arrays(*places)
+        inside = [np.clip(x, axis[0], axis[-1]) for x, axis in zip(places, self._axes, strict=True)]
+        pieces = [
+            np.searchsorted(axis, x, side="right") - 1
+            for x, axis in zip(inside, self._axes, strict=True)
+        ]
+        found = np.moveaxis(
+            self._polynomials[tuple(pieces)], range(-len(places), 0), range(len(places))
         )
-        found = np.polynomial.polynomial.polyval(inside - self.times[pieces], powers, tensor=False)
-        return (found * ((places >= self.times[0]) | (order == 0))).astype(np.float64)
+        for k, axis in enumerate(self._axes):
+            powers = polynomial.polyder(found, orders[k])
+            found = polynomial.polyval(inside[k] - axis[pieces[k]], powers, tensor=False)
+            found = found * ((places[k] >= axis[0]) | (orders[k] == 0))
+        return found.astype(np.float64)
 
     def __repr__(self) -> str:
-        span = f"{self.times[0]:g} to {self.times[-1]:g}"
-        return f"<Table: {len(self.times):,} {self.kind} values from {span}>"
+        count = " × ".join(f"{len(axis):,}" for axis in self._axes)
+        span = " and ".join(f"{axis[0]:g} to {axis[-1]:g}" for axis in self._axes)
+        return f"<Table: {count} {self.kind} values from {span}>"
+
+
+def _axes(given: ArrayLike | Sequence[ArrayLike]) -> tuple[Array, ...]:
+    if isinstance(given, tuple | list) and given and all(map(np.ndim, given)):
+        if len(given) != 2:
+            raise InputError(
+                f"A table has one list of times, or a pair of lists; not {len(given)} lists."
+            )
+        return _rising(given[0], "first arguments"), _rising(given[1], "second arguments")
+    return (_rising(cast(ArrayLike, given), "times"),)
+
+
+def _rising(given: ArrayLike, name: str) -> Array:
+    axis = arguments.vector(given, f"A table's list of {name}")
+    if len(wrong := np.flatnonzero(np.diff(axis) <= 0)):
+        first, second = axis[wrong[0] : wrong[0] + 2]
+        fault, advice = "is repeated", f"For a jump use kind='hold', or two close {name}"
+        if second < first:
+            fault, advice = f"follows {first:g}", "Sort the rows" + " by time" * (name == "times")
+        raise InputError(
+            f"A table's {name} must rise, but {second:g} at index {wrong[0] + 1} {fault}. {advice}."
+        )
+    axis.flags.writeable = False
+    return axis
+
+
+def _values(given: ArrayLike, axes: Sequence[Array]) -> Array:
+    if len(axes) > 1:
+        values = arguments.array(given, "A table's values", tuple(map(len, axes))).copy()
+    elif len(values := arguments.vector(given, "A table's list of values")) != len(axes[0]):
+        raise InputError(
+            f"A table has {len(axes[0]):,} times but {len(values):,} values; "
+            "give one value for each time."
+        )
+    values.flags.writeable = False
+    return values
+
+
+def _pieces(axis: Array, values: Array, kind: Kind) -> Array:
+    """Along the first axis, with the powers of the distance from a piece's start as a new last
+    one. The last piece is the constant beyond."""
+    if kind == "hold" or len(axis) == 1:
+        return values[..., None]
+    pieces = np.zeros((*values.shape, 2 if kind == "linear" else 4))
+    pieces[..., 0] = values
+    if kind == "linear":
+        with np.errstate(over="ignore", invalid="ignore"):
+            pieces[:-1, ..., 1] = (np.diff(values, axis=0).T / np.diff(axis)).T
+    else:
+        from scipy.interpolate import CubicSpline
+
+        pieces[:-1] = np.moveaxis(CubicSpline(axis, values).c[::-1], 0, -1)
+    return pieces
 
 
 class Handle(sp.AtomicExpr):
@@ -129,7 +183,7 @@ class Lookup(sp.Function):
         if order >= handle.table._polynomials.shape[1]:
             return sp.S.Zero
         if argument.is_number and argument.is_real:
-            return sp.Float(float(handle.table._at(np.array(float(argument)), int(order))))
+            return sp.Float(float(handle.table._at([np.array(float(argument))], [int(order)])))
         return None
 
     def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
@@ -143,6 +197,38 @@ class Lookup(sp.Function):
     def _latex(self, printer: Printer, exp: str | None = None) -> str:
         handle, argument, order = self.args
         text = rf"{printer._print(handle)}{chr(39) * order}\left({printer._print(argument)}\right)"
+        return f"{{{text}}}^{{{exp}}}" if exp else text
+
+
+class PlaneLookup(sp.Function):
+    """Takes a handle, two arguments, and the order of the table's derivative by each."""
+
+    is_real = True
+
+    @classmethod
+    def eval(cls, handle: Handle, *rest: sp.Expr) -> sp.Expr | None:
+        if not isinstance(handle, Handle):
+            return None
+        places, orders = rest[:2], [*map(int, rest[2:])]
+        if (np.array(orders) >= handle.table._polynomials.shape[2:]).any():
+            return sp.S.Zero
+        if all(x.is_number and x.is_real for x in places):
+            return sp.Float(float(handle.table._at([np.array(float(x)) for x in places], orders)))
+        return None
+
+    def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
+        handle, x, y, by_x, by_y = self.args
+        along_x = PlaneLookup(handle, x, y, by_x + 1, by_y) * x.diff(symbol)
+        return along_x + PlaneLookup(handle, x, y, by_x, by_y + 1) * y.diff(symbol)
+
+    def _sympystr(self, printer: Printer) -> str:
+        handle, x, y, *orders = map(printer._print, self.args)
+        return f"{handle}{'_' + ''.join(orders) if any(self.args[3:]) else ''}({x}, {y})"
+
+    def _latex(self, printer: Printer, exp: str | None = None) -> str:
+        handle, x, y, *orders = map(printer._print, self.args)
+        handle += f"^{{({', '.join(orders)})}}" * any(self.args[3:])
+        text = rf"{handle}\left({x}, {y}\right)"
         return f"{{{text}}}^{{{exp}}}" if exp else text
 
 
@@ -163,10 +249,10 @@ def numbered(values: Iterable[sp.Basic]) -> dict[Handle, Handle]:
 
 
 def packed(tables: Sequence[Table]) -> Array:
-    """Where each table starts; then for each its length, its degree, its times and its pieces."""
-    parts = [
-        np.concatenate([[len(pieces), pieces.shape[1] - 1], times, pieces.ravel()])
-        for times, pieces in ((table.times, table._polynomials) for table in tables)
-    ]
+    """Where each table starts; then for each its lengths, its degrees, its axes and its pieces."""
+    parts = []
+    for axes, pieces in ((table._axes, table._polynomials) for table in tables):
+        lengths, terms = np.split(np.array(pieces.shape), 2)
+        parts.append(np.concatenate([lengths, terms - 1, *axes, pieces.ravel()]))
     starts = np.cumsum([len(parts), *map(len, parts)])[:-1]
     return np.concatenate([starts, *parts], dtype=float)

@@ -110,7 +110,7 @@ def tables_of(problem: StatedProblem) -> Array:
 def _edges(table: Table) -> Table:
     """It counts those up to a value. Each jump is one, since each adds to the gradient."""
     if table.kind == "hold":
-        found = table.times[1:][np.diff(table.values) != 0]
+        found = table._axes[0][1:][np.diff(table.values) != 0]
     else:
         found = np.union1d(_corners(table), _landmarks(table))
     return Table(
@@ -119,7 +119,7 @@ def _edges(table: Table) -> Table:
 
 
 def _corners(table: Table) -> Array:
-    times, values = table.times, table.values
+    times, values = table._axes[0], table.values
     if table.kind == "cubic" or len(times) == 1:
         return times[[0, -1]]
     strengths = abs(np.diff(values, prepend=values[0]))
@@ -137,4 +137,4 @@ def _corners(table: Table) -> Array:
 def _landmarks(table: Table) -> Array:
     travelled = np.cumsum(abs(np.diff(table.values, prepend=table.values[0])))
     swing = max(_SWING * np.ptp(table.values), travelled[-1] / _MOST_LANDMARKS) or 1
-    return table.times[1:][np.diff(travelled // swing) > 0]
+    return table._axes[0][1:][np.diff(travelled // swing) > 0]

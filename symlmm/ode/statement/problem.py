@@ -13,7 +13,7 @@ from symlmm import arguments, formulas
 from symlmm.codegen import expressions, numeric
 from symlmm.data.experiment import Experiment, experiments_in
 from symlmm.data.measurement import Measurement, listed
-from symlmm.data.table import Lookup, numbered
+from symlmm.data.table import Handle, numbered
 from symlmm.errors import InputError
 from symlmm.ode.statement.derivatives import KnownDerivatives
 from symlmm.ode.statement.events import Event
@@ -142,7 +142,7 @@ class StatedProblem(Displayed):
             arguments.number(pair[0], "The horizon's start"),
             self._constant(pair[1], "the horizon"),
         )
-        if end.has(Lookup):
+        if end.has(Handle):
             raise InputError("The horizon cannot hold a Table.")
         if end.is_number and start and not float(end) > start:
             raise InputError(f"The horizon must end after its start, {start:.15g}, not at {end}.")

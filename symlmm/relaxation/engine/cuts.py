@@ -14,7 +14,7 @@ import sympy as sp
 from symlmm.codegen import functions
 from symlmm.codegen.expressions import derivative
 from symlmm.codegen.numeric import evaluate
-from symlmm.data.table import Lookup
+from symlmm.data.table import Lookup, PlaneLookup
 from symlmm.relaxation.engine.derivation.relaxed.forcing import NODES
 from symlmm.types import Array
 
@@ -93,11 +93,15 @@ def refined(formula: sp.Expr, x: sp.Symbol, values: Values, edges: Array, cuts: 
 Label: TypeAlias = tuple[sp.Basic, Callable[[Array], Array]]
 
 
+def _piece_among(axis: Array, places: Array) -> Array:
+    return np.searchsorted(axis, places, side="right").astype(float)
+
+
 def _labels(node: sp.Basic, x: sp.Symbol) -> list[Label]:
     """Each is a formula, and a function of it that changes where the node may."""
-    if isinstance(node, Lookup):
-        times = node.args[0].table.times
-        return [(node.args[1], lambda at: np.searchsorted(times, at, side="right").astype(float))]
+    if isinstance(node, Lookup | PlaneLookup):
+        pairs = zip(node.args[1:], node.args[0].table._axes, strict=False)
+        return [(place, partial(_piece_among, axis)) for place, axis in pairs]
     if isinstance(node, functions.Remainder):
         return [(node.args[0] / node.args[1], np.floor)]
     if isinstance(node, functions.Larger | functions.Smaller):

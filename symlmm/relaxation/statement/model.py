@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from symlmm import arguments, formulas
-from symlmm.data.table import Lookup
+from symlmm.data.table import Handle
 from symlmm.errors import InputError
 from symlmm.relaxation.statement.diffusion import Diffusion
 from symlmm.relaxation.statement.setting import Setting
@@ -137,7 +137,7 @@ class StatedModel(Displayed):
         """Whether the equilibrium is one formula of the state, in all places and at all times."""
         values = sp.Tuple(*self.equilibrium)
         return formulas.used(values) <= {*self.conserved, *self.parameters} and not values.has(
-            Lookup
+            Handle
         )
 
     @cached_property

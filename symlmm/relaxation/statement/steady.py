@@ -9,7 +9,7 @@ from symlmm import formulas
 from symlmm.codegen.expressions import derivative, lower
 from symlmm.codegen.jumps import hidden_jumps
 from symlmm.codegen.numeric import evaluate
-from symlmm.data.table import Lookup
+from symlmm.data.table import Lookup, PlaneLookup
 from symlmm.errors import InputError
 from symlmm.relaxation.statement.setting import Setting, underived
 from symlmm.types import Variable
@@ -21,7 +21,9 @@ _ROUND_OFF = 1e-10
 def at_rest(value: sp.Expr, steady: Mapping[Variable, sp.Expr], setting: Setting) -> sp.Expr:
     """A formula at the steady state, with all controls and all tables of time at 0."""
     forcing = [key for key in formulas.used(value) if underived(key) in setting.controls]
-    forcing += [node for node in value.atoms(Lookup) if setting.time in formulas.used(node)]
+    forcing += [
+        node for node in value.atoms(Lookup, PlaneLookup) if setting.time in formulas.used(node)
+    ]
     return value.xreplace({**steady, **dict.fromkeys(forcing, sp.S.Zero)})
 
 

@@ -41,7 +41,7 @@ class Switches:
         if not node.args or not node.has(TIME):
             return node
         parts = [self.replaced(part) for part in node.args]
-        if isinstance(node, _KINKS) and node.has(Lookup):
+        if isinstance(node, _KINKS) and node.has(Handle):
             return node.func(*parts)  # a noisy table would switch all the time
         if isinstance(node, Lookup):
             if node not in self._marked and self._is_timed(parts[1]):
@@ -69,7 +69,7 @@ class Switches:
         """Add the middles of smooth steps and pulses, which error control could step over."""
         for node in sp.ordered(formula.atoms(sp.Pow, *_STEEP)):
             inner, is_mild = node.args[0], node.is_Pow and not node.exp.is_negative
-            if is_mild or inner.has(Lookup) or not self._is_timed(inner):
+            if is_mild or inner.has(Handle) or not self._is_timed(inner):
                 continue
             slope = derivative(inner, TIME)
             if slope.has(TIME) or not node.is_Pow:
