@@ -20,6 +20,7 @@ from symlmm.ode.interface.results import (
 )
 from symlmm.ode.interface.solver import ControlSolver
 from symlmm.ode.statement.events import Event
+from symlmm.ode.statement.functionals import at, integral
 from symlmm.optimize.fitting.profile import Profile
 from symlmm.optimize.outcome import Iterate
 from symlmm.optimize.starts import Start
@@ -89,11 +90,13 @@ __all__ = [
     "Table",
     "adams_bashforth",
     "adams_moulton",
+    "at",
     "bdf",
     "broadwell",
     "convergence_study",
     "derive_adjoint",
     "derive_scheme",
+    "integral",
     "interop",
     "jin_xin",
     "milne_simpson",

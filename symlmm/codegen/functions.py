@@ -23,6 +23,10 @@ class Step(Jump):
     """Heaviside's function; the second argument is its value at 0."""
 
 
+class Side(Jump):
+    """The side that a run holds for a level; or, where that is 0, the sign of the level itself."""
+
+
 class Floor(Jump):
     pass
 

@@ -29,6 +29,7 @@ CALLS = {getattr(sp, name): name for name in _LIBRARY} | {
     functions.Ceiling: "ceil",
     # These are defined in templates/math.c.j2.
     functions.Sign: "sign_of",
+    functions.Side: "held_side",
     functions.Step: "heaviside",
     functions.Larger: "larger",
     functions.Smaller: "smaller",

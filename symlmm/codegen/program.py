@@ -54,6 +54,24 @@ class Program:
         self._named: set[sp.Symbol] = set()
         self._slopes: dict[sp.Symbol, tuple[sp.Expr, sp.Symbol]] = {}
         self._held: set[sp.Symbol] = set()
+        self._equals: dict[sp.Symbol, sp.Symbol] = {}
+        self._provided: set[sp.Symbol] = set()
+        self.preface = ""
+
+    def provide(self, symbols: Iterable[sp.Symbol], preface: str) -> None:
+        """Code that reads any of these must begin with the `preface`, which is C."""
+        self._provided, self.preface = set(symbols), preface
+
+    def equal_to(self, known: sp.Symbol, value: sp.Expr) -> sp.Symbol:
+        """A symbol with the derivatives of `value`, which need not be worked out to give it."""
+        self._equals[symbol := self._line(value, self._new_symbol(value))] = known
+        return symbol
+
+    def code_for(self, results: Sequence[sp.Expr]) -> tuple[str, dict[sp.Symbol, sp.Expr]]:
+        """The preface if they need it, and the definitions that give their values."""
+        lines = _behind(results, self._lines | self._equals)
+        read = sp.Tuple(*results, *lines.values()).free_symbols if self._provided else set()
+        return self.preface * (not read.isdisjoint(self._provided)), lines
 
     def read(self, name: str, source: sp.Expr) -> sp.Symbol:
         """A value of the cell's own, which `source` gives in C."""
@@ -216,11 +234,7 @@ class Program:
 
     def lines_for(self, results: Sequence[sp.Expr]) -> dict[sp.Symbol, sp.Expr]:
         """The definitions behind these results, in their order."""
-        needed = set(sp.Tuple(*results).free_symbols) if self._lines else set()
-        for symbol, value in reversed(self._lines.items()):
-            if symbol in needed:
-                needed |= _symbols(value)
-        return {symbol: value for symbol, value in self._lines.items() if symbol in needed}
+        return _behind(results, self._lines)
 
     def _name(self, name: str, value: sp.Expr) -> sp.Expr:
         if value.is_number:
@@ -281,6 +295,16 @@ class Program:
             half = self._power(base, exponent // 2)
             return self._line(half * self._power(base, exponent - exponent // 2))
         return base if exponent == 1 else self._line(base**exponent)
+
+
+def _behind(
+    results: Sequence[sp.Expr], lines: dict[sp.Symbol, sp.Expr]
+) -> dict[sp.Symbol, sp.Expr]:
+    needed = set(sp.Tuple(*results).free_symbols) if lines else set()
+    for symbol, value in reversed(lines.items()):
+        if symbol in needed:
+            needed |= _symbols(value)
+    return {symbol: value for symbol, value in lines.items() if symbol in needed}
 
 
 def _common_number(total: sp.Expr) -> tuple[sp.Expr, sp.Expr]:

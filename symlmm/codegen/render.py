@@ -69,9 +69,9 @@ def _assign(
 ) -> str:
     """After the lines that they need of the template's `program`, if it has one."""
     program, values = context.get("program"), list(values)
-    lines = program.lines_for(values) if isinstance(program, Program) else {}
+    preface, lines = program.code_for(values) if isinstance(program, Program) else ("", {})
     definitions = "".join(f"const double {name} = {to_c(v)};\n" for name, v in lines.items())
-    return definitions + assign(values, places, shared)
+    return preface + definitions + assign(values, places, shared)
 
 
 @jinja2.pass_context

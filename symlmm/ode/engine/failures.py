@@ -1,20 +1,20 @@
 """Why a sweep failed, in the user's own formulas."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import sympy as sp
 
-from symlmm.codegen.expressions import Names, derivative, lower
+from symlmm import arguments
+from symlmm.codegen.expressions import derivative, lower
 from symlmm.codegen.jumps import hidden_jumps
-from symlmm.codegen.numeric import evaluate
 from symlmm.formulas import brief
-from symlmm.ode.engine.derivation.lowered import LoweredProblem
 from symlmm.ode.engine.derivation.switches import TIME
 from symlmm.ode.engine.kernel import Status
 from symlmm.ode.engine.setup import Setup
+from symlmm.ode.engine.trajectory import LAST_NODES, Trajectory
+from symlmm.ode.statement.events import Reading
+from symlmm.ode.statement.implicit import HIGHER_INDEX
 from symlmm.ode.statement.problem import StatedProblem
 from symlmm.types import Array, Mask
 
@@ -37,82 +37,35 @@ _GENERAL = {
         "max_steps, or loosen rtol or atol. Smooth solutions take fewest steps by BDF5, and stiff "
         "ones with lightly damped oscillations by BDF2."
     ),
+    Status.TOO_MANY_SWITCHES: (
+        "Up to t = {time}, jumps and events have cut the run too often, in {steps:,} steps. "
+        "Shorten the horizon, or replace the fast switching by its mean."
+    ),
     Status.SWITCH_NEAR_HISTORY: (
         "A formula switches in time within the steps that join history or adjoint_history, which "
         "must stay equal. Use more steps, or leave the history out."
     ),
 }
 _BLOWN_UP = 1e30  # a state this many times its usual size, whose formulas then overflow in turn
-_LAST_NODES = 50
-
-
-@dataclass(frozen=True, kw_only=True)
-class Trajectory:
-    """As far as a run got. States and controls have a column a node."""
-
-    problem: StatedProblem
-    nodes: Array
-    states: Array
-    controls: Array
-    parameters: Array
-    horizon: float
-
-    @cached_property
-    def lowered(self) -> LoweredProblem:
-        return LoweredProblem(self.problem)
-
-    @cached_property
-    def names(self) -> Names:
-        return self.lowered.names | {part: part for part in self.problem.parts.named}
-
-    @cached_property
-    def _values(self) -> dict[sp.Symbol, Array | float]:
-        model = self.lowered
-        symbols = (*model.y, *model.u, *model.p, model.horizon, TIME)
-        numbers = (*self.states, *self.controls, *self.parameters, self.horizon, self.nodes)
-        values = dict(zip(symbols, numbers, strict=True))
-        for name, part in self.problem.parts.named.items():
-            values[name] = evaluate(lower(part, self.names), values)
-        return values
-
-    def value(self, lowered: sp.Expr) -> Array:
-        return evaluate(lowered, self._values) + 0 * self.nodes
-
-    def time(self, node: int) -> str:
-        """With six digits of its distance from the start."""
-        elapsed, start = self.nodes[node] * self.horizon, self.problem.start
-        return f"{start + float(f'{elapsed:.6g}'):.15g}" if start else f"{elapsed:.6g}"
-
-    def of(self, formula: sp.Expr) -> Array:
-        return self.value(lower(formula, self.names))
-
-    def at(self, columns: Mask | list[int] | slice) -> "Trajectory":
-        return self._with(self.nodes[columns], self.states[:, columns], self.controls[:, columns])
-
-    def continued(self) -> "Trajectory":
-        """From the last node, ever further along the slope there, up to a few of the last steps."""
-        last = self.at([-1])
-        step = np.diff(self.nodes[-_LAST_NODES:]).max(initial=0) or 1e-2
-        lengths = np.append(0, np.geomspace(1e-9, 4, 60)) * step
-        rates = np.nan_to_num([last.of(rate) for rate in self.problem.reduced])
-        states = last.states + rates * self.horizon * lengths
-        return self._with(np.minimum(last.nodes + lengths, 1), states, last.controls + 0 * lengths)
-
-    def _with(self, nodes: Array, states: Array, controls: Array) -> "Trajectory":
-        other = replace(self, nodes=nodes, states=states, controls=controls)
-        vars(other)["lowered"] = self.lowered
-        return other
 
 
 def of_run(status: Status, run: Trajectory) -> str:
     time, steps = run.time(-1), len(run.nodes) - 1
+    if status == Status.PILED_UP:
+        return (
+            f"The event at {brief(run.problem.events[run.piled].when)} piles up at t = {time}: it "
+            "takes place ever faster, as a ball bounces when it comes to rest. End the horizon "
+            "before that, or add a state that switches the motion off once it is slow."
+        )
+    if status == Status.BAD_TIME:
+        return _outside(run)
     general = _GENERAL[status].format(
         time=time,
         horizon=run.problem.start + run.horizon,
         steps=steps,
         exact=run.problem.start + run.nodes[-1] * run.horizon,
     )
-    if status in (Status.BAD_HORIZON, Status.SWITCH_NEAR_HISTORY):
+    if status in (Status.BAD_HORIZON, Status.SWITCH_NEAR_HISTORY, Status.TOO_MANY_SWITCHES):
         return general
     with np.errstate(all="ignore"):
         for state, values in zip(run.problem.states, run.states, strict=True):
@@ -123,6 +76,8 @@ def of_run(status: Status, run: Trajectory) -> str:
         if (sizes[:, -1] > _BLOWN_UP * sizes[:, : steps // 2 + 1].max(axis=1)).any() and steps > 1:
             return general
         ahead = run.continued()
+        if run.problem.implicit and (singular := _singularity(ahead, steps)):
+            return singular
         undefined = _culprit(ahead, _rates(run.problem), lambda at, f: ~np.isfinite(at.of(f)))
         if undefined:
             return (
@@ -132,9 +87,52 @@ def of_run(status: Status, run: Trajectory) -> str:
         return _chatter(run, ahead) or general
 
 
+def _outside(run: Trajectory) -> str:
+    problem, faults = run.problem, []
+    for event in problem.events:
+        if isinstance(event, Reading):
+            time = float(problem.evaluated(event.times[0], run.known))
+            faults.append((abs(time - problem.start - run.horizon / 2), time, str(*event.set)))
+    _, time, name = max(faults)
+    return (
+        f"The parameters put {name} at t = {time:.10g}, outside the horizon from "
+        f"{problem.start:.10g} to {problem.start + run.horizon:.10g}. Give them bounds."
+    )
+
+
+def _singularity(ahead: Trajectory, steps: int) -> str | None:
+    """Whether the implicit equations lose their solution where a run has ended."""
+    problem, (found, slopes) = ahead.problem, ahead.solution
+    if not np.isfinite(slopes[0]).all():
+        return None
+    signs = np.nan_to_num(np.linalg.slogdet(np.nan_to_num(slopes))[0])
+    is_clear = signs[0] and abs(slopes[0] * np.linalg.inv(slopes[0]).T).sum() < 1e7
+    if is_clear and (signs == signs[0]).all() and np.isfinite([*found.values()]).all():
+        return None
+    pairs = list(zip(problem.states, ahead.states[:, 0], strict=True))[:8]
+    place = f"t = {ahead.time(0)}, where {', '.join(f'{x} = {y:.4g}' for x, y in pairs)}"
+    if not problem.algebraic:
+        return (
+            f"The mass matrix is singular at {place}. Choose coordinates in which it is not, and "
+            "state any equation without derivatives in algebraic=."
+        )
+    names = arguments.listing(problem.algebraic)
+    both = " with the mass matrix" * (problem.mass_matrix is not None)
+    start = f"The algebraic equations{both} cannot be solved for {names} at {place}"
+    if steps:
+        return f"{start}: they turn singular there, and the solution ends or branches."
+    if is_clear or not np.isfinite(slopes).all() or ahead.lowered.implicit.sizes:  # type: ignore[union-attr]
+        return (
+            f"{start}. Give a better guess of {names} in initial. If the equations are singular "
+            f"for any guess: {HIGHER_INDEX}"
+        )
+    return f"{start}, since they are singular. {HIGHER_INDEX}"
+
+
 def of_gradient(unwanted: int, run: Trajectory) -> str:
     model, problem = run.lowered, run.problem
     inputs = {*model.y, *model.u, *model.p[: len(model.p) - unwanted], *problem.parts.named}
+    inputs |= {model.names[z] for z in problem.implicit.unknowns}
 
     def has_no_derivative(at: Trajectory, formula: sp.Expr) -> Mask:
         lowered = lower(formula, run.names)
@@ -180,6 +178,13 @@ def _rates(problem: StatedProblem) -> dict[str, sp.Expr]:
     rates = {f"the formulas' {name.name}": part for name, part in problem.parts.named.items()}
     pairs = zip(problem.states, problem.reduced, strict=True)
     rates |= {f"the dynamics of {x}": rate for x, rate in pairs}
+    rates |= dict(
+        zip(
+            map("the equation of {}".format, problem.implicit.unknowns),
+            problem.implicit.equations,
+            strict=True,
+        )
+    )
     return rates | {"running_cost": problem.rates[-1]}
 
 
@@ -208,7 +213,7 @@ def _chatter(run: Trajectory, ahead: Trajectory) -> str | None:
         for level, sides in () if problem.parts.behind([jump]) else _seams(jump):
             lowered = lower(level, run.lowered.names)
             levels = np.append(
-                run.at(slice(-_LAST_NODES, None)).value(lowered), ahead.value(lowered)
+                run.at(slice(-LAST_NODES, None)).value(lowered), ahead.value(lowered)
             )
             slopes = [last.value(derivative(lowered, y)) for y in run.lowered.y]
             below, above = (

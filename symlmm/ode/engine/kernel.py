@@ -19,6 +19,8 @@ class Status(IntEnum):
     TOO_MANY_STEPS = 6
     TOO_MANY_SWITCHES = 7
     SWITCH_NEAR_HISTORY = 8
+    PILED_UP = 9
+    BAD_TIME = 10
 
 
 class Task(IntEnum):
@@ -46,6 +48,9 @@ class RunStruct(Protocol):
     error: float
     doubtful: int
     buried: int
+    loose: int
+    piled: int
+    guesses: Pointer
     atol: Pointer
     segments: int
     segment_starts: Pointer
@@ -85,6 +90,7 @@ class Functions(Protocol):
     def ode_interpolate(
         self, problem: ProblemStruct, run: RunStruct, count: int, /, *arrays: Pointer
     ) -> None: ...
+    def ode_events(self, problem: ProblemStruct, run: RunStruct, /, *arrays: Pointer) -> int: ...
     def ode_costate(
         self, problem: ProblemStruct, run: RunStruct, adjoint: int, rows: Pointer, work: Pointer, /
     ) -> None: ...

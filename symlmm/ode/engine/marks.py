@@ -57,13 +57,13 @@ def marks_of(problem: StatedProblem) -> Marks:
 
 def is_marked(problem: StatedProblem) -> bool:
     """By the formulas alone, so that a table's numbers never change the kernel."""
-    return bool(problem.events) or bool(marked_lookups(problem))
+    return any(event.when is None for event in problem.events) or bool(marked_lookups(problem))
 
 
 @lru_cache(maxsize=16)
 def switches_of_limits(problem: StatedProblem) -> list[sp.Basic]:
     """Those of the path constraints that lie at fixed times. A notch there must not be missed."""
-    count = len(problem.constraints) - len(problem.terminal_constraints)
+    count = len(problem.constraints) - problem.terminal_count
     along = sp.Tuple(*problem.outputs[len(problem.outputs) - count :])
     moving = {*problem.unknowns, *problem.moved}
     return [

@@ -108,6 +108,19 @@ def controlled_in_place_of(equal: Mesh, scheme: Scheme, states: int) -> Mesh:
     )
 
 
+def evened(nodes: Array) -> Array:
+    """Others whose steps are nowhere longer, and change by at most a tenth from one to the next."""
+    is_step = np.diff(nodes) > 1e-11 * nodes[1:] + 1e-24
+    places = np.concatenate([[0], ((nodes[1:] + nodes[:-1]) / 2)[is_step], [1]])
+    lengths = np.pad(np.diff(nodes)[is_step], 1, mode="edge")
+    ahead = np.minimum.accumulate(lengths - places / 10) + places / 10
+    lengths = np.minimum.accumulate((ahead + places / 10)[::-1])[::-1] - places / 10
+    fine = np.arange(0, len(places) - 0.99, 1 / 16)  # on these, the lengths are nearly even
+    places, lengths = (np.interp(fine, np.arange(len(row)), row) for row in (places, lengths))
+    counts = np.cumsum(np.append(0, np.diff(places) * 2 / (lengths[1:] + lengths[:-1])))
+    return np.interp(np.linspace(0, counts[-1], int(counts[-1]) + 2), counts, places)
+
+
 def default_capacity(states: int) -> int:
     """Within a quarter of the memory, since a node has five rows of states."""
     return min(DEFAULT_MAX_STEPS, machine.memory() // (4 * 5 * 8 * states))

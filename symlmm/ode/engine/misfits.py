@@ -9,7 +9,7 @@ from symlmm.errors import IntegrationError, LateMessage
 from symlmm.native import machine
 from symlmm.native.calls import allocate, call_interruptibly
 from symlmm.ode.engine.kernel import ProblemStruct, Status
-from symlmm.ode.engine.session import new_struct, room_for_switches
+from symlmm.ode.engine.session import MOST_CROSSINGS, more_room, new_struct
 from symlmm.ode.engine.setup import Field
 from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.optimize.fitting.problem import Data, Misfit
@@ -91,7 +91,7 @@ class Misfits:
         return self._data.misfit(self.fitted, sigmas, lambda: found)
 
     def _run(self) -> None:
-        for _ in range(3):
+        while True:
             threads = self._threads if self._work_done > _SERIAL_WORK else 1
             call = partial(
                 self._library.lib.ode_experiments, self._problem, self._batch, threads, self._work
@@ -101,10 +101,11 @@ class Misfits:
                 if self._work_done > _SERIAL_WORK
                 else call()
             ):
-                if (self._statuses != Status.TOO_MANY_SWITCHES).all():
+                is_full = self._problem.max_switches >= MOST_CROSSINGS
+                if is_full or (self._statuses != Status.TOO_MANY_SWITCHES).all():
                     break
                 self._problem.max_switches = max(
-                    room_for_switches(self._library.lib, self._problem, row) for row in self._inputs
+                    more_room(self._library.lib, self._problem, row) for row in self._inputs
                 )
             elif self._needs.max() <= self._room:
                 self._work_done = (

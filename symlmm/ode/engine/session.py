@@ -8,18 +8,19 @@ from typing import cast
 
 import numpy as np
 
-from symlmm.errors import IntegrationError, LateMessage
+from symlmm.errors import IntegrationError, LateMessage, warn
 from symlmm.native import machine
 from symlmm.native.calls import Pool, allocate, call_interruptibly
 from symlmm.native.handles import Pointer
 from symlmm.native.library import Library
 from symlmm.ode.engine import failures
-from symlmm.ode.engine.failures import Trajectory
 from symlmm.ode.engine.kernel import NAME, Functions, ProblemStruct, RunStruct, Status
 from symlmm.ode.engine.setup import Field, Setup
+from symlmm.ode.engine.trajectory import Trajectory
 from symlmm.types import ADJOINTS, AdjointName, Array, Indices
 
 MAX_SWITCHES = 10**6
+MOST_CROSSINGS = 300_000  # from this much room for cuts, no more is made
 _SHORT_WORK = 5e8  # operations that end too soon for anyone to interrupt them
 
 
@@ -32,6 +33,11 @@ def room_for_switches(functions: Functions, problem: ProblemStruct, parameters: 
             "or replace the fast switching by its mean."
         )
     return count + min(count, 1000) + 16
+
+
+def more_room(functions: Functions, problem: ProblemStruct, parameters: Array) -> int:
+    """After a run that had too little. How often triggers will cut it, only a run can tell."""
+    return max(room_for_switches(functions, problem, parameters), 8 * problem.max_switches)
 
 
 def new_struct(
@@ -116,9 +122,9 @@ class Session:
             self.inputs[:] = inputs
         self._problem.controls_gradient = controls_gradient
         status = self._call(self._forward)
-        if status == Status.TOO_MANY_SWITCHES:
+        while status == Status.TOO_MANY_SWITCHES and self._problem.max_switches < MOST_CROSSINGS:
             parameters = self.inputs[self.setup.control_count :]
-            self._problem.max_switches = room_for_switches(self._lib, self._problem, parameters)
+            self._problem.max_switches = more_room(self._lib, self._problem, parameters)
             self._allocate()
             status = self._call(self._forward)
         if status:
@@ -137,7 +143,9 @@ class Session:
 
     def _failure(self, status: Status) -> IntegrationError:
         nodes, horizon = self.nodes(), self.run.horizon
-        if nodes[-1] == 1:  # so what failed is a formula in the states
+        if (
+            nodes[-1] == 1 and status == Status.NOT_FINITE
+        ):  # so what failed is a formula in the states
             what, time = self.setup.problem.outputs[0], horizon
             for k in np.flatnonzero(~np.isfinite(self.samples()))[:1].tolist():
                 what = self.setup.problem.outputs[self._problem.sample_output[k]]
@@ -155,15 +163,24 @@ class Session:
         """Explaining is slow, and a descent meets many failures that it never shows."""
         nodes = self.nodes()
         is_started = np.isfinite(self.inputs).all() and 0 < self.run.horizon < math.inf
+        signals = self._controls + len(self.setup.problem.control_rates)
         trajectory = Trajectory(
             problem=self.setup.problem,
             nodes=nodes,
             states=self.states(),
-            controls=self._controls_at(nodes) if is_started else np.zeros((self._controls, 1)),
+            controls=self._controls_at(nodes) if is_started else np.zeros((signals, 1)),
             parameters=self.inputs[self.setup.control_count :].copy(),
             horizon=self.run.horizon,
+            guesses=self._guesses(),
+            piled=self.run.piled,
         )
         return IntegrationError(LateMessage(lambda: self.setup.place + explain(trajectory)))
+
+    def _guesses(self) -> Array:
+        """Of the implicit unknowns, in the kernel's order."""
+        shape = self.run.steps + 1, len(self.setup.problem.implicit.unknowns)
+        has_any = self.run.guesses != self._ffi.NULL
+        return (self._copy(self.run.guesses, *shape) if has_any else np.zeros(shape)).T
 
     def _error(self, message: str) -> IntegrationError:
         return IntegrationError(self.setup.place + message)
@@ -171,7 +188,10 @@ class Session:
     def _controls_at(self, fractions: Array) -> Array:
         basis = self.setup.mesh.basis
         rows = self.inputs[: self.setup.control_count].reshape(-1, basis.size)
-        return np.reshape([basis.values(row, fractions) for row in rows], (-1, len(fractions)))
+        problem, found = self.setup.problem, [basis.values(row, fractions) for row in rows]
+        for u in problem.control_rates.values():
+            found.append(basis.values(rows[problem.controls.index(u)], fractions, 1))
+        return np.reshape(found, (-1, len(fractions)))
 
     def backward(
         self,
@@ -186,6 +206,7 @@ class Session:
         The derivatives by the last `unwanted` parameters may be NaN.
         """
         self._problem.unwanted = unwanted
+        self._warn_of_chatter()
         seed = self._cost_seed
         if cost != 1 or final is not None or samples is not None:
             weights = {"final_states": self._pointer(final), "samples": self._pointer(samples)}
@@ -199,8 +220,17 @@ class Session:
             raise self._explained(partial(failures.of_gradient, unwanted))
         return self.gradient
 
+    def _warn_of_chatter(self) -> None:
+        if self.run.loose >= 0:
+            warn(
+                "The run chatters on a jump: each side drives it back to the other. The adjoint "
+                "cannot see that jump move, so the gradient lacks its share. Smooth the jump, with "
+                "tanh for example."
+            )
+
     def tangents(self, inputs: Indices) -> Array:
         """After a forward sweep: each sample's derivatives by these inputs."""
+        self._warn_of_chatter()
         size = self._lib.ode_tangents_size(self._problem, self.run, len(inputs))
         if len(self._tangent_memory) < size:
             machine.require_memory(8 * size, "These derivatives need", "Use fewer steps or knots.")
@@ -218,8 +248,9 @@ class Session:
         return self._finite(rows)
 
     def sensitivities(self, fractions: Array) -> Array:
-        """After `tangents`: [state, time, input]."""
-        rows = np.empty((len(fractions), self._states, self._direction_count))
+        """After `tangents`: [state or algebraic variable, time, input]."""
+        count = self._states + len(self.setup.problem.algebraic)
+        rows = np.empty((len(fractions), count, self._direction_count))
         arrays = self._pointer(np.ascontiguousarray(fractions)), self._pointer(rows), self._work
         self._lib.ode_sensitivities(self._problem, self.run, self._directions, len(rows), *arrays)
         return self._finite(rows).swapaxes(0, 1)
@@ -286,11 +317,18 @@ class Session:
         return self._at_shown_nodes(rows[:, :-1])
 
     def interpolate(self, fractions: Array) -> Array:
-        """A row for each state and then each control."""
-        rows = np.empty((len(fractions), self._states + self._controls))
+        """A row for each of the quantities that the problem shows."""
+        rows = np.empty((len(fractions), len(self.setup.problem.shown)))
         pointers = self._pointer(np.ascontiguousarray(fractions)), self._pointer(rows)
         self._lib.ode_interpolate(self._problem, self.run, len(fractions), *pointers, self._work)
         return rows.T.copy()
+
+    def events(self) -> tuple[Array, Indices]:
+        """The shares of the horizon at which events took place, and their numbers."""
+        times, numbers = np.empty(self.run.segments), np.empty(self.run.segments, "long")
+        arrays = self._pointer(times), self._ffi.from_buffer("long[]", numbers), self._work
+        count = self._lib.ode_events(self._problem, self.run, *arrays)
+        return times[:count], numbers[:count]
 
     def costate(self, adjoint: AdjointName) -> Array:
         """A row for each state, and then H_u for each control."""

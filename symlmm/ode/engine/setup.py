@@ -39,6 +39,11 @@ class Setup:
         return self.wants_tangents or self.has_derivatives or bool(self.problem.measurements)
 
     @property
+    def locates_jumps(self) -> bool:
+        """Those that the state sets off. Second derivatives and histories cannot follow them."""
+        return not (self.has_derivatives or self.has_history)
+
+    @property
     def each(self) -> list["Setup"]:
         """For each run, with its own measurements."""
         numbers = range(len(self.problem.experiments))
@@ -159,6 +164,6 @@ class Setup:
                 )
             series += sigmas
             for k in range(len(problem.constraints) * self.with_constraints):
-                times = np.ones(1) if k < len(problem.terminal_constraints) else nodes
+                times = np.ones(1) if k < problem.terminal_count else nodes
                 series.append((1 + len(problem.measured) + k, times, 0, 0, -1))
         return np.hstack([np.empty((5, 0)), *(np.broadcast_arrays(*part) for part in series)])

@@ -11,11 +11,19 @@ from symlmm.native.calls import Pool, allocate, call_interruptibly
 from symlmm.native.library import Library, load
 from symlmm.native.waiting import announced
 from symlmm.ode.engine.derivation.source import generate
+from symlmm.ode.engine.derivation.triggers import located_jumps
 from symlmm.ode.engine.kernel import NAME, Functions
+from symlmm.ode.engine.mesh import evened
 from symlmm.ode.engine.session import Session, new_problem, room_for_switches
 from symlmm.ode.engine.setup import Setup
 from symlmm.optimize.conditions import Conditions
 from symlmm.types import Array
+
+_CROSSINGS = 1000  # the first room for the cuts that triggers make
+
+
+def _has_triggers(setup: Setup) -> bool:
+    return bool(setup.problem.levels or (setup.locates_jumps and located_jumps(setup.problem)))
 
 
 class Sweeps:
@@ -25,7 +33,8 @@ class Sweeps:
         if not setup.max_switches:
             defaults = np.array(list(setup.problem.parameters.values()))
             problem, _referenced = new_problem(library, setup)
-            setup = replace(setup, max_switches=room_for_switches(library.lib, problem, defaults))
+            room = room_for_switches(library.lib, problem, defaults)
+            setup = replace(setup, max_switches=room + _CROSSINGS * _has_triggers(setup))
         self.library, self.setup, self.step_work = library, setup, step_work
         self._size = library.lib.ode_workspace_size(new_problem(library, setup)[0])
         machine.require_memory(8 * self._size, "This many steps need", "Lower steps or max_steps.")
@@ -74,8 +83,12 @@ class Sweeps:
         if mesh.nodes is None:
             with self.borrow() as session:
                 session.forward(inputs, controls_gradient=True)
-                mesh = replace(mesh, nodes=session.nodes(), frozen_starts=session.segment_starts())
-                mesh = replace(mesh, orders=session.orders() if mesh.chooses_order else None)
+                if _has_triggers(self.setup):  # crossings come and go, so no node is tied to one
+                    mesh = replace(mesh, nodes=evened(session.nodes()))
+                else:
+                    orders = session.orders() if mesh.chooses_order else None
+                    starts = session.segment_starts()
+                    mesh = replace(mesh, nodes=session.nodes(), frozen_starts=starts, orders=orders)
         return self.changed(replace(self.setup, mesh=mesh, with_constraints=with_constraints))
 
     def borrow(self) -> Session:

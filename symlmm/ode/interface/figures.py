@@ -10,6 +10,7 @@ import numpy as np
 
 from symlmm import drawing
 from symlmm.data.measurement import Measurement
+from symlmm.ode.statement.functionals import At
 from symlmm.ode.statement.problem import StatedProblem
 from symlmm.types import Array, Variable
 
@@ -49,10 +50,18 @@ def _panels(count: int) -> tuple[Figure, Iterator[Axes]]:
     return figure, iter(flat)
 
 
+def _varying(problem: StatedProblem) -> list[Variable]:
+    return [x for x in problem.states if not isinstance(x, At)]
+
+
 def _groups(problem: StatedProblem, result: Curves) -> Mapping[str, Sequence[Variable]]:
     """A few quantities of very different ranges get a panel each."""
     groups: dict[str, Sequence[Variable]] = {}
-    for title, keys in (("states", problem.states), ("controls", problem.controls)):
+    for title, keys in (
+        ("states", _varying(problem)),
+        ("controls", problem.controls),
+        ("algebraic variables", [*problem.algebraic]),
+    ):
         ranges = [np.ptp(result[key]) for key in keys]
         if 1 < len(keys) <= _MOST_APART and max(ranges) > 20 * min(ranges) > 0:
             groups |= {f"{title[:-1]} {drawing.label(key)}": [key] for key in keys}
@@ -111,7 +120,7 @@ def optimum(
     for title, keys in groups.items():
         _curves(next(panels), t, result, keys, title)
     if with_costates:
-        _curves(next(panels), t, costate, problem.states, "costates")
+        _curves(next(panels), t, costate, _varying(problem), "costates")
     if estimates:
         _error_bars(next(panels), estimates)
     drawing.history(next(panels), history)

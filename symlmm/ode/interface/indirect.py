@@ -26,14 +26,18 @@ _NEAR = 0.01  # of its size, for a slope of 1: a variable this near to a bound i
 
 def require_solvable(problem: StatedProblem) -> None:
     if problem.events:
-        raise InputError("The optimality system cannot be combined with events; use optimize().")
+        raise InputError(
+            "The optimality system cannot be combined with events or at(); use optimize()."
+        )
+    if problem.control_rates:
+        raise InputError("The optimality system cannot take a control's rate; use optimize().")
     inequalities = any(not relation.is_Equality for relation in problem.terminal_constraints)
     if not problem.controls or problem.path_constraints or problem.measurements or inequalities:
         raise InputError(
             "The optimality system is solved for problems with controls, and without measurements "
             "or inequality constraints other than bounds. Use solver.optimize() for this one."
         )
-    model = LoweredProblem(problem)
+    model = LoweredProblem(problem).for_second_derivatives()
     for control, symbol in zip(problem.controls, model.u, strict=True):
         if model.derivative(model.derivative(model.hamiltonian, symbol), symbol) == 0:
             raise InputError(

@@ -11,6 +11,20 @@ from symlmm.ode.statement.problem import StatedProblem
 from symlmm.types import Array, Inputs, Value, Variable
 
 
+def with_starts(problem: StatedProblem, given: Inputs | None) -> Inputs:
+    """A number for a state whose initial value is free is that value."""
+    inputs = arguments.keyed({} if given is None else given, "the inputs")
+    starts = {
+        x: key
+        for x, key in problem.free_starts.items()
+        if x in inputs and arguments.is_single_number(inputs[x])
+    }
+    if not starts:
+        return inputs
+    others = {key: value for key, value in inputs.items() if key not in starts}
+    return others | {key: inputs[x] for x, key in starts.items()}
+
+
 def read_parameters(problem: StatedProblem, inputs: Inputs) -> Array:
     pairs = problem.parameters.items()
     return np.array([arguments.number(inputs.get(k, v), f"The parameter {k}") for k, v in pairs])
@@ -30,7 +44,7 @@ def read_run(sweeps: Sweeps, inputs: Inputs | None, experiment: int | None) -> t
 def read_inputs(sweeps: Sweeps, inputs: Inputs | None) -> Array:
     """Finite numbers, in the order that `Setup` describes."""
     problem, basis = sweeps.setup.problem, sweeps.setup.mesh.basis
-    inputs = arguments.keyed({} if inputs is None else inputs, "the inputs")
+    inputs = with_starts(problem, inputs)
     if states := [key for key in inputs if key in problem.dynamics]:
         raise InputError(
             f"{states[0]} is a state, not an input. "

@@ -32,7 +32,8 @@ class ControlProblem(StatedProblem):
     """Minimize ∫ running_cost dt + terminal_cost + the misfit to measurements.
 
     dynamics              {state: its derivative}, in the states, controls, parameters and time
-    initial               {state: its value at the start}, a number or an expression in parameters
+    initial               {state: its value at the start}, a number or an expression in parameters.
+                          None leaves it free, under the key `at(state, 0)`
     horizon               a number or an expression in parameters; or a pair (start, end)
     time                  the symbol for time, if anything depends on it
     controls              the symbols of the functions of time that may be chosen
@@ -44,6 +45,11 @@ class ControlProblem(StatedProblem):
     measurements          `Measurement`s to fit
     events                `Event`s, at which states jump
     experiments           `Experiment`s: several runs with other parameters, whose costs add up
+    mass_matrix           M in M y' = dynamics, with a row and a column for each state
+    algebraic             {variable: a formula that is 0}, of index 1; `initial` may hold guesses
+
+    Terminal costs and constraints may hold `at` and `integral`. A control that is written u(t) has
+    the rate u.diff(t).
     """
 
     def compile(
@@ -135,7 +141,7 @@ class ControlProblem(StatedProblem):
             raise InputError(f"tolerance must lie between 1e-9 and 0.1, not {tolerance}.")
         plan, sweeps = self._shooting
         start = read_guess(sweeps, guess, fills_in=True)
-        warn_of_jumps(unseen_jumps(self))
+        warn_of_jumps(unseen_jumps(self, locates_jumps=False))
         best, setup = newton.solve(sweeps, plan, start, options, machine.thread_count(threads))
         plain = replace(setup, has_derivatives=False, is_for_shooting=False)
         best._solver = partial(ControlSolver, plain, threads)

@@ -16,16 +16,17 @@ from symlmm.optimize.fitting.optimum import FittedOptimum
 from symlmm.optimize.outcome import Outcome
 from symlmm.results import Result
 from symlmm.schemes.stability import is_weakly_stable
-from symlmm.types import AdjointName, Array, Inputs, Numbers
+from symlmm.types import AdjointName, Array, Indices, Inputs, Numbers
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 class ControlRun(Result[Array]):
-    """`run[x]` is a state or a control at the times `run.t`.
+    """`run[x]` is a state, a control or an algebraic variable at the times `run.t`.
 
-    `run.cost` is the cost, and `run.steps` the number of steps taken.
+    `run.cost` is the cost, and `run.steps` the number of steps taken. `run.event_times` holds the
+    times at which events took place, and `run.event_numbers` their places in the list of events.
     """
 
     def __init__(
@@ -36,9 +37,14 @@ class ControlRun(Result[Array]):
         horizon: float,
         cost: float,
         steps: int,
+        events: tuple[Array, Indices],
     ) -> None:
-        super().__init__(BySymbol(zip((*problem.states, *problem.controls), rows, strict=True)))
+        super().__init__(BySymbol(zip(problem.shown, rows, strict=True)))
         self.t: Array = problem.start + shares * horizon
+        self.event_times: Array = (
+            problem.start + np.where(events[0] > 1e-25, events[0], 0) * horizon
+        )
+        self.event_numbers = events[1]
         self.cost, self.steps, self._problem, self._shares = cost, steps, problem, shares
 
     def plot(self) -> "Figure":
@@ -48,7 +54,9 @@ class ControlRun(Result[Array]):
 
 def run_of(session: Session, shares: Array) -> ControlRun:
     run, rows = session.run, session.interpolate(shares)
-    return ControlRun(session.setup.problem, rows, shares, run.horizon, run.cost, run.steps)
+    return ControlRun(
+        session.setup.problem, rows, shares, run.horizon, run.cost, run.steps, session.events()
+    )
 
 
 class ControlGradient(Result[Numbers]):
@@ -76,7 +84,9 @@ class ControlSensitivities(Result[BySymbol[Array]]):
         setup, problem = session.setup, session.setup.problem
         super().__init__(values := BySymbol[BySymbol[Array]]())
         self.t: Array = problem.start + shares * session.run.horizon
-        for x, rows in zip(problem.states, session.sensitivities(shares), strict=True):
+        for x, rows in zip(
+            (*problem.states, *problem.algebraic), session.sensitivities(shares), strict=True
+        ):
             *controls, rest = np.split(
                 rows, setup.mesh.basis.size * (1 + np.arange(len(problem.controls))), axis=1
             )
@@ -95,7 +105,7 @@ def costate(session: Session, adjoint: AdjointName, seeds: Array | None = None) 
         if (
             not problem.measurements
             and not problem.events
-            and (seeds is None or len(problem.constraints) == len(problem.terminal_constraints))
+            and (seeds is None or len(problem.constraints) == problem.terminal_count)
         ):
             session.backward("continuous", samples=seeds, unwanted=len(problem.parameters))
             rows = session.costate("continuous")

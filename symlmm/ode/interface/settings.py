@@ -41,6 +41,13 @@ def read_mesh(
         raise InputError(f"controls must be a symlmm.Spline or 'nodal', not {controls!r}.")
     if not problem.controls:
         controls = Spline(intervals=1, degree=0)
+    if problem.control_rates and isinstance(controls, Spline) and not controls.degree:
+        raise InputError(
+            f"{next(iter(problem.control_rates))} cannot be combined with a spline of degree 0, "
+            "which changes only by jumps. Use degree 1 or more."
+        )
+    if has_history and problem.levels:
+        raise InputError("A history cannot be combined with an event that has a condition.")
     if (times is not None or rtol is not None) and scheme != bdf(scheme.steps):
         raise InputError(
             "times= and rtol= need one of 'bdf1' to 'bdf6'; other schemes take steps=."

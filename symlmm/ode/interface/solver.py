@@ -1,10 +1,12 @@
 """The solver that a control problem compiles to."""
 
 import os
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import sympy as sp
 from numpy.typing import ArrayLike
 
 from symlmm import arguments
@@ -73,10 +75,15 @@ class ControlSolver:
         self._threads = machine.thread_count(state.threads)
         self._sweeps = Sweeps(load(state.code), state.setup, state.step_work)
         self._setup, self._reference = self._sweeps.setup, Reference(self._sweeps)
-        self._jumps = unseen_jumps(self.problem)
+        self._jumps = unseen_jumps(self.problem, self._setup.locates_jumps)
         self._has_hessian = False
         self._free_count = state.setup.free_count
         self._fixed = read_parameters(self.problem, {})[len(self.problem.free) :]
+
+    @cached_property
+    def _all_jumps(self) -> list[sp.Basic]:
+        """Only the discrete adjoint and the tangents follow those that the state sets off."""
+        return unseen_jumps(self.problem, locates_jumps=False)
 
     def __repr__(self) -> str:
         mesh = self._setup.mesh
@@ -223,6 +230,7 @@ class ControlSolver:
             progress=progress,
         )
         self._check_adjoint(adjoint)
+        warn_of_jumps(self._all_jumps if method == "newton" else [])
         count, seed = (
             arguments.integer(starts, "starts", 1, 10**6),
             arguments.integer(seed, "seed", 0, 2**63),
@@ -266,7 +274,7 @@ class ControlSolver:
 
     def hessian(self, vector: ArrayLike, parameters: Inputs | None = None) -> Array:
         """The exact Hessian of `value_and_grad`'s cost, as scipy.optimize takes it for hess=."""
-        warn_of_jumps(self._jumps)
+        warn_of_jumps(self._all_jumps)
         if not self._has_hessian:
             newton.require_second_derivatives(self.problem, "A Hessian", tables=["cubic"])
             self._has_hessian = True
@@ -339,11 +347,11 @@ class ControlSolver:
             return self._setup.by_symbol(runs.backward(cost=cost, finals=finals))
 
     def _check_adjoint(self, adjoint: AdjointName) -> None:
-        warn_of_jumps(self._jumps)
         arguments.choice(adjoint, "adjoint", ADJOINTS)
+        warn_of_jumps(self._jumps if adjoint == "discrete" else self._all_jumps)
         if adjoint == "continuous" and (self.problem.events or self._setup.mesh.chooses_order):
             raise InputError(
-                "The continuous adjoint cannot be combined with events, or with 'bdf' of varying "
+                "The continuous adjoint cannot be combined with events, at(), or 'bdf' of varying "
                 "order. Use adjoint='discrete'."
             )
         if adjoint == "continuous" and self.problem.measurements:

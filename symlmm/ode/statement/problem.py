@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 import sympy as sp
+from numpy.typing import ArrayLike
 from sympy.core.function import AppliedUndef
-from sympy.logic.boolalg import BooleanAtom
 
 from symlmm import arguments, formulas
 from symlmm.codegen import expressions, numeric
@@ -15,14 +15,18 @@ from symlmm.data.experiment import Experiment, experiments_in
 from symlmm.data.measurement import Measurement, listed
 from symlmm.data.table import Handle, numbered
 from symlmm.errors import InputError
+from symlmm.ode.statement.constraints import Constraint, branches, excess_of, limits_of, relations
 from symlmm.ode.statement.derivatives import KnownDerivatives
-from symlmm.ode.statement.events import Event
+from symlmm.ode.statement.events import Event, Reading
+from symlmm.ode.statement.functionals import At, at, functionals_in, refuse_functionals
+from symlmm.ode.statement.implicit import Implicit, solved, under_mass_matrix
 from symlmm.ode.statement.parts import Parts
 from symlmm.ode.statement.shapes import repeated
 from symlmm.schemes.display import Displayed, Row
 from symlmm.types import Array, Bounds, Formula, Numbers, Relation, Variable
 
 MAX_STATES = 10_000
+_KINKS = (sp.Abs, sp.Max, sp.Min, sp.sign, sp.Heaviside, sp.floor, sp.ceiling, sp.Mod, sp.Rel)
 
 
 class StatedProblem(Displayed):
@@ -31,7 +35,7 @@ class StatedProblem(Displayed):
     def __init__(
         self,
         dynamics: Mapping[Variable, Formula],
-        initial: Mapping[Variable, Formula],
+        initial: Mapping[Variable, Formula | None],
         horizon: Formula | tuple[float, Formula],
         *,
         time: sp.Symbol | None = None,
@@ -46,109 +50,182 @@ class StatedProblem(Displayed):
         measurements: Sequence[Measurement] | Measurement = (),
         events: Sequence[Event] | Event = (),
         experiments: Sequence[Experiment] = (),
+        mass_matrix: sp.MatrixBase | ArrayLike | None = None,
+        algebraic: Mapping[Variable, Formula | Relation] | None = None,
     ) -> None:
-        self.states = formulas.variables(arguments.keyed(dynamics, "dynamics").keys(), "The states")
-        arguments.integer(len(self.states), "The number of states", 1, MAX_STATES)
+        own = formulas.variables(arguments.keyed(dynamics, "dynamics").keys(), "The states")
+        arguments.integer(len(own), "The number of states", 1, MAX_STATES)
         self.controls = formulas.variables(controls, "controls")
-        self.time = _time(time, (*self.states, *self.controls))
-        defaults = formulas.parameters(parameters)
-        self.free = tuple(
-            arguments.keyed(dict.fromkeys(formulas.variables(free, "free")), "free", defaults)
-        )
-        self.parameters = {key: defaults[key] for key in (*self.free, *defaults)}  # free ones first
-        self.unknowns = (*self.states, *self.controls)
-        arguments.distinct((*self.unknowns, *self.parameters, self.time))
-
-        rates = {x: formulas.expression(dynamics[x], f"the dynamics of {x}") for x in self.states}
-        self._derivatives = KnownDerivatives(rates, self.time)
-        self.dynamics = {
-            x: self._derivatives.substituted(rate, f"the dynamics of {x}")
-            for x, rate in rates.items()
-        }
+        self.time = _time(time, (*own, *self.controls))
+        self.algebraic, self.mass_matrix = _equations(algebraic), mass_matrix
         self._named: dict[sp.Expr, str] = {}  # each formula, and what messages call it
-        arguments.keyed(initial, "initial", self.dynamics)
+        self._read_dynamics(dynamics)
+        bounds = arguments.keyed({} if bounds is None else bounds, "bounds")
+        self.bounds = {k: arguments.interval(bounds[k], f"The bounds of {k}") for k in bounds}
+        self.start, end = _span(horizon)
+        self._read_parameters(parameters, free, initial)
+        self.states, self.unknowns = own, (*own, *self.controls, *self._equations)
+        arguments.distinct((*own, *self.controls, *self.algebraic, *self.parameters, self.time))
+        arguments.keyed(bounds, "bounds", (*self.controls, *self.parameters, *own, *self.algebraic))
+        self._read_initial(initial)
+        self.horizon = self._length(end)
+        self.running_cost = self._checked(running_cost, "running_cost")
+        self.terminal_cost = self._checked(terminal_cost, "terminal_cost", is_terminal=True)
+        self.terminal_constraints = relations(terminal_constraints, "terminal_constraints")
+        self.path_constraints = relations(path_constraints, "path_constraints")
+        self.constraints = self._constraints()
+        self.terminal_count = sum(each.is_terminal for each in self.constraints)
+        self.events = self._events(events)
+        series = listed(measurements)
+        self.experiments = self._experiments(experiments, series)
+        self.selector = self._select_starts()
+        self.measurements = (*series, *(m for each in self.experiments for m in each.measurements))
+        self.measured = self._measured()
+        self._add_functionals()
+        self._reduce()
+
+    def _read_dynamics(self, dynamics: Mapping[Variable, Formula]) -> None:
+        forces = {x: formulas.expression(f, f"the dynamics of {x}") for x, f in dynamics.items()}
+        rates, equations = under_mass_matrix(self.mass_matrix, forces)
+        self._derivatives = KnownDerivatives(rates, self.time, self.controls, equations)
+        plain = self._derivatives.substituted
+        self._rates = {x: plain(rate, f"the dynamics of {x}") for x, rate in rates.items()}
+        self.dynamics = dict(self._rates) if self.mass_matrix is None else forces
+        names = {z: f"the equation of {z}" for z in self.algebraic}
+        names |= {z: f"the dynamics of {z.name[:-1]}, or its masses" for z in equations}
+        self._equations = {z: plain(g, names[z]) for z, g in (self.algebraic | equations).items()}
+        self._named |= {g: names[z] for z, g in self._equations.items()}
+
+    def _read_parameters(
+        self,
+        parameters: Mapping[Variable, float] | None,
+        free: Sequence[Variable],
+        initial: Mapping[Variable, Formula | None],
+    ) -> None:
+        """A free initial value is one more of them."""
+        defaults = formulas.parameters(parameters)
+        chosen = arguments.keyed(dict.fromkeys(formulas.variables(free, "free")), "free", defaults)
+        given = arguments.keyed(initial, "initial", self.dynamics | self.algebraic)
+        self.free_starts = {x: at(x, self.start) for x in self.dynamics if given.get(x, 0) is None}
+        for x, key in self.free_starts.items():
+            limits = self.bounds.setdefault(key, self.bounds.get(x, (-math.inf, math.inf)))
+            defaults[key] = float(np.clip(0, *limits))
+        self.free = (*chosen, *self.free_starts.values())
+        self.parameters = {key: defaults[key] for key in (*self.free, *defaults)}  # free ones first
+
+    def _read_initial(self, initial: Mapping[Variable, Formula | None]) -> None:
         if missing := [x for x in self.states if x not in initial]:
             raise InputError(f"initial lacks a value for {arguments.listing(missing)}.")
+        given = {x: value for x, value in initial.items() if value is not None} | self.free_starts
         self.initial = {
-            x: self._constant(initial[x], f"the initial value of {x}") for x in self.states
+            x: self._constant(given[x], f"the initial value of {x}") for x in self.states
         }
-        self.start, self.horizon = self._span(horizon)
-        self.running_cost = self._checked(running_cost, "running_cost")
-        self.terminal_cost = self._checked(terminal_cost, "terminal_cost")
-        bounds = arguments.keyed({} if bounds is None else bounds, "bounds")
-        arguments.keyed(bounds, "bounds", (*self.controls, *self.parameters, *self.states))
-        self.bounds = {
-            key: arguments.interval(bounds[key], f"The bounds of {key}") for key in bounds
+        self.guesses = {
+            z: self._constant(given.get(z, 0), f"the initial guess of {z}") for z in self.algebraic
         }
-        self.terminal_constraints = self._relations(terminal_constraints, "terminal_constraints")
-        self.path_constraints = self._relations(path_constraints, "path_constraints")
-        self.state_limits: dict[Relation, Variable] = {
-            side(x, limit, evaluate=False): x
-            for x in self.states
-            for side, limit in zip((sp.Ge, sp.Le), self.bounds.get(x, ()), strict=False)
-            if math.isfinite(limit)
-        }
-        self.events = self._events(events)
-        own = listed(measurements)
-        self.experiments = self._experiments(experiments, own)
-        self.selector = self._select_starts()
-        self.measurements = (*own, *(m for each in self.experiments for m in each.measurements))
-        self.measured = self._measured()
-        self._reduce()
+
+    def _constraints(self) -> list[Constraint]:
+        """The terminal ones, equations first; then the path constraints and bounds on states."""
+        terminal = sorted(self.terminal_constraints, key=lambda relation: not relation.is_Equality)
+        groups: list[tuple[Sequence[Relation], bool, Variable | None]] = [
+            (terminal, True, None),
+            (self.path_constraints, False, None),
+        ]
+        for x in (*self.states, *self.algebraic):
+            limits = limits_of(x, self.bounds.get(x, ()))
+            groups.append((limits, False, x if x in self.dynamics else None))
+        found = []
+        for group, is_terminal, state in groups:
+            name = "terminal_constraints" if is_terminal else "path_constraints"
+            for relation in group:
+                whole = self._checked(excess_of(relation), name, is_terminal)
+                moving = {
+                    *self.unknowns,
+                    *self._derivatives.control_rates,
+                    *functionals_in([whole]),
+                }
+                found += [
+                    Constraint(stated=relation, excess=excess, is_terminal=is_terminal, state=state)
+                    for excess in ([whole] if relation.is_Equality else branches(whole, moving))
+                ]
+        return found
+
+    def _add_functionals(self) -> None:
+        """An integral is a state with that rate, and a value at a time one that an event sets."""
+        ends = (each.excess for each in self.constraints if each.is_terminal)
+        at_start = {**self.initial, self.time: sp.Float(self.start)}
+        for key in functionals_in([self.terminal_cost, *ends]):
+            if key in self.parameters:
+                continue
+            formula = self._checked(key.operands[0], str(key))
+            self._rates[key], self.initial[key] = formula, sp.S.Zero
+            if isinstance(key, At):
+                self._rates[key], time = sp.S.Zero, self._constant(key.operands[1], f"{key}'s time")
+                if time.is_number:
+                    length = float(self.horizon) if self.horizon.is_number else math.inf
+                    arguments.times(float(time), f"The time of {key}", length, self.start)
+                is_early = (time - self.start).is_zero
+                if formulas.used(formula) <= {*at_start, *self.parameters} and is_early:
+                    self.initial[key] = formula.xreplace(at_start)
+                else:  # a state starts from its own level, so that an offset does not matter
+                    self.initial[key] = self.initial.get(formula, sp.S.Zero)
+                    self.events += (Reading([time], {key: formula}),)
+            self.dynamics[key] = self._rates[key]
+        self.states = tuple(self._rates)
 
     def _reduce(self) -> None:
         """From here on the formulas are in terms of their parts, and so small enough to walk."""
-        excesses = map(_excess, self.constraints)
+        excesses = (each.excess for each in self.constraints)
         settings = [value for event in self.events for value in event.set.values()]
-        outputs, settings = (
+        levels = [event._level for event in self.events if event._level is not None]
+        outputs, settings, levels = (
             [self._derivatives.substituted(value, "an output") for value in values]
-            for values in ([self.terminal_cost, *self.measured, *excesses], settings)
+            for values in ([self.terminal_cost, *self.measured, *excesses], settings, levels)
         )
-        whole = [*self._named, *self.dynamics.values(), *self.initial.values(), *outputs, *settings]
+        whole = [*self._named, *self._rates.values(), *self.initial.values(), *outputs, *settings]
+        used = formulas.used(sp.Tuple(*whole)) if self._derivatives.control_rates else ()
+        self.control_rates = {r: u for r, u in self._derivatives.control_rates.items() if r in used}
+        self.unknowns = (*self.states, *self.controls, *self.control_rates, *self._equations)
         self.parts = parts = Parts([*dict.fromkeys(whole)], self.time, self.unknowns)
+        self.implicit = Implicit(
+            {z: parts(g) for z, g in self._equations.items()},
+            [*self.algebraic],
+            lambda value: parts.variables(formulas.used(value)),
+        )
         # What a run can sample: the terminal cost, measured expressions, then constraints ≤ 0.
         self.outputs: list[sp.Expr] = [*map(parts, outputs)]
         self.settings: list[sp.Expr] = [*map(parts, settings)]  # of one event after another
-        self.reduced: list[sp.Expr] = [*map(parts, self.dynamics.values())]
+        self.levels: list[sp.Expr] = [*map(parts, levels)]  # of those that have a condition
+        self.reduced: list[sp.Expr] = [*map(parts, self._rates.values())]
         self.starts: list[sp.Expr] = [*map(parts, self.initial.values())]
         self.shapes, self.unshaped = repeated(
             dict(zip(self.states, self.reduced, strict=True)),
             [*self.parameters],
             self.time,
-            parts.named.keys(),
+            {*parts.named, *self.implicit.unknowns},
         )
         terms = [(shape.rows[0], shape.term) for shape in self.shapes]
         named = {parts(value): name for value, name in self._named.items()}
         for row, rate in (*enumerate(self.unshaped), *terms):
             named[rate] = f"the dynamics of {self.states[row]}"
+        for rate in (*self.rates, *self.settings):
+            refuse_functionals(rate, named.get(rate, "a formula"), self.parameters)
         known = dict.fromkeys([*self.unknowns, *self.parameters, self.time, *parts.named])
         advice = "Declare it in parameters= or controls=, or as time=."
         for value, name in (dict.fromkeys(parts.named.values(), "a formula") | named).items():
             expressions.checked(value, name, known, advice)
         self.tables = numbered([*self.rates, *self.sampled])
 
-    def _span(self, horizon: Formula | tuple[float, Formula]) -> tuple[float, sp.Expr]:
-        """Its start, and its length."""
-        pair = (
-            tuple(horizon)
-            if isinstance(horizon, tuple | list | np.ndarray) and np.ndim(horizon)
-            else (0, horizon)
-        )
-        if len(pair) != 2:
-            raise InputError(
-                f"horizon must be an end, or a pair (start, end), not {horizon!r:.60}."
-            )
-        start, end = (
-            arguments.number(pair[0], "The horizon's start"),
-            self._constant(pair[1], "the horizon"),
-        )
-        if end.has(Handle):
+    def _length(self, end: Formula) -> sp.Expr:
+        """Of the horizon."""
+        last, start = self._constant(end, "the horizon"), self.start
+        if last.has(Handle):
             raise InputError("The horizon cannot hold a Table.")
-        if end.is_number and start and not float(end) > start:
-            raise InputError(f"The horizon must end after its start, {start:.15g}, not at {end}.")
-        if end.is_number and not start:
-            arguments.positive(end, "horizon")
-        return start, end - sp.Rational(start)
+        if last.is_number and start and not float(last) > start:
+            raise InputError(f"The horizon must end after its start, {start:.15g}, not at {last}.")
+        if last.is_number and not start:
+            arguments.positive(last, "horizon")
+        return last - sp.Rational(start)
 
     def _events(self, given: Sequence[Event] | Event) -> tuple[Event, ...]:
         events = arguments.sequence([given] if isinstance(given, Event) else given, "events")
@@ -157,6 +234,8 @@ class StatedProblem(Displayed):
                 raise InputError(f"events must be symlmm.Event objects, not {event!r:.60}.")
             for x, value in arguments.keyed(event.set, "an event's set", self.dynamics).items():
                 self._checked(value, f"the event's value of {x}")
+            if event._level is not None:
+                self._checked(event._level, "an event's condition")
             for time in {time.as_coeff_Add()[1] for time in event.times}:
                 advice = "An event's time may hold only parameters."
                 expressions.checked(time, "an event's time", self.parameters, advice)
@@ -168,6 +247,11 @@ class StatedProblem(Displayed):
         for each in (experiments := experiments_in(given, self.parameters, bool(own))):
             arguments.keyed(each.parameters, "an experiment", self.parameters)
             arguments.keyed(each.initial, "an experiment's initial", self.dynamics)
+            if both := each.initial.keys() & self.free_starts.keys():
+                raise InputError(
+                    f"An experiment's initial cannot be combined with the free initial value of "
+                    f"{both.pop()}. Make that value a free parameter."
+                )
             for key, value in each._scalars.items():
                 if isinstance(value, sp.Expr) and value not in self.parameters:
                     self._constant(value, f"an experiment's {key}")
@@ -215,23 +299,17 @@ class StatedProblem(Displayed):
             not (self.controls or self.constraints) and self.running_cost == self.terminal_cost == 0
         )
 
-    @property
-    def has_kinks(self) -> bool:
-        """In a state or a control, where no mesh can follow them."""
-        kinds = (
-            sp.Abs,
-            sp.Max,
-            sp.Min,
-            sp.sign,
-            sp.Heaviside,
-            sp.floor,
-            sp.ceiling,
-            sp.Mod,
-            sp.Rel,
-        )
+    @cached_property
+    def kinks(self) -> list[sp.Basic]:
+        """Those in a state or a control, where no mesh can follow them."""
         outputs = [*self.parts.behind(self.outputs).values(), *self.outputs]
-        kinks = sp.Tuple(*self.rates, *outputs).atoms(*kinds)
-        return not self.variables(sp.Tuple(*kinks)).isdisjoint(self.unknowns)
+        found = sp.ordered(sp.Tuple(*self.rates, *outputs).atoms(*_KINKS))
+        return [kink for kink in found if not self.variables(kink).isdisjoint(self.unknowns)]
+
+    @property
+    def shown(self) -> tuple[Variable, ...]:
+        """What a run's results hold."""
+        return *self.states, *self.controls, *self.algebraic
 
     @property
     def has_estimated_sigma(self) -> bool:
@@ -239,23 +317,26 @@ class StatedProblem(Displayed):
 
     @cached_property
     def rates(self) -> list[sp.Expr]:
-        """All formulas in the dynamics, with each shape and part once; and the running cost."""
+        """All formulas in the dynamics, with each shape and part once. The running cost is last."""
         terms = (shape.term for shape in self.shapes)
-        own = [*self.unshaped, *terms, self.parts(self.running_cost)]
+        own = [*self.implicit.equations, *self.levels, *self.unshaped, *terms]
+        own.append(self.parts(self.running_cost))
         return [*self.parts.behind(own).values(), *own]
 
     @cached_property
     def sampled(self) -> list[sp.Expr]:
         """Likewise, all that are taken at single times."""
-        own = [*self.starts, self.horizon, *self.outputs, *self.settings]
+        own = [*self.starts, *self.guesses.values(), self.horizon, *self.outputs, *self.settings]
         return [*self.parts.behind(own).values(), *own]
 
     def variables(self, value: sp.Basic) -> set[Variable]:
-        return self.parts.variables(formulas.used(value))
+        return self.implicit.variables(self.parts.variables(formulas.used(value)))
 
-    def _checked(self, value: Formula, name: str) -> sp.Expr:
+    def _checked(self, value: Formula, name: str, is_terminal: bool = False) -> sp.Expr:
         """`_reduce` does the rest of the check."""
         plain = self._derivatives.substituted(formulas.expression(value, name), name)
+        if not is_terminal:
+            refuse_functionals(plain, name, self.parameters)
         self._named.setdefault(plain, name)
         return plain
 
@@ -267,20 +348,6 @@ class StatedProblem(Displayed):
             arguments.number(result, name[0].upper() + name[1:])
         self._named.setdefault(result, name)
         return result
-
-    def _relations(self, given: Sequence[Relation], name: str) -> tuple[Relation, ...]:
-        relations = arguments.sequence(given, name)
-        for relation in relations:
-            if not getattr(relation, "is_Relational", False) or relation.rel_op == "!=":
-                hint = "List each on its own."
-                if isinstance(relation, bool | BooleanAtom):
-                    hint = "Python decides x == 0 at once, as SymPy does x >= 0 for a positive x."
-                raise InputError(
-                    f"{name} takes relations such as sympy.Eq(x, 0) or x <= 1, not {relation!r}. "
-                    + hint
-                )
-            self._checked(_excess(relation), name)
-        return relations
 
     def _measured(self) -> dict[sp.Expr, int]:
         """The number among the outputs of each measured expression, and of each estimated sigma."""
@@ -299,12 +366,6 @@ class StatedProblem(Displayed):
             self._checked(value, "a measured expression")
         return {value: number for number, value in enumerate(distinct, start=1)}
 
-    @property
-    def constraints(self) -> list[Relation]:
-        """The terminal ones, equations first; then the path constraints and bounds on states."""
-        terminal = sorted(self.terminal_constraints, key=lambda relation: not relation.is_Equality)
-        return [*terminal, *self.path_constraints, *self.state_limits]
-
     def shares(self, times: Array) -> Array:
         """Of a horizon that is a number."""
         return np.clip((times - self.start) / float(self.horizon), 0, 1)
@@ -315,6 +376,8 @@ class StatedProblem(Displayed):
     def evaluated(self, formula: sp.Expr, values: Mapping[Variable, Numbers]) -> Array:
         plain = self._derivatives.substituted(formula, "an output")
         parts, known = Parts([plain], self.time, self.unknowns), dict(values)
+        if not formulas.used(plain).intersection(self.implicit.unknowns) <= known.keys():
+            known |= solved(self.implicit, self.parts, known)[0]
         for name, part in parts.named.items():
             known[name] = numeric.evaluated(part, known)
         return numeric.evaluated(parts(plain), known)
@@ -324,6 +387,7 @@ class StatedProblem(Displayed):
             ("dynamics", sp.Eq(sp.Function("rate")(x), f, evaluate=False))
             for x, f in zip(self.states, self.reduced, strict=True)
         ]
+        rows += [("0 equals", equation) for equation in self.implicit.equations]
         rows += [("where", sp.Eq(*pair, evaluate=False)) for pair in self.parts.named.items()]
         starts = zip(self.states, self.starts, strict=True)
         rows += [("initial", sp.Eq(*pair, evaluate=False)) for pair in starts]
@@ -349,8 +413,21 @@ class StatedProblem(Displayed):
         return f"<ControlProblem in {arguments.listing(self.states)} up to t = {end}>"
 
 
-def _excess(relation: Relation) -> sp.Expr:
-    return relation.lhs - relation.rhs if relation.is_Equality else relation.lts - relation.gts
+def _span(horizon: Formula | tuple[float, Formula]) -> tuple[float, Formula]:
+    is_pair = isinstance(horizon, tuple | list | np.ndarray) and np.ndim(horizon)
+    pair = tuple(horizon) if is_pair else (0, horizon)  # type: ignore[arg-type]
+    if len(pair) != 2:
+        raise InputError(f"horizon must be an end, or a pair (start, end), not {horizon!r:.60}.")
+    return arguments.number(pair[0], "The horizon's start"), pair[1]
+
+
+def _equations(given: Mapping[Variable, Formula | Relation] | None) -> dict[Variable, sp.Expr]:
+    equations = arguments.keyed({} if given is None else given, "algebraic")
+    formulas.variables(equations.keys(), "The algebraic variables")
+    return {
+        z: excess_of(g) if isinstance(g, sp.Eq) else formulas.expression(g, f"The equation of {z}")
+        for z, g in equations.items()
+    }
 
 
 def _time(given: sp.Symbol | None, variables: Sequence[Variable]) -> sp.Expr:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import sympy as sp
 
-from symlmm.formulas import is_variable
+from symlmm.formulas import is_variable, used
 from symlmm.types import Variable
 
 FEWEST_STATES = 50
@@ -31,7 +31,7 @@ def repeated(
     dynamics: Mapping[Variable, sp.Expr],
     parameters: Sequence[Variable],
     time: Variable,
-    parts: Set[sp.Symbol],
+    parts: Set[Variable],
 ) -> tuple[list[Shape], list[sp.Expr]]:
     """And what is left of each rate, as is any term with one of the `parts`."""
     if len(dynamics) < FEWEST_STATES:
@@ -59,7 +59,7 @@ def repeated(
             # A switch in time is found for given parameters, so those cannot be slots.
             form, variables = outline(term, term.has(time))
             slots = tuple(dict.fromkeys(variables))
-            is_plain = factor.is_finite and not (parts and term.free_symbols & parts)
+            is_plain = factor.is_finite and not (parts and used(term) & parts)
             key = (form, *map(slots.index, variables)) if is_plain else (-1, len(shapes))
             shape = shapes.get(key) or shapes.setdefault(key, Shape(term=term, slots=slots))
             shape.rows.append(row)

@@ -13,6 +13,7 @@ from symlmm.data.table import Kind
 from symlmm.formulas import used
 from symlmm.ode.engine.derivation.lowered import LoweredProblem, Statements
 from symlmm.ode.engine.derivation.switches import TIME, Switch
+from symlmm.ode.engine.derivation.triggers import located_jumps
 from symlmm.ode.engine.marks import is_marked, marks_of
 from symlmm.ode.statement.problem import StatedProblem
 from symlmm.types import Variable
@@ -95,8 +96,8 @@ def motion_formulas() -> MotionFormulas:
     )
 
 
-def unseen_jumps(problem: StatedProblem) -> list[sp.Basic]:
-    """Those that move, less the switches in time, which the kernel follows."""
+def unseen_jumps(problem: StatedProblem, locates_jumps: bool) -> list[sp.Basic]:
+    """Those that move, less the switches in time and any others that the kernel follows."""
     unknowns, moved = set(problem.unknowns), set(problem.moved)
     if not problem.variables(problem.horizon).isdisjoint(moved):
         moved.add(problem.time)
@@ -108,7 +109,9 @@ def unseen_jumps(problem: StatedProblem) -> list[sp.Basic]:
         keys = problem.variables(place)
         return in_samples(place) and not (problem.time in keys and keys.isdisjoint(unknowns))
 
-    return moving_jumps(problem.rates, in_rates) + moving_jumps(problem.sampled, in_samples)
+    located = located_jumps(problem) if locates_jumps else {}
+    in_run = [jump for jump in moving_jumps(problem.rates, in_rates) if jump not in located]
+    return in_run + moving_jumps(problem.sampled, in_samples)
 
 
 def moving_switch(

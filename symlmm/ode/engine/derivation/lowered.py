@@ -1,6 +1,7 @@
 """A problem in the kernel's symbols."""
 
 from collections.abc import Callable, Iterable, Sequence
+from copy import copy
 
 import sympy as sp
 
@@ -9,7 +10,9 @@ from symlmm.codegen.expressions import Names, lower, symbols
 from symlmm.codegen.functions import Grouped
 from symlmm.codegen.program import Program
 from symlmm.formulas import distinct_nodes, is_variable
+from symlmm.ode.engine.derivation.implicit import ImplicitFormulas
 from symlmm.ode.engine.derivation.switches import TIME, Switches
+from symlmm.ode.engine.derivation.triggers import Triggers, located_jumps, watched
 from symlmm.ode.engine.marks import marked_lookups, switches_of_limits
 from symlmm.ode.statement.problem import StatedProblem
 from symlmm.ode.statement.shapes import Shape
@@ -22,16 +25,21 @@ class LoweredProblem:
     """The problem in the kernel's symbols, on the fraction s = t/T of the horizon.
 
     The horizon T follows the parameters in p, and the running cost follows the states in y.
+    In u, the controls are followed by those of their rates that formulas hold, by s.
     The problem's parts are the lines of the `program`, which takes every derivative.
     """
 
-    def __init__(self, problem: StatedProblem, has_loops: bool = True) -> None:
+    def __init__(
+        self, problem: StatedProblem, has_loops: bool = True, locates_jumps: bool = False
+    ) -> None:
         self.y = symbols("y[{}]", len(problem.states))
-        self.u = symbols("u[{}]", len(problem.controls))
+        self.u = symbols("u[{}]", len(problem.controls) + len(problem.control_rates))
         *self.p, self.horizon = symbols("p[{}]", len(problem.parameters) + 1)
-        theirs = (*problem.unknowns, *problem.parameters, problem.time)
-        ours = (*self.y, *self.u, *self.p, sp.Rational(problem.start) + self.horizon * TIME)
-        self.names = dict(zip(theirs, ours, strict=True)) | problem.tables
+        theirs = (*problem.states, *problem.controls, *problem.control_rates, *problem.parameters)
+        self.names = dict(zip(theirs, (*self.y, *self.u, *self.p), strict=True)) | problem.tables
+        self.names[problem.time] = sp.Rational(problem.start) + self.horizon * TIME
+        for rate in problem.control_rates:
+            self.names[rate] /= self.horizon
         self.varying = self.p if problem.horizon.is_number else [*self.p, self.horizon]
         self.free = [self.names[key] for key in problem.moved]
         self.free += [self.horizon] * (
@@ -40,13 +48,19 @@ class LoweredProblem:
         self._parts, self._is_dated = problem.parts, problem.start != 0
         marked = {self._dates_first(lower(node, self.names)) for node in marked_lookups(problem)}
         self.switches = Switches([*self.p, self.horizon], len(problem.tables), marked)
-        has_parts = bool(problem.parts.named)
+        self.triggers = Triggers()
+        self._seams = set().union(*located_jumps(problem).values()) if locates_jumps else set()
+        splits = bool(problem.parts.named or problem.implicit)
         self.program = Program(
-            splits=has_parts, gates=has_parts and not _is_tame([*problem.rates, *problem.sampled])
+            splits=splits, gates=splits and not _is_tame([*problem.rates, *problem.sampled])
         )
         self.parts: list[sp.Expr] = []
-        rates = [*(problem.unshaped if has_loops else problem.reduced), problem.rates[-1]]
-        self.rates = [self.horizon * rate for rate in self._lowered(rates, self._smooth)]
+        self.implicit: ImplicitFormulas | None = None
+        if problem.implicit:
+            self.implicit = ImplicitFormulas(problem, self.program, self._equations)
+            self.names |= self.implicit.stepped(self.implicit.solution)
+        self._rates = [*(problem.unshaped if has_loops else problem.reduced), problem.rates[-1]]
+        self._lower_rates()
         self.rate_parts = list(self.parts)
         self.looped = [  # each shape's term, for the numbers `at` and the `factor` of one of them
             sp.Symbol("factor")
@@ -56,23 +70,46 @@ class LoweredProblem:
         ]
         for node in switches_of_limits(problem):
             self._smooth(node, self.names)
+        conditions = ((k, e.when) for k, e in enumerate(problem.events) if e.when is not None)
+        for (k, when), level in zip(conditions, self.followed(problem.levels), strict=True):
+            self.triggers.add_event(k, level, isinstance(when, sp.Lt | sp.Gt))
+
+    def _lower_rates(self) -> None:
+        self.rates = [self.horizon * rate for rate in self.followed(self._rates)]
         self.hamiltonian = weighted_sum(symbols("q[{}]", len(self.rates)), self.rates)
+
+    def for_second_derivatives(self) -> "LoweredProblem":
+        if not self.implicit:
+            return self
+        other = copy(self)
+        other.names = self.names | self.implicit.stepped(self.names)
+        other._lower_rates()
+        return other
 
     def sampled(self, values: Sequence[sp.Expr]) -> list[sp.Expr]:
         """Formulas that are taken at single times, and so find their own branches."""
-        return self._lowered(values, lower)
+        return self._lowered(values, lower, self.names)
+
+    def followed(self, values: Sequence[sp.Expr]) -> list[sp.Expr]:
+        """And those whose branches the run holds."""
+        return self._lowered(values, self._smooth, self.names)
+
+    def _equations(self, values: Sequence[sp.Expr], unknowns: Names) -> list[sp.Expr]:
+        self.parts += (found := self._lowered(values, self._smooth, {**self.names, **unknowns}))
+        return found
 
     def _lowered(
-        self, values: Sequence[sp.Expr], convert: Callable[[sp.Expr, Names], sp.Expr]
+        self, values: Sequence[sp.Expr], convert: Callable[[sp.Expr, Names], sp.Expr], names: Names
     ) -> list[sp.Expr]:
-        names = dict(self.names)
+        names = dict(names)
         for name, part in self._parts.behind(values).items():
             self.parts.append(convert(part, names))
             (names[name],) = self.program.define(self.parts[-1:])
         return [convert(value, names) for value in values]
 
     def _smooth(self, formula: sp.Expr, names: Names) -> sp.Expr:
-        return self.switches.replaced(self._dates_first(lower(formula, names)))
+        lowered = self._dates_first(lower(watched(formula, self._seams), names))
+        return self.triggers.replaced(self.switches.replaced(lowered))
 
     def _dates_first(self, formula: sp.Expr) -> sp.Expr:
         """In t − p, the start and p cancel before the elapsed time can lose its digits."""

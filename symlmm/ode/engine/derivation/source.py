@@ -16,6 +16,7 @@ from symlmm.ode.engine.derivation.sparsity import elimination
 from symlmm.ode.engine.derivation.step import start_formulas, step_formulas
 from symlmm.ode.engine.derivation.switches import TIME
 from symlmm.ode.engine.setup import Setup
+from symlmm.ode.statement.events import Reading
 from symlmm.schemes.collocation import gauss, radau, starter_stages
 from symlmm.schemes.interpolation import lagrange_weights
 
@@ -36,12 +37,10 @@ class TangentFormulas:
 def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Code, float]:
     """The kernel, and a rough count of the operations in one of its steps."""
     problem, scheme, mesh = setup.problem, setup.scheme, setup.mesh
-    model, weight = (
-        LoweredProblem(problem, has_loops=not setup.has_derivatives),
-        sp.Symbol("weight"),
-    )
+    model = LoweredProblem(problem, not setup.has_derivatives, setup.locates_jumps)
+    weight, stated = sp.Symbol("weight"), [*problem.outputs, *problem.settings, *problem.algebraic]
     jacobian = model.program.jacobian(model.rates[:-1], model.y)
-    sampled = model.sampled([*problem.outputs, *problem.settings])
+    sampled = [*model.sampled(stated), *model.triggers.levels]
     starts = model.sampled([*problem.starts, problem.horizon])
     by_start = [*symbols("by_y[{}]", len(model.y)), sp.Symbol("by_horizon")]
     stages = starter_stages(scheme.order)
@@ -52,15 +51,23 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
     for rate in rates if is_controlled and not setup.is_for_shooting else ():
         model.switches.mark_pulses(rate)
     switches, marks = switch_formulas(model, setup.has_derivatives), mark_formulas(problem, model)
+    is_cut, first_drift = (
+        bool(switches or marks or model.triggers),
+        len(stated) - len(problem.algebraic),
+    )
     entries = {pair: k for k, pair in enumerate(jacobian)}
-    loops = loops_of(problem, model, entries, bool(switches or marks))
+    loops = loops_of(problem, model, entries, is_cut)
     system = elimination(len(model.y), list(entries))
     if (is_controlled and setup.input_count) or setup.sweeps_tangents:
         tangents = TangentFormulas(
-            forcing=model.changes(model.rates, with_time=bool(switches or marks)),
+            forcing=model.changes(model.rates, with_time=is_cut),
             starts=model.changes(starts),
         )
-    weighted = [model.hamiltonian, weighted_sum(by_start, starts), *(weight * v for v in sampled)]
+    start_term, curvature = weighted_sum(by_start, starts), None
+    if setup.has_derivatives:
+        second = model.for_second_derivatives()
+        outputs = (weight * v for v in (sampled if second is model else second.sampled(stated)))
+        curvature = curvature_formulas(second, [second.hamiltonian, start_term, *outputs])
     code = render_module(
         "ode",
         name,
@@ -69,16 +76,23 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
         program=model.program,
         switches=switches,
         marks=marks,
-        motion=motion_formulas() if switches or marks else None,
-        events=[*event_formulas(problem, model, sampled[len(problem.outputs) :])],
+        motion=motion_formulas() if is_cut else None,
+        cuts=is_cut,
+        implicit=model.implicit,
+        triggers=model.triggers,
+        rated=[*map(problem.controls.index, problem.control_rates.values())],
+        first_reading=sum(not isinstance(event, Reading) for event in problem.events),
+        first_algebraic=first_drift,
+        drifts={k: model.derivative(sampled[k], TIME) for k in range(first_drift, len(sampled))},
+        events=[*event_formulas(problem, model, sampled[len(problem.outputs) : first_drift])],
         chooses_order=mesh.chooses_order,
         misfit=_misfit(),
         time=TIME,
-        drift=model.derivative(model.hamiltonian, TIME) if switches or marks else None,
+        drift=model.derivative(model.hamiltonian, TIME) if is_cut else None,
         lanes=tangents,
         tangents=is_controlled and setup.input_count > 0 and not setup.is_for_shooting,
         sweeps_tangents=setup.sweeps_tangents,
-        curvature=setup.has_derivatives and curvature_formulas(model, weighted),
+        curvature=curvature,
         problem=problem,
         scheme=scheme,
         preset=preset,
@@ -102,7 +116,7 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
         cost_gradient=model.additions(weight * model.rates[-1], by_y=model.y),
         outputs=[(value, model.additions(weight * value)) for value in sampled],
         starts=starts,
-        starts_pullback=model.additions(weighted[1], by_p=model.p),
+        starts_pullback=model.additions(start_term, by_p=model.p),
     )
     work = 20 * (len(entries) + len(model.rate_parts)) + 1000 * len(switches) + 5 * system.work
     return code, 300 + work

@@ -30,7 +30,7 @@ class Replay:
 def by_pieces(solution: Solution, rtol: float, with_equations: bool) -> Replay:
     program, scaled = solution.program, solution.scaled
     problem, knots, count = program.problem, program.mesh.basis.knots, program.count
-    along = np.arange(len(problem.terminal_constraints), len(problem.constraints))
+    along = np.arange(problem.terminal_count, len(problem.constraints))
     times = knots[:-1, None, None] + np.diff(knots)[:, None, None] * _CHECKS + 0 * along[:, None]
     controlled, first = _controlled(solution, rtol, _STEPS_A_PIECE), len(program.samples.times)
 
@@ -53,7 +53,7 @@ def by_pieces(solution: Solution, rtol: float, with_equations: bool) -> Replay:
     ours, (same, checked) = program.pieces, np.split(exact.samples[places], [first])
     moved = np.bincount(ours.owners, (same - ours.samples) * ours.sample_weights, count + 1)
     errors, checked = exact.ends - ours.ends, checked.reshape(times.shape)
-    is_equation = np.array([problem.constraints[k].is_Equality for k in along], bool)
+    is_equation = np.array([problem.constraints[k].is_equation for k in along], bool)
     checked = np.where(is_equation[:, None], abs(checked) * with_equations, checked)
     misses, crests, is_hidden = _highest(checked, times)
     if (is_hidden & ~is_equation).any():

@@ -23,7 +23,7 @@ class Transcription:
         self.sweeps, self.mesh, self.threads = sweeps, mesh, threads
         self.problem = problem = sweeps.setup.problem
         cuts = np.empty(0)
-        if len(problem.constraints) > len(problem.terminal_constraints):
+        if len(problem.constraints) > problem.terminal_count:
             cuts = cut_times(sweeps, mesh, inputs[len(inputs) - len(problem.parameters) :])
         table = np.hstack([np.broadcast_arrays(*part) for part in _series(problem, mesh, cuts)])
         self.order = np.argsort(table[1], kind="stable")
@@ -42,7 +42,7 @@ class Transcription:
         self.is_row = (self.constraint_of >= 0) & depends.any(axis=1)
         self._is_terminal, self._is_measured = self.samples.outputs == 0, self._weights > 0
         self._terminal = int(self._is_terminal.argmax())
-        self.is_equation = np.array([False, *(r.is_Equality for r in problem.constraints)])[
+        self.is_equation = np.array([False, *(r.is_equation for r in problem.constraints)])[
             np.maximum(self.constraint_of + 1, 0)
         ]
         self.gaps = self.count * self.states
@@ -223,11 +223,11 @@ def _series(
         )
     for k, relation in enumerate(problem.constraints):
         times = nodes
-        if k < len(problem.terminal_constraints):
+        if relation.is_terminal:
             times = end
-        elif relation.is_Equality:  # the controls have no freedom to meet it more often
+        elif relation.is_equation:  # the controls have no freedom to meet it more often
             times = knots if mesh.basis.polynomials.shape[1] > 1 else knots[:-1]
-        elif relation in problem.state_limits:  # at later knots it bounds the variables
+        elif relation.state is not None:  # at later knots it bounds the variables
             times = np.setdiff1d(nodes, knots[1:])
         yield 1 + len(problem.measured) + k, times, 0, 0
 

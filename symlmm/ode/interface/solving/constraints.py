@@ -8,7 +8,6 @@ import numpy as np
 
 from symlmm.arguments import BySymbol
 from symlmm.errors import IntegrationError
-from symlmm.formulas import brief
 from symlmm.ode.engine.runs import Runs
 from symlmm.optimize.problem import Constraints
 from symlmm.types import Array, Numbers
@@ -19,7 +18,7 @@ class ConstraintRows:
 
     def __init__(self, runs: Runs, solve: Callable[[Array], Runs]) -> None:
         self._runs, self._solve, problem = runs, solve, runs.each[0].setup.problem
-        self._relations, self._terminal = problem.constraints, len(problem.terminal_constraints)
+        self._relations, self._terminal = problem.constraints, problem.terminal_count
         tables = [sweeps.setup.samples() for sweeps in runs.each]
         self._ends = np.cumsum([table.shape[1] for table in tables])
         outputs, times = np.hstack(tables)[:2]
@@ -48,10 +47,10 @@ class ConstraintRows:
         when = f"{time:.0%} of the horizon" if time else "t = 0"
         when = "the horizon" if self._owners[row] < self._terminal else when
         where = f" of experiment {run}" * (len(self._ends) > 1)
-        return f"{brief(self._relations[self._owners[row]])} at {when}{where}"
+        return f"{self._relations[self._owners[row]]} at {when}{where}"
 
     def constraints(self) -> Constraints:
-        equations = sum(relation.is_Equality for relation in self._relations)
+        equations = sum(relation.is_equation for relation in self._relations)
         return Constraints(
             values=self._values,
             pullback=self._pullback,
@@ -74,5 +73,7 @@ class ConstraintRows:
         for k, relation in enumerate(self._relations):
             own = self._owners == k
             row = np.bincount(places[own], multipliers[own], len(shown)).astype(float)
-            found[relation] = row[-1] if k < self._terminal else row
+            found[relation.stated] = found.get(relation.stated, 0) + (
+                row[-1] if relation.is_terminal else row
+            )
         return found

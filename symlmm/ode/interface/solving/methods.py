@@ -12,7 +12,7 @@ from symlmm.errors import IntegrationError
 from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.ode.engine.watch.reference import Reference
-from symlmm.ode.interface.inputs import read_guess, read_inputs
+from symlmm.ode.interface.inputs import read_guess, read_inputs, with_starts
 from symlmm.ode.interface.results import ControlOptimum
 from symlmm.ode.interface.solving import newton, optimization
 from symlmm.ode.interface.solving.fitting import Fitter
@@ -36,7 +36,7 @@ def choose(
     """And whether SLSQP may take over if it fails."""
     problem, name = setup.problem, "method"
     methods: tuple[Method, ...] = ("lbfgs", "bb", "slsqp", "newton")
-    is_guessed = any(x in arguments.keyed(inputs or {}, "the inputs") for x in problem.states)
+    is_guessed = not problem.dynamics.keys().isdisjoint(with_starts(problem, inputs))
     if is_guessed or any(relation.is_Equality for relation in problem.path_constraints):
         methods, name = ("newton",), "With a path equation or a guess of a state, method"
     elif problem.constraints:

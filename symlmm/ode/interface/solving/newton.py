@@ -10,7 +10,6 @@ from symlmm.arguments import BySymbol
 from symlmm.data.spline import Spline
 from symlmm.data.table import Kind
 from symlmm.errors import InputError, IntegrationError
-from symlmm.formulas import brief
 from symlmm.ode.engine.derivation.cuts import CONTINUOUS, moving_switch
 from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.shooting.guess import Guess
@@ -73,7 +72,7 @@ def suits(setup: Setup) -> bool:
     return (
         bool(problem.controls)
         and uno.is_installed()
-        and not (is_refused or is_nodal or problem.has_kinks or len(problem.states) > _MOST_STATES)
+        and not (is_refused or is_nodal or problem.kinks or len(problem.states) > _MOST_STATES)
     )
 
 
@@ -157,7 +156,15 @@ def _searched(
     values, (states, costates) = setup.by_symbol(solution.inputs), solution.trace
     controls = [program.mesh.basis.values(np.asarray(values[u]), nodes) for u in problem.controls]
     horizon = sweeps.horizon(solution.inputs[setup.control_count :])
-    run = ControlRun(problem, [*states, *controls], nodes, horizon, solution.cost, len(nodes) - 1)
+    run = ControlRun(
+        problem,
+        [*states, *controls],
+        nodes,
+        horizon,
+        solution.cost,
+        len(nodes) - 1,
+        (np.empty(0), np.empty(0, int)),
+    )
     violation, violated = _worst(solution)
     outcome = Outcome(
         point=solution.inputs[: setup.free_count],
@@ -199,11 +206,11 @@ def _worst(solution: Solution) -> tuple[float, str]:
     if max(shares[k], jump_shares[j] / program.count) <= FEASIBLE:
         return float(misses.max()), ""
     if shares[k] > jump_shares[j]:
-        name = f"{brief(constraints[program.constraint_of[k]])} at {program.samples.times[k]:.0%}"
+        name = f"{constraints[program.constraint_of[k]]} at {program.samples.times[k]:.0%}"
         return misses[k], f"The constraint {name} of the horizon is violated by {misses[k]:.2g}."
     found = _multipliers(solution)
-    pulls = [abs(np.sum(found[relation])) for relation in constraints] * scaled.constraints
-    names = [brief(constraints[i]) for i in np.flatnonzero(pulls > 0.1 * pulls.max(initial=0))]
+    pulls = [abs(np.sum(found[relation.stated])) for relation in constraints] * scaled.constraints
+    names = [str(constraints[i]) for i in np.flatnonzero(pulls > 0.1 * pulls.max(initial=0))]
     cause = f", in order to meet {' and '.join(names)}" * bool(names)
     return jumps[j], f"{states[j]} jumps by {jumps[j]:.2g} in all between the pieces{cause}."
 
@@ -218,9 +225,9 @@ def _multipliers(solution: Solution) -> BySymbol[Numbers]:
     on_states = ending.bound_multipliers[program.free :].reshape(program.count, -1)
     for k, relation in enumerate(problem.constraints):
         row = np.bincount(places[owners == k], values[owners == k], len(nodes)).astype(float)
-        if relation in problem.state_limits:
-            pushes = on_states[:, problem.states.index(problem.state_limits[relation])]
+        if relation.state is not None:
+            pushes = on_states[:, problem.states.index(relation.state)]
             knots = np.searchsorted(nodes, program.mesh.basis.knots[1:])
-            row[knots] += np.maximum(pushes if isinstance(relation, sp.Le) else -pushes, 0)
-        found[relation] = float(row[-1]) if k < len(problem.terminal_constraints) else row
+            row[knots] += np.maximum(pushes if isinstance(relation.stated, sp.Le) else -pushes, 0)
+        found[relation.stated] = float(row[-1]) if relation.is_terminal else row
     return found

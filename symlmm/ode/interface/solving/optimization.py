@@ -37,7 +37,7 @@ class HeldGrid:
     def __init__(self, sweeps: Sweeps, vector: Array, adjoint: AdjointName) -> None:
         self._sweeps, self._setup, self._adjoint = sweeps, sweeps.setup, adjoint
         self._lower, self._upper = self._setup.limits()
-        self._tolerates_kinks = self._setup.mesh.is_default and self._setup.problem.has_kinks
+        self._tolerates_kinks = self._setup.mesh.is_default and bool(self._setup.problem.kinks)
         start, self._fixed = np.split(vector, [self._setup.free_count])
         self._freeze(np.clip(start, self._lower, self._upper))
 
@@ -86,12 +86,8 @@ class HeldGrid:
         return self.problem()
 
     def _serves(self, held: Session, controlled: Sweeps) -> bool:
-        nodes = held.setup.mesh.nodes
-        if (
-            nodes is not None
-            and held.run.steps == len(nodes) - 1
-            and held.run.error <= _STALE_ERROR
-        ):
+        starts = held.setup.mesh.frozen_starts
+        if (starts is None or held.run.steps == starts[-1]) and held.run.error <= _STALE_ERROR:
             return True
         if not self._tolerates_kinks:
             return False
