@@ -75,9 +75,14 @@ class Basis:
             np.bincount((self.first[:, None] + powers).ravel(), pieces.ravel()), float
         )
 
+    @property
+    def breaks(self) -> Array:
+        """The knots at which a broken line may jump."""
+        return self.knots[1:-1][np.diff(self.first) > 1]
+
     def interpolate(self, samples: Array) -> Array:
         """The coefficients that give these values at the sites."""
-        if not self.degree:
+        if self.degree < 2:
             return samples
         from scipy.interpolate import make_interp_spline
 
@@ -128,6 +133,18 @@ def spline_basis(knots: Array, degree: int) -> Basis:
     polynomials = _b_splines(padded, degree)
     sites = np.lib.stride_tricks.sliding_window_view(padded[1:-1], degree).mean(axis=1)
     return Basis(knots=knots, first=pieces, polynomials=polynomials, sites=sites, degree=degree)
+
+
+def broken_line(knots: Array, breaks: Array) -> Basis:
+    """A linear spline that may jump at the knots among the `breaks`."""
+    is_break = np.zeros(len(knots), bool)
+    is_break[knots.searchsorted(breaks)] = True
+    first = (np.arange(len(knots)) + is_break.cumsum())[:-1]
+    sites = (
+        np.insert(knots, np.flatnonzero(is_break), breaks * (1 - 1e-13)) if len(breaks) else knots
+    )
+    polynomials = np.tile([[1.0, -1.0], [0.0, 1.0]], (len(first), 1, 1))
+    return Basis(knots=knots, first=first, polynomials=polynomials, sites=sites, degree=1)
 
 
 def _b_splines(padded: Array, degree: int) -> Array:

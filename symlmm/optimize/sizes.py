@@ -87,28 +87,44 @@ class _Survey:
         problem, size = self._problem, abs(self._cost)
         steps = self._steps(size)
         changes = np.array([change for _, change in steps])
+        if changes.max() < 1e-4 * size and not self._is_infeasible and self._leave_rest():
+            steps = self._steps(size)
+            changes = np.array([change for _, change in steps])
         if changes.max() > 16 * size > 0 and not self._is_infeasible:  # at the finest step allowed
             steps = self._steps(changes.max())
             changes = np.array([change for _, change in steps])
         # Where nothing can change the cost by its own size, most of that is a constant.
         size = max(changes.max(), 1e-6 * size) if changes.max() > 0 else size or 1.0
         units = self._units.copy()
-        if rows := problem.constraints:
-            for owner in np.flatnonzero((units == 0) | self._is_infeasible):
-                row = rows.jacobian(self._point, np.flatnonzero(rows.owners == owner)[-1:])[0]
-                effects = [
-                    abs(row[part]).sum() * abs(step).max()
-                    for part, (step, _) in zip(problem.slices, steps, strict=True)
-                ]
-                units[owner] = (
-                    max(units[owner], max(effects) * (1 if units[owner] == 0 else 1e-3)) or 1.0
-                )
+        for owner in np.flatnonzero((units == 0) | self._is_infeasible).tolist():
+            share = 1 if units[owner] == 0 else 1e-3
+            units[owner] = max(units[owner], self._effect(owner, steps) * share) or 1.0
         return Sizes(
             blocks=np.array([problem.norm(step) for step, _ in steps]),
             largest_entries=np.array([problem.largest(step) for step, _ in steps]),
             cost=size,
             constraints=units,
         )
+
+    def _effect(self, owner: int, steps: list[tuple[Array, float]]) -> float:
+        """The most that one of these steps could do to a constraint."""
+        rows = self._problem.constraints
+        assert rows
+        row = rows.jacobian(self._point, np.flatnonzero(rows.owners == owner)[-1:])[0]
+        pairs = zip(self._problem.slices, steps, strict=True)
+        return float(max(abs(row[part]).sum() * abs(step).max() for part, (step, _) in pairs))
+
+    def _leave_rest(self) -> bool:
+        """A run that is all but at rest gives its constraints ranges that mean nothing. Returns
+        whether any has got a size from the steps over which the cost's slope changes."""
+        if not self._problem.constraints:
+            return False
+        ranges, self._units = self._units, 0 * self._units
+        steps = self._steps(0)
+        effects = np.array([self._effect(owner, steps) for owner in range(len(ranges))])
+        is_resting = (effects > 1e6 * ranges) & (ranges > 0)
+        self._units = np.where(is_resting, 1e-3 * effects, ranges)
+        return bool(is_resting.any())
 
     @property
     def _is_infeasible(self) -> bool:

@@ -98,8 +98,7 @@ def judge(findings: Findings, stop: Stop | None) -> tuple[bool, str]:
         )
     if mesh := findings.mesh:
         error = f"about {mesh.error:.0e}" if mesh.error else "0"
-        return True, (
-            f"Converged on {mesh.intervals:,} intervals: the cost's relative error is {error}."
-        )
-    within = f"Converged: the cost is within {findings.gap:.1g} of a local minimum."
+        within = f"Converged on {mesh.intervals:,} intervals: the cost's relative error is {error}."
+    else:
+        within = f"Converged: the cost is within {findings.gap:.1g} of a local minimum."
     return True, f"{within} {findings.remark}".rstrip()

@@ -1,4 +1,4 @@
-"""Radau IIA tableaux and Gauss quadrature, from the Legendre polynomials."""
+"""Runge–Kutta tableaux and Gauss quadrature, from polynomials."""
 
 from functools import cache
 
@@ -35,6 +35,21 @@ def gauss(points: int) -> tuple[list[sp.Expr], list[sp.Expr]]:
     """The nodes and weights on [0, 1], of order 2 points."""
     nodes = _roots(sp.legendre(points, 2 * _x - 1))
     return nodes, integration_weights(nodes, sp.S.One)
+
+
+@cache
+def classical() -> tuple[list[sp.Expr], list[list[sp.Expr]]]:
+    """The explicit method of order 4: Simpson's rule with its middle taken twice, each stage from
+    the slope before it. The matrix ends with the weights.
+
+    >>> classical()[1][-1]
+    [1/6, 1/3, 1/3, 1/6]
+    """
+    nodes = [sp.S.Zero, sp.S.Half, sp.S.Half, sp.S.One]
+    points = sorted(set(nodes))
+    simpson = dict(zip(points, integration_weights(points, sp.S.One), strict=True))
+    rows = [[c * int(j == i - 1) for j in range(len(nodes))] for i, c in enumerate(nodes)]
+    return nodes, [*rows, [simpson[c] / nodes.count(c) for c in nodes]]
 
 
 def starter_stages(order: int) -> int:

@@ -185,7 +185,7 @@ def test_an_unbounded_cost_is_no_success():
 def test_what_newton_cannot_take_is_refused():
     moving = stated({x: u * sp.Heaviside(t - 1)}, {x: 0}, T, time=t, parameters={T: 2}, free=[T])
     with pytest.raises(symlmm.InputError, match="that the free T moves"):
-        moving.solve()
+        moving.compile().optimize({u: 0}, method="newton")
     with pytest.raises(symlmm.InputError, match="guess of a state, method must be one of 'newton'"):
         problems.hager().compile().optimize({u: 0, x: 1}, method="lbfgs")
 

@@ -29,6 +29,18 @@ class Task(IntEnum):
     VALUES = 0
     JACOBIANS = 1
     HESSIANS = 2
+    TRACES = 3  # needs only the values
+
+
+class Result(IntEnum):
+    """What the program of multiple shooting is asked for."""
+
+    COST = 0
+    ROWS = 1
+    GRADIENT = 2
+    JACOBIAN = 3
+    HESSIAN = 4
+    WEIGHTS = 5
 
 
 class ProblemStruct(Protocol):
@@ -62,7 +74,19 @@ class RunStruct(Protocol):
 
 
 class ShootingStruct(Protocol):
+    is_chained: int
+    first_traced: Pointer
+    trace_times: Pointer
     trace: Pointer
+
+
+class ProgramStruct(Protocol):
+    problem: ProblemStruct
+    shooting: ShootingStruct
+    work: Pointer
+    done: int
+    failed_task: int
+    evaluations: int
 
 
 class Functions(Protocol):
@@ -110,8 +134,19 @@ class Functions(Protocol):
     ) -> int: ...
     def ode_hessian_size(self, count: int, /) -> int: ...
     def ode_hessian(self, problem: ProblemStruct, run: RunStruct, /, *arrays: Pointer) -> int: ...
+    def ode_modes(self) -> int: ...
     def ode_cuts(self, problem: ProblemStruct, /, *arrays: Pointer) -> int: ...
     def ode_piece_size(self, problem: ProblemStruct, shooting: ShootingStruct, /) -> int: ...
+    def ode_evaluate(
+        self,
+        program: ProgramStruct,
+        scales: Pointer,
+        what: int,
+        point: Pointer,
+        weight: float,
+        /,
+        *arrays: Pointer,
+    ) -> int: ...
     def ode_shoot(
         self,
         problem: ProblemStruct,

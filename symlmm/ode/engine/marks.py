@@ -11,6 +11,7 @@ import numpy as np
 import sympy as sp
 
 from symlmm.data.table import Lookup, Table, packed
+from symlmm.ode.engine.mesh import Phases
 from symlmm.ode.statement.problem import StatedProblem
 from symlmm.types import Array, Indices
 
@@ -55,6 +56,13 @@ def marks_of(problem: StatedProblem) -> Marks:
     )
 
 
+def marks_between(phases: Phases | None) -> Marks:
+    """For a problem with a clock: the events, at shares of the mesh."""
+    ends, events = np.array(phases.events if phases else [], np.intp).reshape(-1, 2).T
+    times = phases.ends[ends] if phases else np.empty(0)
+    return Marks(times=times, formula=0 * ends - 1, event=events, formulas=[], landmarks=times[:0])
+
+
 def is_marked(problem: StatedProblem) -> bool:
     """By the formulas alone, so that a table's numbers never change the kernel."""
     return any(event.when is None for event in problem.events) or bool(marked_lookups(problem))
@@ -62,10 +70,10 @@ def is_marked(problem: StatedProblem) -> bool:
 
 @lru_cache(maxsize=16)
 def switches_of_limits(problem: StatedProblem) -> list[sp.Basic]:
-    """Those of the path constraints that lie at fixed times. A notch there must not be missed."""
-    count = len(problem.constraints) - problem.terminal_count
-    along = sp.Tuple(*problem.outputs[len(problem.outputs) - count :])
-    moving = {*problem.unknowns, *problem.moved}
+    """Those of the path constraints that lie at fixed times, or on the ends of phases. A notch
+    there must not be missed."""
+    along = sp.Tuple(*problem.parts.behind(problem.limits).values(), *problem.limits)
+    moving = {*problem.unknowns, *([] if problem.clock else problem.moved)}
     return [
         node
         for node in sp.ordered(along.atoms(*_NEEDING_SWITCHES, sp.Min, sp.Max, sp.Abs))

@@ -25,6 +25,22 @@ class Tolerances:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Phases:
+    """Switches and events that move, in one order. Between them, a mesh stretches with the time."""
+
+    ends: Array  # as shares of the mesh, from 0 to 1
+    times: Array  # at those, after the start, for the parameters that gave this order
+    modes: Array  # [phase, switch]
+    events: tuple[tuple[int, int], ...]  # each one's place among the ends, and its number
+    links: Indices  # for each end but the first, the output that has one of the `values` there
+    values: Array
+
+    @property
+    def identity(self) -> tuple[bytes, bytes, tuple[tuple[int, int], ...]]:
+        return self.modes.tobytes(), self.links.tobytes(), self.events
+
+
+@dataclass(frozen=True, kw_only=True)
 class Mesh:
     nodes: Array | None  # None where error control chooses them
     basis: Basis
@@ -38,6 +54,14 @@ class Mesh:
     orders: Indices | None = None  # as it chose them for the nodes
     shown: Array | None = None  # where results stand, if not at the nodes
     is_default: bool = False  # whether the user left the grid to us
+    phases: Phases | None = None  # only for multiple shooting
+    is_explicit: bool = False  # whether Runge–Kutta steps replace the scheme's
+
+
+def whole_horizon() -> Mesh:
+    """As one step."""
+    ends = np.array([0.0, 1.0])
+    return Mesh(nodes=ends, basis=spline_basis(ends, 0), restarts=True, variable=True, capacity=1)
 
 
 def equal_steps(scheme: Scheme, steps: int, controls: ControlChoice) -> Mesh:

@@ -21,6 +21,7 @@ from symlmm.types import ADJOINTS, AdjointName, Array, Indices
 
 MAX_SWITCHES = 10**6
 MOST_CROSSINGS = 300_000  # from this much room for cuts, no more is made
+_ENTRIES = {"i": ("int[]", "i"), "l": ("long[]", "l"), "q": ("long[]", "l")}  # by NumPy's code
 _SHORT_WORK = 5e8  # operations that end too soon for anyone to interrupt them
 
 
@@ -45,14 +46,13 @@ def new_struct(
 ) -> tuple[Pointer, list[Pointer]]:
     """One of the kernel's structs, and what its pointers point to, which must outlive it."""
     ffi = library.ffi
-    pointers = {name: ffi.NULL for name, value in fields.items() if value is None}
+    pointers = {}
     for name, value in fields.items():
-        if isinstance(value, np.ndarray):
-            entry = (
-                "int" if value.dtype == np.intc else "long" if value.dtype.kind == "i" else "double"
-            )
-            array = np.ascontiguousarray(value, dtype=entry[0])
-            pointers[name] = ffi.from_buffer(f"{entry}[]", array)
+        if value is None:
+            pointers[name] = ffi.NULL
+        elif isinstance(value, np.ndarray):
+            entry, code = _ENTRIES.get(value.dtype.char, ("double[]", "d"))
+            pointers[name] = ffi.from_buffer(entry, np.ascontiguousarray(value, code))
     return ffi.new(f"{NAME}_{kind} *", {**fields, **pointers}), list(pointers.values())
 
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from symlmm.arguments import BySymbol
 from symlmm.data.measurement import Measurement
-from symlmm.ode.engine.marks import marks_of, tables_of
+from symlmm.ode.engine.marks import marks_between, marks_of, tables_of
 from symlmm.ode.engine.mesh import Mesh, merged
 from symlmm.ode.statement.problem import StatedProblem
 from symlmm.schemes.scheme import Scheme
@@ -77,7 +77,8 @@ class Setup:
         values.update(
             zip(self.problem.parameters, vector[self.control_count :].tolist(), strict=False)
         )
-        values.pop(self.problem.selector, None)
+        for key in (self.problem.selector, *self.problem.slacks, *(self.problem.clock or ())):
+            values.pop(key, None)
         return values
 
     def limits(self) -> Array:
@@ -95,8 +96,21 @@ class Setup:
         return bool(problem.measurements) or (problem.running_cost, problem.terminal_cost) != (0, 0)
 
     def fields(self) -> dict[str, Field]:
+        output, time, value, weight, sigma = self.samples()
+        return self.mesh_fields() | {
+            "samples": len(time),
+            "sample_output": output.astype(int),
+            "sample_sigma": sigma.astype(int),
+            "sample_time": time,
+            "sample_value": value,
+            "sample_weight": weight,
+            "history": self.history,
+            "adjoint_history": self.adjoint_history,
+        }
+
+    def mesh_fields(self) -> dict[str, Field]:
         mesh, basis = self.mesh, self.mesh.basis
-        (output, time, value, weight, sigma), marks = self.samples(), marks_of(self.problem)
+        marks = marks_between(mesh.phases) if self.problem.clock else marks_of(self.problem)
         required = mesh.required_nodes
         if required is not None and len(marks.landmarks):
             shares = marks.landmarks / float(self.problem.horizon)
@@ -126,14 +140,7 @@ class Setup:
             "polynomials": basis.polynomials,
             "first": basis.first,
             "restarts": int(mesh.restarts),
-            "samples": len(time),
-            "sample_output": output.astype(int),
-            "sample_sigma": sigma.astype(int),
-            "sample_time": time,
-            "sample_value": value,
-            "sample_weight": weight,
-            "history": self.history,
-            "adjoint_history": self.adjoint_history,
+            "is_explicit": int(mesh.is_explicit and mesh.nodes is not None),
         }
 
     @property

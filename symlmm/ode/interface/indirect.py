@@ -150,6 +150,7 @@ def solve(solver: ControlSolver, guess: Inputs | None) -> ControlOptimum:
         run=run,
         costate=costate,
         fitted=[],
+        basis=nodal.mesh.basis,
         multipliers=direct.multipliers,
     )
     found.solver = solver

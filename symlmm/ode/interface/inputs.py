@@ -1,11 +1,17 @@
 """The door for inputs: a user's dict in, the kernel's checked vector out."""
 
+from collections.abc import Callable
+from typing import cast
+
 import numpy as np
+from numpy.typing import ArrayLike
 
 from symlmm import arguments
+from symlmm.data.spline import Basis
 from symlmm.errors import InputError
-from symlmm.ode.engine.shooting.guess import Course, Guess, courses
+from symlmm.ode.engine.shooting.guess import Course, Guess, Warmth
 from symlmm.ode.engine.sweeps import Sweeps
+from symlmm.ode.interface.receding import Coefficients, Origin
 from symlmm.ode.interface.results import ControlOptimum
 from symlmm.ode.statement.problem import StatedProblem
 from symlmm.types import Array, Inputs, Value, Variable
@@ -43,7 +49,12 @@ def read_run(sweeps: Sweeps, inputs: Inputs | None, experiment: int | None) -> t
 
 def read_inputs(sweeps: Sweeps, inputs: Inputs | None) -> Array:
     """Finite numbers, in the order that `Setup` describes."""
-    problem, basis = sweeps.setup.problem, sweeps.setup.mesh.basis
+    return _vector(sweeps.setup.problem, sweeps.setup.mesh.basis, inputs, sweeps.horizon)
+
+
+def _vector(
+    problem: StatedProblem, basis: Basis, inputs: Inputs | None, length: Callable[[Array], float]
+) -> Array:
     inputs = with_starts(problem, inputs)
     if states := [key for key in inputs if key in problem.dynamics]:
         raise InputError(
@@ -60,33 +71,60 @@ def read_inputs(sweeps: Sweeps, inputs: Inputs | None) -> Array:
             )
         value, name = inputs[key], f"The control {key}"
         if arguments.is_function(value):
-            controls.append(basis.fitted(value, name, sweeps.horizon(parameters), problem.start))
+            controls.append(basis.fitted(value, name, length(parameters), problem.start))
+        elif isinstance(value, Coefficients) and value.basis and len(value) != basis.size:
+            controls.append(basis.interpolate(value.basis.values(np.asarray(value), basis.sites)))
         else:
             controls.append(arguments.array(value, name, (basis.size,)))
     return np.concatenate([*controls, parameters])
 
 
-def read_guess(sweeps: Sweeps, given: Inputs | None, fills_in: bool) -> Guess:
-    """States among the inputs are guesses. With `fills_in`, a control may be left out too."""
-    problem, basis = sweeps.setup.problem, sweeps.setup.mesh.basis
-    inputs = dict(arguments.keyed({} if given is None else given, "the inputs"))
+def read_guess(problem: StatedProblem, basis: Basis, given: Inputs | None, fills_in: bool) -> Guess:
+    """States among the inputs are guesses.
+
+    With `fills_in` the basis is not the user's, so a control may be left out, or be values at any
+    number of equally spaced times.
+    """
+    inputs = dict(with_starts(problem, given))
     states = {x: inputs.pop(x) for x in problem.states if x in inputs}
-    found: dict[Variable, Course] = {}
-    if isinstance(given, ControlOptimum) and all(x in given.run for x in problem.states):
-        shares = given.run._shares
-        found = courses(problem, shares, np.array([given.run[x] for x in problem.states]))
-        for u in problem.controls if fills_in else ():
-            inputs[u] = np.interp(basis.sites, shares, given.run[u])
+    for z in inputs.keys() & problem.algebraic.keys():
+        raise InputError(f"The guess of the algebraic variable {z} belongs in initial.")
+    origins = [getattr(value, "origin", None) for value in inputs.values()]
+    origin = (
+        given._origin if isinstance(given, ControlOptimum) else next(filter(None, origins), None)
+    )
     for u in problem.controls if fills_in else ():
-        low, high = problem.bounds.get(u, (-np.inf, np.inf))
-        inputs.setdefault(u, (low + high) / 2 if np.isfinite(high - low) else np.clip(0, low, high))
-    vector = read_inputs(sweeps, inputs)
-    horizon = sweeps.horizon(vector[sweeps.setup.control_count :])
-    if not 0 < horizon < np.inf:
+        inputs[u] = _filled(inputs.get(u), basis, problem.bounds.get(u, (-np.inf, np.inf)), u)
+    parameters = read_parameters(problem, inputs)
+    if not 0 < (horizon := problem.length(parameters)) < np.inf:
         raise InputError(f"The guess makes the horizon {horizon:g}; it must be positive.")
+    found, warmth = _known(origin, problem) if origin else ({}, None)
     for x, value in states.items():
         found[x] = _course(value, f"The guess of {x}", horizon, problem.start)
-    return Guess(basis=basis, inputs=vector, states=found)
+        if x in problem.free_starts:
+            inputs.setdefault(problem.free_starts[x], found[x](np.zeros(1))[0])
+    vector = _vector(problem, basis, inputs, problem.length)
+    is_receding = bool(origin and origin.is_shifted)
+    return Guess(basis=basis, inputs=vector, states=found, warmth=warmth, is_receding=is_receding)
+
+
+def _known(origin: Origin, problem: StatedProblem) -> tuple[dict[Variable, Course], Warmth | None]:
+    """An earlier optimum may be far from the next one. A shifted one is not."""
+    guess = origin.guess.unclocked()
+    is_same = origin.is_shifted and origin.problem.shown == problem.shown
+    return dict(guess.states), guess.warmth if is_same else None
+
+
+def _filled(value: Value | None, basis: Basis, bounds: tuple[float, float], u: Variable) -> Value:
+    low, high = bounds
+    if value is None:
+        return (low + high) / 2 if np.isfinite(high - low) else float(np.clip(0, low, high))
+    if isinstance(value, Coefficients) and value.basis:
+        return value.basis.values(np.asarray(value), basis.sites)
+    if arguments.is_function(value) or arguments.is_single_number(value):
+        return value
+    values = arguments.vector(cast(ArrayLike, value), f"The guess of {u}")
+    return np.interp(basis.sites, np.linspace(0, 1, len(values)), values)
 
 
 def _course(value: Value, name: str, horizon: float, start: float) -> Course:

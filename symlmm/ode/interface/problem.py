@@ -6,17 +6,12 @@ from functools import cached_property, partial
 
 from numpy.typing import ArrayLike
 
-from symlmm.codegen.jumps import warn_of_jumps
 from symlmm.errors import InputError
 from symlmm.native import machine
-from symlmm.ode.engine.derivation.cuts import unseen_jumps
 from symlmm.ode.engine.mesh import DEFAULT_MAX_STEPS, ControlChoice
 from symlmm.ode.engine.setup import Setup
-from symlmm.ode.engine.shooting.refinement import Plan
-from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.ode.engine.watch import weights
 from symlmm.ode.interface import indirect, settings
-from symlmm.ode.interface.inputs import read_guess
 from symlmm.ode.interface.results import ControlOptimum
 from symlmm.ode.interface.solver import ControlSolver
 from symlmm.ode.interface.solving import newton
@@ -139,18 +134,13 @@ class ControlProblem(StatedProblem):
         )
         if not 1e-9 <= options.tolerance <= 0.1:
             raise InputError(f"tolerance must lie between 1e-9 and 0.1, not {tolerance}.")
-        plan, sweeps = self._shooting
-        start = read_guess(sweeps, guess, fills_in=True)
-        warn_of_jumps(unseen_jumps(self, locates_jumps=False))
-        best, setup = newton.solve(sweeps, plan, start, options, machine.thread_count(threads))
-        plain = replace(setup, has_derivatives=False, is_for_shooting=False)
-        best._solver = partial(ControlSolver, plain, threads)
+        best, setup = self._shooting.solve(guess, options, machine.thread_count(threads))
+        best._solver = partial(ControlSolver, setup, threads)
         return best
 
     @cached_property
-    def _shooting(self) -> tuple[Plan, Sweeps]:
-        newton.require_shooting(self, "solve()")
-        return (plan := newton.first_plan(self)), newton.shooting_sweeps(self, plan)
+    def _shooting(self) -> newton.Shooting:
+        return newton.Shooting(self)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_shooting"}

@@ -8,8 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from symlmm.arguments import BySymbol
+from symlmm.data.spline import Basis
 from symlmm.ode.engine.session import Session
+from symlmm.ode.engine.shooting.guess import Guess, courses
 from symlmm.ode.interface import figures
+from symlmm.ode.interface.receding import Origin, remembering, shifted
 from symlmm.ode.statement.problem import StatedProblem
 from symlmm.optimize.conditions import Conditions
 from symlmm.optimize.fitting.optimum import FittedOptimum
@@ -154,9 +157,21 @@ class ControlOptimum(FittedOptimum[ControlRun]):
         costate: BySymbol[Array],
         fitted: list[Array],
         multipliers: BySymbol[Numbers],
+        basis: Basis,
         error: float = np.nan,
+        origin: Origin | None = None,
     ) -> None:
-        super().__init__(outcome, values, run)
+        if origin is None:
+            problem = run._problem
+            inputs = np.hstack(
+                [values.get(key, -1) for key in (*problem.controls, *problem.parameters)]
+            )
+            states = courses(
+                problem.states, run._shares, np.array([run[x] for x in problem.states])
+            )
+            origin = Origin(problem, Guess(basis=basis, inputs=inputs, states=states))
+        super().__init__(outcome, remembering(values, origin, basis), run)
+        self._origin, self._basis = origin, basis
         self.costate, self.fitted = costate, fitted
         self._runs: Callable[[], Sequence[ControlRun]] | None = None
         self.multipliers, self.error = multipliers, error
@@ -169,6 +184,15 @@ class ControlOptimum(FittedOptimum[ControlRun]):
     @cached_property
     def runs(self) -> Sequence[ControlRun]:
         return self._runs() if self._runs and self.run._problem.experiments else [self.run]
+
+    def shifted(self, time: float) -> BySymbol[Numbers]:
+        """A start for the same problem this much later, as a receding horizon needs it.
+
+        It is a dict, so `best.shifted(dt) | {x0: measured}` sets a parameter. It carries the states
+        and multipliers along. A parameter that is a state's initial value gets that state's
+        predicted value, and a free horizon gets shorter.
+        """
+        return shifted(self._origin, self._basis, time)
 
     def __getstate__(self) -> dict[str, object]:
         return super().__getstate__() | {"runs": self.runs, "_runs": None}

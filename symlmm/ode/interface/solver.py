@@ -276,7 +276,7 @@ class ControlSolver:
         """The exact Hessian of `value_and_grad`'s cost, as scipy.optimize takes it for hess=."""
         warn_of_jumps(self._all_jumps)
         if not self._has_hessian:
-            newton.require_second_derivatives(self.problem, "A Hessian", tables=["cubic"])
+            newton.require_second_derivatives(self.problem, "A Hessian", tables=("cubic",))
             self._has_hessian = True
         point = arguments.array(vector, "The vector", (self._free_count,))
         with Runs(self._sweeps.with_derivatives, len(point)) as runs:

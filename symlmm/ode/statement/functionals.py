@@ -1,6 +1,7 @@
 """Numbers that depend on a whole run. Each becomes one more state, which holds it at the end."""
 
 from collections.abc import Iterable
+from typing import ClassVar
 
 import sympy as sp
 from sympy.printing.printer import Printer
@@ -15,10 +16,11 @@ class Functional(sp.Symbol):
 
     __slots__ = ("operands",)
     operands: tuple[sp.Expr, ...]
+    call: ClassVar[str]  # that makes it
 
     def __new__(cls, *operands: sp.Expr) -> "Functional":
         texts = (f"{float(x):.15g}" if x.is_Float else formulas.brief(x) for x in operands)
-        name = f"{cls.__name__.lower()}({', '.join(texts)})"
+        name = f"{cls.call}({', '.join(texts)})"
         symbol: Functional = sp.Symbol.__xnew__(cls, name, real=True)
         symbol.operands = operands
         return symbol
@@ -35,15 +37,17 @@ class Functional(sp.Symbol):
 
     def _latex(self, printer: Printer) -> str:
         operands = ", ".join(map(printer._print, self.operands))
-        return rf"\operatorname{{{type(self).__name__.lower()}}}\left({operands}\right)"
+        return rf"\operatorname{{{self.call}}}\left({operands}\right)"
 
 
 class At(Functional):
     __slots__ = ()
+    call = "at"
 
 
-class Integral(Functional):
+class Accumulated(Functional):
     __slots__ = ()
+    call = "integral"
 
 
 def at(formula: Formula, time: Formula) -> sp.Expr:
@@ -68,7 +72,7 @@ def integral(formula: Formula) -> sp.Expr:
     >>> integral(sp.Symbol("u") ** 2) <= 3
     integral(u**2) <= 3
     """
-    return Integral(formulas.expression(formula, "The formula of integral()"))
+    return Accumulated(formulas.expression(formula, "The formula of integral()"))
 
 
 def functionals_in(values: Iterable[sp.Basic]) -> list[Functional]:

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from copy import copy
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -18,19 +20,31 @@ from symlmm.errors import InputError
 from symlmm.ode.statement.constraints import Constraint, branches, excess_of, limits_of, relations
 from symlmm.ode.statement.derivatives import KnownDerivatives
 from symlmm.ode.statement.events import Event, Reading
-from symlmm.ode.statement.functionals import At, at, functionals_in, refuse_functionals
+from symlmm.ode.statement.functionals import At, Functional, at, functionals_in, refuse_functionals
 from symlmm.ode.statement.implicit import Implicit, solved, under_mass_matrix
 from symlmm.ode.statement.parts import Parts
 from symlmm.ode.statement.shapes import repeated
 from symlmm.schemes.display import Displayed, Row
-from symlmm.types import Array, Bounds, Formula, Numbers, Relation, Variable
+from symlmm.types import Array, Bounds, Formula, Mask, Numbers, Relation, Variable
 
 MAX_STATES = 10_000
 _KINKS = (sp.Abs, sp.Max, sp.Min, sp.sign, sp.Heaviside, sp.floor, sp.ceiling, sp.Mod, sp.Rel)
 
 
+class Clock(NamedTuple):
+    """Parameters: between the shares `first` and `last` of a mesh, a phase runs for its `span`."""
+
+    begin: sp.Symbol
+    span: sp.Symbol
+    first: sp.Symbol
+    last: sp.Symbol
+
+
 class StatedProblem(Displayed):
     """The checked formulas of a `ControlProblem`, which documents them and adds `compile`."""
+
+    clock: Clock | None = None  # these two belong to its variants
+    slacks: tuple[sp.Symbol, ...] = ()
 
     def __init__(
         self,
@@ -68,17 +82,16 @@ class StatedProblem(Displayed):
         arguments.distinct((*own, *self.controls, *self.algebraic, *self.parameters, self.time))
         arguments.keyed(bounds, "bounds", (*self.controls, *self.parameters, *own, *self.algebraic))
         self._read_initial(initial)
-        self.horizon = self._length(end)
+        self.horizon = self.duration = self._length(end)
+        series = listed(measurements)
+        self.experiments = self._experiments(experiments, series)
+        self.selector = self._select_starts()
         self.running_cost = self._checked(running_cost, "running_cost")
         self.terminal_cost = self._checked(terminal_cost, "terminal_cost", is_terminal=True)
         self.terminal_constraints = relations(terminal_constraints, "terminal_constraints")
         self.path_constraints = relations(path_constraints, "path_constraints")
         self.constraints = self._constraints()
-        self.terminal_count = sum(each.is_terminal for each in self.constraints)
         self.events = self._events(events)
-        series = listed(measurements)
-        self.experiments = self._experiments(experiments, series)
-        self.selector = self._select_starts()
         self.measurements = (*series, *(m for each in self.experiments for m in each.measurements))
         self.measured = self._measured()
         self._add_functionals()
@@ -153,28 +166,28 @@ class StatedProblem(Displayed):
     def _add_functionals(self) -> None:
         """An integral is a state with that rate, and a value at a time one that an event sets."""
         ends = (each.excess for each in self.constraints if each.is_terminal)
-        at_start = {**self.initial, self.time: sp.Float(self.start)}
-        for key in functionals_in([self.terminal_cost, *ends]):
-            if key in self.parameters:
-                continue
+        found = functionals_in([self.terminal_cost, *ends])
+        self.functionals = [key for key in found if key not in self.parameters]
+        for key in self.functionals:
             formula = self._checked(key.operands[0], str(key))
             self._rates[key], self.initial[key] = formula, sp.S.Zero
             if isinstance(key, At):
-                self._rates[key], time = sp.S.Zero, self._constant(key.operands[1], f"{key}'s time")
+                time = self._constant(key.operands[1], f"the time of {key}")
                 if time.is_number:
                     length = float(self.horizon) if self.horizon.is_number else math.inf
                     arguments.times(float(time), f"The time of {key}", length, self.start)
-                is_early = (time - self.start).is_zero
-                if formulas.used(formula) <= {*at_start, *self.parameters} and is_early:
-                    self.initial[key] = formula.xreplace(at_start)
-                else:  # a state starts from its own level, so that an offset does not matter
-                    self.initial[key] = self.initial.get(formula, sp.S.Zero)
-                    self.events += (Reading([time], {key: formula}),)
+                # It starts from its state's own level, so that an offset does not matter.
+                self._rates[key], self.initial[key] = (
+                    sp.S.Zero,
+                    self.initial.get(formula, sp.S.Zero),
+                )
+                self.events += (Reading([time], {key: formula}),)
             self.dynamics[key] = self._rates[key]
         self.states = tuple(self._rates)
 
     def _reduce(self) -> None:
         """From here on the formulas are in terms of their parts, and so small enough to walk."""
+        self.terminal_count = sum(each.is_terminal for each in self.constraints)
         excesses = (each.excess for each in self.constraints)
         settings = [value for event in self.events for value in event.set.values()]
         levels = [event._level for event in self.events if event._level is not None]
@@ -286,7 +299,7 @@ class StatedProblem(Displayed):
     @property
     def moved(self) -> list[Variable]:
         """The free parameters, and those that some experiment sets to a formula in them."""
-        found = set(self.free)
+        found = {*self.free, *(self.clock or ())[:2]}
         for each in self.experiments:
             own = ((k, v) for k, v in each._scalars.items() if isinstance(v, sp.Expr))
             found |= {key for key, value in own if not formulas.used(value).isdisjoint(self.free)}
@@ -335,10 +348,21 @@ class StatedProblem(Displayed):
     def _checked(self, value: Formula, name: str, is_terminal: bool = False) -> sp.Expr:
         """`_reduce` does the rest of the check."""
         plain = self._derivatives.substituted(formulas.expression(value, name), name)
-        if not is_terminal:
+        if is_terminal:
+            plain = plain.xreplace({key: self._if_initial(key) for key in functionals_in([plain])})
+        else:
             refuse_functionals(plain, name, self.parameters)
         self._named.setdefault(plain, name)
         return plain
+
+    def _if_initial(self, key: Functional) -> sp.Expr:
+        """A formula in the states is known at the start."""
+        known = {**self.initial, self.time: sp.Float(self.start)}
+        if isinstance(key, At) and (key.operands[1] - self.start).is_zero:
+            formula = self._derivatives.substituted(key.operands[0], str(key))
+            if formulas.used(formula) <= {*known, *self.parameters}:
+                return formula.xreplace(known)
+        return key
 
     def _constant(self, value: Formula, name: str) -> sp.Expr:
         result = formulas.expression(value, name)
@@ -365,6 +389,49 @@ class StatedProblem(Displayed):
         for value in (distinct := dict.fromkeys(found)):
             self._checked(value, "a measured expression")
         return {value: number for number, value in enumerate(distinct, start=1)}
+
+    @cached_property
+    def free_end(self) -> Variable | None:
+        """The free parameter that is the end of the horizon, if any is."""
+        return next((key for key in self.free if (key - self.duration - self.start).is_zero), None)
+
+    @cached_property
+    def is_felt_throughout(self) -> Mask:
+        """For each free parameter: whether it matters anywhere but at the start and the end."""
+        along = self.outputs[1 : 1 + len(self.measured)] + self.limits
+        times = (time for event in self.events for time in event.times)
+        used = self.variables(sp.Tuple(*self.rates, *self.settings, *along, *times, self.horizon))
+        return np.array([key in used for key in self.free], dtype=bool)
+
+    @cached_property
+    def is_limited(self) -> Mask:
+        """For each state: whether a constraint at all times holds it."""
+        used = self.variables(sp.Tuple(*self.limits))
+        return np.array([x in used for x in self.states])
+
+    @property
+    def limits(self) -> list[sp.Expr]:
+        """The outputs of the constraints that hold at all times."""
+        return self.outputs[1 + len(self.measured) + self.terminal_count :]
+
+    def copied(self) -> "StatedProblem":
+        """To be changed into a variant, and so without what has been worked out from it."""
+        other, kind = copy(self), type(self)
+        for name in [
+            key for key in vars(other) if isinstance(getattr(kind, key, 0), cached_property)
+        ]:
+            delattr(other, name)
+        return other
+
+    def number(self, value: sp.Expr, parameters: Array) -> float:
+        """A formula in the parameters."""
+        if value.is_Number:
+            return float(value)
+        known = dict(zip(self.parameters, parameters.tolist(), strict=True))
+        return float(known[value] if value in known else self.evaluated(value, known))
+
+    def length(self, parameters: Array) -> float:
+        return self.number(self.duration, parameters)
 
     def shares(self, times: Array) -> Array:
         """Of a horizon that is a number."""

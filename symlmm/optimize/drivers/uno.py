@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
+from functools import partial
 from typing import Literal, ParamSpec, Protocol, TypeAlias, TypeVar
 
 import numpy as np
@@ -48,19 +49,31 @@ def _reason(solution: Enum, status: Enum) -> Reason:
     return reasons.get(solution, "stopped" if is_stopped else "stuck")
 
 
-class SparseProgram(Protocol):
-    """Its Lagrangian is cost + multipliers · rows. Any call may raise an IntegrationError."""
+class Shape(Protocol):
+    """Of a sparse program."""
 
     limits: Array  # the lower and the upper one of each variable, as two rows
     row_limits: Array
     jacobian_pattern: tuple[Indices, Indices]
     hessian_pattern: tuple[Indices, Indices]  # of the lower triangle
 
+
+class Functions(Protocol):
+    """Its Lagrangian is cost + multipliers · rows. Any call may raise an IntegrationError.
+
+    A point may lie a little outside the limits, and have further entries.
+    """
+
     def cost(self, point: Array) -> float: ...
-    def rows(self, point: Array) -> Array: ...
-    def gradient(self, point: Array) -> Array: ...
-    def jacobian(self, point: Array) -> Array: ...
-    def hessian(self, point: Array, weight: float, multipliers: Array) -> Array: ...
+    def fill(
+        self,
+        what: int,
+        point: Array,
+        result: Array,
+        weight: float = 0.0,
+        multipliers: Array | None = None,
+    ) -> None:
+        """With the rows, the gradient, the Jacobian or the Hessian, for `what` from 1 to 4."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,33 +111,36 @@ class _Calls:
 
 
 def solve(
-    program: SparseProgram,
-    start: Array,
+    program: Shape,
+    functions: Functions,
+    start: tuple[Array, Array | None],
     accept: Callable[[Array], bool],
     tolerance: float,
     barrier: float,
 ) -> Ending:
     """`accept` is told of each iterate, and stops the run by returning True.
 
-    `barrier` is the first barrier parameter: a small one keeps a warm start near its point.
+    `start` holds a point and perhaps its multipliers. `barrier` is the first barrier parameter:
+    a small one keeps a warm start near its point.
     """
     import unopy
 
-    calls, size, (lower, upper) = _Calls(), len(start), program.limits
+    calls, size, (lower, upper) = _Calls(), len(start[0]), program.limits
 
     def inside(point: Array) -> Array:
         """Uno relaxes the bounds a little, and appends its slacks."""
         return np.minimum(np.maximum(point[:size], lower), upper)
 
-    def filling(function: Callable[[Array], Array]) -> Callable[[Array, Array], None]:
-        return calls.guarded(lambda point, out: np.copyto(out, function(inside(point))))
+    fill_rows, fill_gradient, fill_jacobian = (
+        calls.guarded(partial(functions.fill, what)) for what in (1, 2, 3)
+    )
 
     def fill_hessian(point: Array, weight: float, duals: Array, out: Array) -> None:
-        out[:] = program.hessian(inside(point), weight, duals)
+        functions.fill(4, point, out, weight, duals)
 
     def is_over(point: Array, *rest: Array | float) -> bool:
         try:
-            return accept(inside(point)) or calls.error is not None
+            return accept(point[:size].copy()) or calls.error is not None
         except BaseException as error:
             calls.keep(error)
         return True
@@ -132,26 +148,27 @@ def solve(
     model = unopy.Model(
         unopy.PROBLEM_NONLINEAR, size, *program.limits.tolist(), unopy.ZERO_BASED_INDEXING
     )
-    cost = calls.guarded(lambda point: program.cost(inside(point)))
-    model.set_objective(unopy.MINIMIZE, cost, filling(program.gradient))
+    model.set_objective(unopy.MINIMIZE, calls.guarded(functions.cost), fill_gradient)
     rows, columns = (part.tolist() for part in program.jacobian_pattern)
     low, high = program.row_limits.tolist()
     model.set_constraints(
         len(low),
-        filling(program.rows),
+        fill_rows,
         low,
         high,
         len(rows),
         rows,
         columns,
-        filling(program.jacobian),
+        fill_jacobian,
     )
     rows, columns = (part.tolist() for part in program.hessian_pattern)
     model.set_lagrangian_hessian(
         len(rows), unopy.LOWER_TRIANGLE, rows, columns, calls.guarded(fill_hessian)
     )
     model.set_lagrangian_sign_convention(unopy.MULTIPLIER_POSITIVE)
-    model.set_initial_primal_iterate(start.tolist())
+    model.set_initial_primal_iterate(start[0].tolist())
+    if start[1] is not None:
+        model.set_initial_dual_iterate(start[1].tolist())
     solver = unopy.UnoSolver()
     solver.set_preset("ipopt")
     push = min(barrier * 10, 1e-2)

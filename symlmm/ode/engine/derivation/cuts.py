@@ -2,8 +2,9 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 
+import numpy as np
 import sympy as sp
 
 from symlmm.adjoint.lagrangian import lagrangian
@@ -16,7 +17,7 @@ from symlmm.ode.engine.derivation.switches import TIME, Switch
 from symlmm.ode.engine.derivation.triggers import located_jumps
 from symlmm.ode.engine.marks import is_marked, marks_of
 from symlmm.ode.statement.problem import StatedProblem
-from symlmm.types import Variable
+from symlmm.types import Mask, Variable
 
 CONTINUOUS: tuple[Kind, ...] = ("linear", "cubic")
 
@@ -44,11 +45,16 @@ def _is_seamless(switch: Switch, kinds: Collection[Kind]) -> bool:
     return switch.edges is not None and switch.edges.table.kind in kinds
 
 
-def switch_formulas(model: LoweredProblem, has_curvature: bool) -> list[SwitchFormulas]:
-    """Second derivatives cannot follow a cut, and need not where the rates are continuous."""
+def switch_formulas(
+    model: LoweredProblem, has_curvature: bool, has_phases: bool
+) -> list[SwitchFormulas]:
+    """Second derivatives cannot follow a cut, and need not where the rates are continuous.
+
+    Between phases no cut moves on the mesh.
+    """
     found = []
     for switch in model.switches.modes:
-        is_held = has_curvature and _is_seamless(switch, CONTINUOUS)
+        is_held = has_phases or (has_curvature and _is_seamless(switch, CONTINUOUS))
         pullback = [] if is_held else _cut_pullback(model, switch.level)
         kind = int(switch.counts), int(bool(pullback)), switch.edges.number if switch.edges else -1
         rate = derivative(switch.level, TIME)
@@ -65,10 +71,41 @@ class MarkFormulas:
 def mark_formulas(problem: StatedProblem, model: LoweredProblem) -> MarkFormulas | None:
     if not is_marked(problem):
         return None
+    if problem.clock:
+        return MarkFormulas(times=[], pullbacks=[])
     times = model.sampled(marks_of(problem).formulas)
     return MarkFormulas(
         times=times,
         pullbacks=[_cut_pullback(model, model.horizon * TIME - time) for time in (0, *times)],
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Links:
+    """The numbers of the outputs that tie the ends of phases to what causes them."""
+
+    horizon: int
+    first_mark: int  # by its formula; one without any has the number before
+    first_switch: int
+    is_given: Mask  # by switch: whether it ends phases, and is not looked for within them
+
+
+def link_formulas(problem: StatedProblem, model: LoweredProblem) -> list[sp.Expr]:
+    if not problem.clock:
+        return []
+    times = model.sampled([problem.duration, sp.S.Zero, *marks_of(problem).formulas])
+    return [*(model.elapsed - time for time in times), *(s.level for s in model.switches.modes)]
+
+
+@lru_cache(maxsize=16)
+def links_of(problem: StatedProblem) -> Links:
+    model = LoweredProblem(problem, has_loops=False)
+    first = len(model.outputs(problem))
+    return Links(
+        horizon=first,
+        first_mark=first + 2,
+        first_switch=first + 2 + len(marks_of(problem).formulas),
+        is_given=np.array([not _is_seamless(s, CONTINUOUS) for s in model.switches.modes], bool),
     )
 
 
@@ -96,6 +133,7 @@ def motion_formulas() -> MotionFormulas:
     )
 
 
+@lru_cache(maxsize=32)
 def unseen_jumps(problem: StatedProblem, locates_jumps: bool) -> list[sp.Basic]:
     """Those that move, less the switches in time and any others that the kernel follows."""
     unknowns, moved = set(problem.unknowns), set(problem.moved)
@@ -114,8 +152,21 @@ def unseen_jumps(problem: StatedProblem, locates_jumps: bool) -> list[sp.Basic]:
     return in_run + moving_jumps(problem.sampled, in_samples)
 
 
+@lru_cache(maxsize=16)
+def moving_limits(problem: StatedProblem) -> list[sp.Basic]:
+    """The jumps in time of path constraints that free parameters move."""
+
+    def moves(place: sp.Basic) -> bool:
+        keys = problem.variables(place)
+        is_timed = problem.time in keys and keys.isdisjoint(problem.unknowns)
+        return is_timed and not (keys | used(problem.horizon)).isdisjoint(problem.moved)
+
+    return moving_jumps(problem.limits, moves)
+
+
+@lru_cache(maxsize=64)
 def moving_switch(
-    problem: StatedProblem, seamless: Collection[Kind] = CONTINUOUS
+    problem: StatedProblem, seamless: tuple[Kind, ...] = CONTINUOUS
 ) -> Variable | None:
     """A free parameter that moves a switch in time, if there is one; some tables' do not count."""
     model = LoweredProblem(problem)

@@ -37,7 +37,10 @@ class LoweredProblem:
         *self.p, self.horizon = symbols("p[{}]", len(problem.parameters) + 1)
         theirs = (*problem.states, *problem.controls, *problem.control_rates, *problem.parameters)
         self.names = dict(zip(theirs, (*self.y, *self.u, *self.p), strict=True)) | problem.tables
-        self.names[problem.time] = sp.Rational(problem.start) + self.horizon * TIME
+        self.elapsed = self.horizon * TIME
+        if clock := problem.clock:
+            self.elapsed = self.names[clock.begin] + self.horizon * (TIME - self.names[clock.first])
+        self.names[problem.time] = sp.Rational(problem.start) + self.elapsed
         for rate in problem.control_rates:
             self.names[rate] /= self.horizon
         self.varying = self.p if problem.horizon.is_number else [*self.p, self.horizon]
@@ -89,6 +92,13 @@ class LoweredProblem:
     def sampled(self, values: Sequence[sp.Expr]) -> list[sp.Expr]:
         """Formulas that are taken at single times, and so find their own branches."""
         return self._lowered(values, lower, self.names)
+
+    def outputs(self, problem: StatedProblem) -> list[sp.Expr]:
+        """The problem's own, the events' settings, and the algebraic variables."""
+        first = len(problem.outputs) - len(problem.limits)
+        limits = (self.followed if problem.clock else self.sampled)(problem.limits)
+        others = self.sampled([*problem.outputs[:first], *problem.settings, *problem.algebraic])
+        return [*others[:first], *limits, *others[first:]]
 
     def followed(self, values: Sequence[sp.Expr]) -> list[sp.Expr]:
         """And those whose branches the run holds."""

@@ -8,12 +8,18 @@ from symlmm.codegen import expressions
 from symlmm.codegen.expressions import symbols
 from symlmm.codegen.render import Code, Preset, render_module
 from symlmm.ode.engine.derivation.curvature import curvature_formulas
-from symlmm.ode.engine.derivation.cuts import mark_formulas, motion_formulas, switch_formulas
+from symlmm.ode.engine.derivation.cuts import (
+    link_formulas,
+    links_of,
+    mark_formulas,
+    motion_formulas,
+    switch_formulas,
+)
 from symlmm.ode.engine.derivation.events import event_formulas
 from symlmm.ode.engine.derivation.loops import loops_of
 from symlmm.ode.engine.derivation.lowered import LoweredProblem, weighted_sum
 from symlmm.ode.engine.derivation.sparsity import elimination
-from symlmm.ode.engine.derivation.step import start_formulas, step_formulas
+from symlmm.ode.engine.derivation.step import explicit_formulas, start_formulas, step_formulas
 from symlmm.ode.engine.derivation.switches import TIME
 from symlmm.ode.engine.setup import Setup
 from symlmm.ode.statement.events import Reading
@@ -38,9 +44,9 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
     """The kernel, and a rough count of the operations in one of its steps."""
     problem, scheme, mesh = setup.problem, setup.scheme, setup.mesh
     model = LoweredProblem(problem, not setup.has_derivatives, setup.locates_jumps)
-    weight, stated = sp.Symbol("weight"), [*problem.outputs, *problem.settings, *problem.algebraic]
+    weight, stated = sp.Symbol("weight"), model.outputs(problem)
     jacobian = model.program.jacobian(model.rates[:-1], model.y)
-    sampled = [*model.sampled(stated), *model.triggers.levels]
+    sampled = [*stated, *model.triggers.levels, *(links := link_formulas(problem, model))]
     starts = model.sampled([*problem.starts, problem.horizon])
     by_start = [*symbols("by_y[{}]", len(model.y)), sp.Symbol("by_horizon")]
     stages = starter_stages(scheme.order)
@@ -50,7 +56,10 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
     is_controlled, tangents = mesh.tolerances.rtol > 0, None
     for rate in rates if is_controlled and not setup.is_for_shooting else ():
         model.switches.mark_pulses(rate)
-    switches, marks = switch_formulas(model, setup.has_derivatives), mark_formulas(problem, model)
+    switches, marks = (
+        switch_formulas(model, setup.has_derivatives, bool(problem.clock)),
+        mark_formulas(problem, model),
+    )
     is_cut, first_drift = (
         bool(switches or marks or model.triggers),
         len(stated) - len(problem.algebraic),
@@ -66,7 +75,9 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
     start_term, curvature = weighted_sum(by_start, starts), None
     if setup.has_derivatives:
         second = model.for_second_derivatives()
-        outputs = (weight * v for v in (sampled if second is model else second.sampled(stated)))
+        outputs = (
+            weight * v for v in (sampled if second is model else [*second.outputs(problem), *links])
+        )
         curvature = curvature_formulas(second, [second.hamiltonian, start_term, *outputs])
     code = render_module(
         "ode",
@@ -83,7 +94,10 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
         rated=[*map(problem.controls.index, problem.control_rates.values())],
         first_reading=sum(not isinstance(event, Reading) for event in problem.events),
         first_algebraic=first_drift,
-        drifts={k: model.derivative(sampled[k], TIME) for k in range(first_drift, len(sampled))},
+        drifts={
+            k: model.derivative(sampled[k], TIME)
+            for k in range(first_drift, len(sampled) - len(links))
+        },
         events=[*event_formulas(problem, model, sampled[len(problem.outputs) : first_drift])],
         chooses_order=mesh.chooses_order,
         misfit=_misfit(),
@@ -101,6 +115,10 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
         width=mesh.basis.polynomials.shape[1],
         step=step_formulas(scheme, mesh.variable, mesh.chooses_order),
         start=start_formulas(stages),
+        explicit=explicit_formulas()
+        if mesh.is_explicit or (setup.has_derivatives and mesh.nodes is None)
+        else None,
+        given_switches=links_of(problem).is_given.astype(int) if problem.clock else None,
         radau_nodes=nodes,
         radau_prediction=[lagrange_weights([0, *nodes], 1 + node) for node in nodes],
         gauss=gauss(stages),

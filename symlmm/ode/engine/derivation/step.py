@@ -7,7 +7,7 @@ import sympy as sp
 
 from symlmm.adjoint.lagrangian import lagrangian, step_residual
 from symlmm.codegen.expressions import symbols
-from symlmm.schemes.collocation import integration_weights, radau
+from symlmm.schemes.collocation import classical, integration_weights, radau
 from symlmm.schemes.interpolation import lagrange_weights
 from symlmm.schemes.scheme import Scheme
 from symlmm.schemes.variable import growth_limit, variable_bdf
@@ -83,4 +83,26 @@ def start_formulas(count: int) -> StartFormulas:
         matrix=(-sp.Matrix(residuals).jacobian(slopes) / h).tolist(),
         by_slopes=list(by_slopes.subs(at_end)),
         by_value=term.diff(earlier).subs(zip(multipliers, found, strict=True)) / h,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExplicitFormulas:
+    """One explicit Runge–Kutta step. Its last row, and multiplier, are those of the new value."""
+
+    nodes: list[sp.Expr]
+    matrix: list[list[sp.Expr]]
+    by_slopes: list[sp.Expr]
+    by_value: sp.Expr
+
+
+@cache
+def explicit_formulas() -> ExplicitFormulas:
+    (nodes, matrix), (h, earlier) = classical(), sp.symbols("dt earlier")
+    slopes, multipliers = symbols("f{}", len(nodes)), symbols("mu[{}][k]", len(matrix))
+    residuals = [step_residual([-1], row, h, [sp.Dummy(), earlier], slopes) for row in matrix]
+    term = lagrangian(multipliers, residuals)
+    by_slopes = [term.diff(slope) for slope in slopes]
+    return ExplicitFormulas(
+        nodes=nodes, matrix=matrix, by_slopes=by_slopes, by_value=term.diff(earlier)
     )

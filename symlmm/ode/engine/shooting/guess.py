@@ -1,20 +1,41 @@
 """Where a search starts, on any mesh."""
 
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from functools import partial
+from typing import TypeAlias, cast
 
 import numpy as np
+import sympy as sp
 
 from symlmm.data.spline import Basis
-from symlmm.errors import IntegrationError
-from symlmm.ode.engine.mesh import Mesh
-from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.ode.statement.problem import StatedProblem
 from symlmm.types import Array, Variable
 
 Course: TypeAlias = Callable[[Array], Array]  # of the share of the horizon
+
+
+def through(shares: Array, values: Array) -> Course:
+    return cast(Course, partial(np.interp, xp=shares, fp=values))
+
+
+def courses(keys: Sequence[Variable], shares: Array, rows: Array) -> dict[Variable, Course]:
+    return {key: through(shares, row) for key, row in zip(keys, rows, strict=True)}
+
+
+def _chained(outer: Course, inner: Course, shares: Array) -> Array:
+    return outer(inner(shares))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Warmth:
+    """What a solution nearby has found out."""
+
+    sizes: Array
+    costates: Sequence[Course]
+    pushes: Sequence[Course]  # of each constraint: the sum of its multipliers up to a time
+    idle: frozenset[int]  # goals that the others imply
+    is_stiff: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,33 +43,80 @@ class Guess:
     basis: Basis
     inputs: Array  # with coefficients in that basis
     states: Mapping[Variable, Course]
+    warmth: Warmth | None = None
+    holds_horizon: bool = False  # above half of its own, until the constraints are met
+    is_receding: bool = False  # whether its start is measured, and may miss a constraint
+    phase_times: Array | None = None  # if they are not the mesh's own
+    clock: Course | None = None  # the share at which all of these are read, for each of the mesh
+
+    def retimed(self, shares: Array, read_at: Array) -> "Guess":
+        clock = through(shares, read_at)
+        return replace(self, clock=partial(_chained, self.clock, clock) if self.clock else clock)
+
+    def unclocked(self) -> "Guess":
+        """With the clock in the courses of its states and multipliers, but not of its inputs."""
+        if not (clock := self.clock):
+            return self
+        states = {x: partial(_chained, course, clock) for x, course in self.states.items()}
+        if warmth := self.warmth:
+            costates, pushes = (
+                [partial(_chained, c, clock) for c in each]
+                for each in (warmth.costates, warmth.pushes)
+            )
+            warmth = replace(warmth, costates=costates, pushes=pushes)
+        return replace(self, states=states, warmth=warmth, clock=None)
+
+    def read_at(self, shares: Array) -> Array:
+        return self.clock(shares) if self.clock else shares
+
+    def parameters(self, problem: StatedProblem) -> Array:
+        return self.inputs[len(problem.controls) * self.basis.size :]
 
     def inputs_on(self, problem: StatedProblem, basis: Basis) -> Array:
-        rows, rest = np.split(self.inputs, [len(problem.controls) * self.basis.size])
-        if basis is self.basis:
+        if basis is self.basis and not self.clock:
             return self.inputs
-        samples = (self.basis.values(row, basis.sites) for row in rows.reshape(-1, self.basis.size))
-        return np.concatenate([*map(basis.interpolate, samples), rest])
+        rows = self.inputs[: len(problem.controls) * self.basis.size].reshape(-1, self.basis.size)
+        samples = self.basis.values(rows.T, self.read_at(basis.sites)).T
+        return np.concatenate([*map(basis.interpolate, samples), self.parameters(problem)])
 
-    def point(self, problem: StatedProblem, basis: Basis) -> Array:
+    def restated(self, problem: StatedProblem, other: StatedProblem) -> "Guess":
+        """For a variant of the problem, or from one. New controls are 0."""
+        if other is problem:
+            return self
+        rows = dict(
+            zip(
+                problem.controls,
+                self.inputs[: len(problem.controls) * self.basis.size].reshape(-1, self.basis.size),
+                strict=True,
+            )
+        )
+        given = other.parameters | dict(
+            zip(problem.parameters, self.parameters(problem), strict=True)
+        )
+        controls = (rows.get(u, np.zeros(self.basis.size)) for u in other.controls)
+        return replace(
+            self, inputs=np.concatenate([*controls, [given[k] for k in other.parameters]])
+        )
+
+    def states_at(self, problem: StatedProblem, shares: Array) -> Array:
         """A state without a course keeps its initial value, or runs straight to its final one."""
-        inputs, shares = self.inputs_on(problem, basis), basis.knots[1:]
-        free = len(problem.controls) * basis.size + len(problem.free)
-        courses = [self.states.get(x) or self._straight(problem, x) for x in problem.states]
-        return np.concatenate([inputs[:free], np.transpose([c(shares) for c in courses]).ravel()])
+        read = self.read_at(shares)
+        return np.transpose(
+            [
+                self.states[x](read) if x in self.states else self._straight(problem, x, read)
+                for x in problem.states
+            ]
+        )
 
-    def _straight(self, problem: StatedProblem, x: Variable) -> Course:
-        ends = [problem.initial[x]]
+    def _straight(self, problem: StatedProblem, x: Variable, shares: Array) -> Array:
+        ends: list[sp.Expr] = [problem.initial[x]]
         for relation in problem.terminal_constraints:
-            if relation.is_Equality and x in relation.args:
-                ends += [
-                    side
-                    for side in relation.args
-                    if problem.variables(side) <= problem.parameters.keys()
-                ]
-        values = dict(zip(reversed(problem.parameters), self.inputs[::-1], strict=False))
-        first, last = (problem.evaluated(value, values) for value in (ends[0], ends[-1]))
-        return lambda shares: first + (last - first) * shares
+            if relation.is_Equality and x in relation.args and x not in problem.functionals:
+                sides = relation.args
+                ends += [s for s in sides if problem.variables(s) <= problem.parameters.keys()]
+        parameters = self.parameters(problem)
+        first, last = (problem.number(value, parameters) for value in (ends[0], ends[-1]))
+        return first + (last - first) * shares
 
     def within_bounds(self, problem: StatedProblem, share: float) -> "Guess | None":
         """With each control that has two bounds at this share of their range, if any has."""
@@ -59,19 +127,12 @@ class Guess:
                 inputs[k * size : (k + 1) * size] = low + share * (high - low)
         return None if np.array_equal(inputs, self.inputs) else replace(self, inputs=inputs)
 
-    def simulated(self, sweeps: Sweeps, mesh: Mesh) -> "Guess | None":
-        """With the states that its controls give, if those stay finite."""
-        setup = replace(sweeps.setup, mesh=mesh)
-        with suppress(IntegrationError), sweeps.changed(setup).borrow() as session:
-            session.forward(self.inputs_on(setup.problem, mesh.basis))
-            return replace(self, states=courses(setup.problem, session.nodes(), session.states()))
-        return None
-
-
-def courses(problem: StatedProblem, shares: Array, states: Array) -> dict[Variable, Course]:
-    """From a row for each state."""
-
-    def through(row: Array) -> Course:
-        return lambda wanted: np.interp(wanted, shares, row)
-
-    return dict(zip(problem.states, map(through, states), strict=True))
+    def longer(self, problem: StatedProblem, factor: float) -> "Guess | None":
+        """If the horizon is a free parameter ; unless this was its longest."""
+        if (key := problem.free_end) is None:
+            return None
+        inputs, place = self.inputs.copy(), problem.free.index(key) - len(problem.parameters)
+        longest = problem.bounds.get(key, (0, np.inf))[1]
+        inputs[place] = min(problem.start + factor * (inputs[place] - problem.start), longest)
+        is_new = inputs[place] > self.inputs[place] or not self.holds_horizon
+        return replace(self, inputs=inputs, holds_horizon=True, warmth=None) if is_new else None

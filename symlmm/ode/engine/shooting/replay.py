@@ -1,11 +1,9 @@
 """A solution's controls, integrated again with error control."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from symlmm.errors import IntegrationError
 from symlmm.ode.engine.kernel import Task
 from symlmm.ode.engine.mesh import Mesh, Tolerances
 from symlmm.ode.engine.shooting.pieces import Pieces, Samples
@@ -13,8 +11,9 @@ from symlmm.ode.engine.shooting.search import Solution
 from symlmm.types import Array, Indices, Mask
 
 _CHECKS = np.linspace(1e-6, 1 - 1e-6, 9)  # where in each piece the constraints are checked
-_STEPS_A_PIECE, _STEPS_IN_ALL = 20_000, 200_000
-_UNSTABLE = 100  # a gap that grows by more than this rules out a replay in one go
+_STEPS_A_PIECE = 20_000
+_NEAR = 1e-3  # of a constraint's size
+_UNSTABLE = 100  # a gap that grows by more than this shows that no run in one go could follow
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,7 +23,9 @@ class Replay:
     cost_errors: Array  # what the steps' errors change the optimal cost by
     state_errors: Array  # as shares of the states' sizes
     violations: Array  # between the knots, as shares of the constraints' sizes
+    is_near: Mask  # whether an inequality is about to be missed
     worst: float  # the largest of those in the user's units
+    drift: float  # how far a run in one go would stray, as a share of the states' sizes
 
 
 def by_pieces(solution: Solution, rtol: float, with_equations: bool) -> Replay:
@@ -41,18 +42,22 @@ def by_pieces(solution: Solution, rtol: float, with_equations: bool) -> Replay:
             np.append(program.samples.outputs, numbers),
             np.append(program.samples.times, times),
         )
-        order = np.argsort(every, kind="stable")
-        pieces = solution.copy_on(mesh, Samples(outputs=outputs[order], times=every[order]))
+        owners = np.append(program.samples.owners, np.arange(count).repeat(times[0].size))
+        order = np.argsort(owners, kind="stable")
+        samples = Samples(outputs=outputs[order], times=every[order], owners=owners[order])
+        pieces = solution.copy_on(mesh, samples)
         for step in list(Task)[: task + 1]:
             pieces.attempt(step)
         return pieces, np.argsort(order)
 
     exact, places = sampled(controlled, times, Task.VALUES)
-    program.reach(solution.ending.point, Task.VALUES)
-    program.weigh(1.0, solution.ending.multipliers)
+    program.plain.weigh(solution.ending.point, solution.ending.multipliers)
     ours, (same, checked) = program.pieces, np.split(exact.samples[places], [first])
-    moved = np.bincount(ours.owners, (same - ours.samples) * ours.sample_weights, count + 1)
+    moved = np.bincount(
+        program.samples.owners, (same - ours.samples) * ours.sample_weights, count + 1
+    )
     errors, checked = exact.ends - ours.ends, checked.reshape(times.shape)
+    eased = program.allowance(along, knots[:-1, None])
     is_equation = np.array([problem.constraints[k].is_equation for k in along], bool)
     checked = np.where(is_equation[:, None], abs(checked) * with_equations, checked)
     misses, crests, is_hidden = _highest(checked, times)
@@ -61,7 +66,8 @@ def by_pieces(solution: Solution, rtol: float, with_equations: bool) -> Replay:
         misses = np.maximum(
             misses, again.samples[places][first:].reshape(misses.shape) * ~is_equation
         )
-    shares = misses = np.maximum(misses, 0)
+    is_near = ((misses > -_NEAR * scaled.constraints[along]) & ~is_equation).any(axis=1)
+    shares = misses = np.maximum(misses - eased, 0)
     if misses.any():
         sloped, places = sampled(program.mesh, crests, Task.JACOBIANS)
         owners = np.full(len(places), -1)
@@ -74,10 +80,13 @@ def by_pieces(solution: Solution, rtol: float, with_equations: bool) -> Replay:
     def or_failed(values: Array) -> Array:
         return np.where(np.isfinite(values[:count]), abs(values[:count]) + failed, np.inf)
 
+    of_states = errors[:-1, :-1] / scaled.sizes[: program.states]
     return Replay(
         cost_errors=or_failed((errors * ours.end_weights).sum(axis=1) + moved),
-        state_errors=or_failed(abs(errors[:, :-1] / scaled.sizes[: program.states]).max(axis=1)),
+        state_errors=or_failed(abs(of_states).max(axis=1)),
+        drift=np.inf if failed.any() else _drift(solution, of_states),
         violations=or_failed(shares.max(axis=1, initial=0)),
+        is_near=is_near,
         worst=float(misses.max(initial=0)),
     )
 
@@ -95,29 +104,18 @@ def _highest(values: Array, times: Array) -> tuple[Array, Array, Mask]:
     return highest, when, crest > np.maximum(2 * highest, 0)
 
 
-def drift(solution: Solution, rtol: float) -> float:
-    """How far a replay in one go strays, as a share of the states. 0 if the system is unstable."""
-    program, sizes = solution.program, solution.scaled.sizes[: solution.program.states]
-    program.reach(solution.ending.point, Task.JACOBIANS)
-    gap = np.zeros((len(sizes), len(sizes)))
-    for block in program.pieces.end_jacobians[1:-1, :-1, : len(sizes)] * sizes / sizes[:, None]:
-        gap = block @ gap + np.eye(len(sizes)) / program.count
-        if abs(gap).max() > _UNSTABLE:
-            return 0.0
-    states = in_one_go(solution, rtol)
-    starts = solution.ending.point[program.free :].reshape(program.count, -1)
-    return np.inf if states is None else float(abs((states.T - starts) / sizes).max())
-
-
-def in_one_go(solution: Solution, rtol: float) -> Array | None:
-    """The states at the knots after the first."""
-    program = solution.program
-    steps = _STEPS_IN_ALL * 10 // max(program.states, 10) + 30 * program.count
-    setup = replace(program.setup, mesh=_controlled(solution, rtol, steps))
-    with suppress(IntegrationError), program.sweeps.changed(setup).borrow() as session:
-        session.forward(solution.inputs)
-        return session.interpolate(program.mesh.basis.knots[1:])[: program.states]
-    return None
+def _drift(solution: Solution, errors: Array) -> float:
+    """How far these errors of the pieces add up, as a share of the states. 0 if the system is
+    unstable. The sums over ever longer runs of pieces are doubled until they are whole."""
+    program, states = solution.program, solution.program.states
+    program.plain.gradient(solution.ending.point)
+    passing, units = solution.scaled.transitions(), np.eye(states) / program.count
+    sums = np.concatenate([errors[:, :, None], np.broadcast_to(units, passing.shape)], axis=2)
+    with np.errstate(all="ignore"):
+        for span in 2 ** np.arange((program.count - 1).bit_length()):
+            sums[span:] += passing[span:] @ sums[:-span]
+            passing[span:] = passing[span:] @ passing[:-span]
+    return float(abs(sums[:, :, 0]).max()) if abs(sums[:, :, 1:]).max() <= _UNSTABLE else 0.0
 
 
 def _controlled(solution: Solution, rtol: float, capacity: int) -> Mesh:

@@ -4,20 +4,13 @@ import numpy as np
 
 from symlmm.ode.engine.shooting.transcription import Transcription
 from symlmm.optimize.sizes import least, needed, round_off
-from symlmm.types import Array, Indices
+from symlmm.types import Array, Variable
 
 _NEGLIGIBLE = 1e-6  # of the last size: a variation that is only noise
 _FINEST = 1e-7  # of a size: what Newton's method has to tell from round-off
 _ROOM = 100  # times its range in a guess: the most that a state's size is taken to be
+_HELD = 0.03  # of what the controls could do to a state
 _STIRRED = 1e-3  # of what the controls could do to a state: it varies at least that much
-
-
-def kinds_of(program: Transcription) -> Indices:
-    """The quantity that each entry of a point belongs to; the states come first."""
-    problem = program.problem
-    counts = [program.mesh.basis.size] * len(problem.controls) + [1] * len(problem.free)
-    own = np.repeat(program.states + np.arange(len(counts)), counts)
-    return np.concatenate([own, np.tile(np.arange(program.states), program.count)])
 
 
 def measured(program: Transcription, point: Array, before: Array | None) -> tuple[Array, Array]:
@@ -25,21 +18,27 @@ def measured(program: Transcription, point: Array, before: Array | None) -> tupl
 
     `before` holds the sizes at an earlier point, or else this one is a guess.
     """
-    states, pieces, kinds = program.states, program.pieces, kinds_of(program)
-    firsts = point[np.unique(kinds, return_index=True)[1]]
-    firsts[:states] = _initial_state(program)
+    states, pieces, kinds = program.states, program.pieces, program.variables.kinds
+    firsts = np.empty(kinds.max() + 1)
+    firsts[kinds[::-1]] = point[::-1]
+    firsts[:states] = pieces.starts[0]
     ranges, values, spans = np.zeros((3, len(firsts)))
     np.maximum.at(ranges, kinds, abs(point - firsts[kinds]))
     np.maximum.at(values, kinds, abs(point - program.origins))
     values[:states] = np.maximum(values[:states], abs(pieces.ends[0, :-1]))
     effects = np.zeros((len(firsts), states))  # of a unit of each on each state, over the run
-    np.add.at(effects, kinds[program.columns[-1]], abs(pieces.end_jacobians[:-1, :-1]).sum(0).T)
+    np.add.at(
+        effects, program.variables.direction_kinds, abs(pieces.end_jacobians[:-1, :-1]).sum(0).T
+    )
     np.fill_diagonal(effects, 0)
     if before is not None:
         sizes = np.where(ranges > _NEGLIGIBLE * before, ranges, before)
+        # A limit may hold a state still, and yet it is measured by what it would do otherwise.
+        reach = _HELD * before[states:] @ effects[states:] * program.problem.is_limited
+        sizes[:states] = np.maximum(sizes[:states], np.minimum(reach, before[:states]))
         chosen = np.minimum(values, 10 * np.maximum(ranges, needed(effects, sizes[:states])))
         sizes[states:] = np.where(chosen > _NEGLIGIBLE * before, chosen, before)[states:]
-        return firsts, np.maximum(sizes, round_off(values) / _FINEST)
+        return firsts, np.maximum(_tied(program, sizes), round_off(values) / _FINEST)
     # A guess tells little of how its controls will vary, and may hold its states still.
     spans[kinds] = np.diff(program.limits, axis=0)[0]
     sizes = np.where(values > 0, np.minimum(values, spans), np.nan_to_num(spans / 2, posinf=0))
@@ -53,15 +52,35 @@ def measured(program: Transcription, point: Array, before: Array | None) -> tupl
     sizes[:states] = np.maximum(
         moved, np.where(moved > 0, level, values[:states] * (values[:states] > noise))
     )
-    return firsts, _filled(sizes, effects)
+    return firsts, _tied(program, _filled(sizes, effects))
 
 
-def _initial_state(program: Transcription) -> list[float]:
-    problem, inputs = program.problem, program.pieces.inputs[program.setup.control_count :]
-    given = dict(zip(problem.parameters, inputs.tolist(), strict=True))
-    return [
-        float(v if v.is_Number else problem.evaluated(v, given)) for v in problem.initial.values()
-    ]
+def swamped(program: Transcription, point: Array, sizes: Array) -> Variable | None:
+    """A state whose size is only that of its round-off, though it varies by far less."""
+    rows, sizes = program.states_in(point), sizes[: program.states]
+    is_lost = (sizes <= 1.01 * round_off(abs(rows).max(axis=0)) / _FINEST) & (
+        30 * np.ptp(rows, axis=0) < sizes
+    )
+    return program.problem.states[is_lost.argmax()] if is_lost.any() else None
+
+
+def _tied(program: Transcription, sizes: Array) -> Array:
+    """A slack is as large as its kink, and a parameter at most what moves a phase across."""
+    problem, kinds = program.problem, program.variables.direction_kinds
+    if not (problem.slacks or problem.clock):
+        return sizes
+    keys, slopes = (
+        (*problem.states, *problem.controls, *problem.free),
+        abs(program.pieces.sample_jacobians),
+    )
+    is_link = program.constraint_of >= len(problem.constraints)
+    for k, key in reversed([*enumerate(keys)]):
+        own, is_slack = slopes[:, kinds == k].sum(axis=1), key in problem.slacks
+        is_tie = (own > 0) & (program.is_row if is_slack else is_link & (key in problem.free))
+        others = slopes[is_tie][:, kinds != k] * sizes[kinds[kinds != k]]
+        if found := (others.max(axis=1, initial=0) / own[is_tie]).max(initial=0):
+            sizes[k] = found if is_slack else min(found, sizes[k])
+    return sizes
 
 
 def _spread(reach: Array, effects: Array) -> Array:

@@ -82,6 +82,7 @@ class Fitter:
             costate=costates,
             fitted=np.split(fitted, ends),
             multipliers=BySymbol(),
+            basis=self._sweeps.setup.mesh.basis,
         )
         best._runs = partial(self._runs, inputs)
         return best

@@ -65,7 +65,11 @@ def optimize(
 ) -> ControlOptimum:
     """`starts` holds their number and their seed."""
     setup = sweeps.setup
-    guess = read_guess(sweeps, inputs, fills_in=False) if options.method == "newton" else None
+    guess = (
+        read_guess(setup.problem, setup.mesh.basis, inputs, fills_in=False)
+        if options.method == "newton"
+        else None
+    )
     vector = guess.inputs if guess else read_inputs(sweeps, inputs)
     free, fixed = np.split(vector, [setup.free_count])
     sizes = [setup.mesh.basis.size] * len(setup.problem.controls) + [1] * len(setup.problem.free)

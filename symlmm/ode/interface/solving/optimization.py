@@ -110,6 +110,7 @@ class HeldGrid:
             run=shown[0],
             costate=costate(first, "discrete", seeds[0] if seeds else None),
             fitted=fitted,
+            basis=self._setup.mesh.basis,
             multipliers=self._rows.by_relation(outcome.multipliers, first.shown_nodes())
             if self._rows
             else BySymbol(),
