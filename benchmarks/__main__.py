@@ -30,7 +30,8 @@ PARTS = {
         *(processes.memory, processes.ranks, processes.scaling, processes.start_up),
         *(odes.van_der_pol, odes.hires, odes.sparse, large.stiff_systems, large.building),
         *(release.first_calls, release.kernels),
-        *(control.control, control.intervals, fits.fits, fits.subjects),
+        *(control.control, control.solves, control.receding, control.intervals),
+        *(fits.fits, fits.subjects),
     )
 }
 

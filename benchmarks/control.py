@@ -1,11 +1,6 @@
-"""Whole optimal control solves beside CasADi's Radau collocation with IPOPT.
-
-Both have 100 intervals, linear controls and one three-stage Radau IIA step an interval, so their
-optima agree. Both start from the same guess, and CasADi's variables are scaled as ours are.
-"""
+"""Whole optimal control solves with default settings, beside CasADi with IPOPT and with FATROP."""
 
 import runpy
-import time
 from pathlib import Path
 
 import numpy as np
@@ -13,127 +8,167 @@ import sympy as sp
 
 import symlmm
 from benchmarks.timing import best_times, duration, row, table
+from symlmm.ode.engine.shooting.plan import Plan
 from symlmm.ode.engine.shooting.scaled import Scaled
 from symlmm.ode.engine.shooting.transcription import Transcription
 from symlmm.ode.interface.inputs import read_guess
 
 GALLERY = Path(__file__).resolve().parent.parent / "examples/gallery"
-INTERVALS = 100
+INTERVALS, TOLERANCE = 100, 1e-4
+_BEYOND_THE_PEER = ("climb", "launch", "linkage", "battery")  # as it is written here
 
 
-def _collocation(problem, start, sizes):
-    """`start` and `sizes` are by symbol; a state or control starts from a value at each knot."""
-    import casadi as ca
+def _problems():
+    for script in sorted(GALLERY.glob("*.py")):
+        if script.stem not in _BEYOND_THE_PEER:
+            found = runpy.run_path(str(script))
+            yield script.stem, found["problem"], found["guess"]
 
-    keys = [*problem.states, *problem.controls, *problem.free, problem.time]
-    names = {key: sp.Dummy() for key in keys}
-    calls = {name: getattr(ca, name) for name in ("sin", "cos", "tan", "exp", "sqrt")}
-    given = ca.SX.sym("z", len(keys))
 
-    def function(values):
-        plain = [sp.sympify(value).xreplace(names).subs(problem.parameters) for value in values]
-        results = sp.lambdify(list(names.values()), plain, [calls, "math"])(*ca.vertsplit(given))
-        return ca.Function("f", [given], [ca.cse(ca.SX(ca.vertcat(*results)))])
+def _peers(solver, guess):
+    """A function from knots to a peer, which starts from our first point and has its scales."""
+    from benchmarks.control_peer import Peer
 
-    unknowns, rows = [], []
+    problem, basis = solver.problem, solver._setup.mesh.basis
+    start = read_guess(problem, basis, guess, fills_in=True)
+    mesh = Plan(basis=basis, steps=np.ones(len(basis.first), int)).mesh
+    program = Transcription(solver._sweeps.with_derivatives, mesh, start.parameters(problem), 1)
+    sizes = Scaled(program, point := program.point_of(start)).sizes
+    values = dict(program.setup.by_symbol(start.inputs))
+    rows = np.vstack([program.pieces.starts[0], program.states_in(point)]).T
+    values |= zip(problem.states, rows, strict=True)
+    sizes = dict(zip((*problem.states, *problem.controls, *problem.free), sizes, strict=True))
+    return lambda knots: Peer(problem, values, sizes, knots)
 
-    def new(symbols, share):
-        own = ca.SX.sym("w", len(symbols))
-        for key, entry in zip(symbols, ca.vertsplit(own), strict=False):
-            value = np.interp(share, np.linspace(0, 1, np.size(start[key])), np.ravel(start[key]))
-            limits = problem.bounds.get(key, (0 if key == problem.horizon else -np.inf, np.inf))
-            unknowns.append((entry, *np.array([value, *limits]) / sizes[key]))
-        return own * ca.DM([sizes[key] for key in symbols])
 
-    def require(relations, values):
-        for relation, value in zip(relations, ca.vertsplit(values), strict=False):
-            rows.append((value, 0 if relation.is_Equality else -np.inf, 0))
+def _first_to_reach(cost, peers):
+    return next((peer for peer in peers if abs(peer() / cost - 1) < TOLERANCE), None)
 
-    def excesses(relations):
-        return function([r.lhs - r.rhs if r.is_Equality else r.lts - r.gts for r in relations])
 
-    rates = function([*problem.dynamics.values(), problem.running_cost])
-    path, points = excesses(problem.path_constraints), ca.collocation_points(3, "radau")
-    slopes, _, weights = ca.collocation_coeff(points)
-    free, scale = new(problem.free, 0), ca.DM([sizes[x] for x in problem.states])
-    horizon = free[0] if problem.free else float(problem.horizon)
-    x, u, cost = ca.DM([float(v) for v in problem.initial.values()]), new(problem.controls, 0), 0
-    for k in range(INTERVALS):
-        require(problem.path_constraints, path(ca.vertcat(x, u, free, horizon * k / INTERVALS)))
-        later, step = new(problem.controls, (k + 1) / INTERVALS), horizon / INTERVALS
-        stages = [new(problem.states, (k + c) / INTERVALS) for c in points]
-        changes = ca.horzcat(x, *stages) @ slopes
-        for j, (c, stage) in enumerate(zip(points, stages, strict=True)):
-            rate = rates(ca.vertcat(stage, u + c * (later - u), free, step * (k + c)))
-            rows += [
-                (gap, 0, 0) for gap in ca.vertsplit((step * rate[:-1] - changes[:, j]) / scale)
-            ]
-            cost += weights[j] * step * rate[-1]
-        x, u = stages[-1], later
-    end = ca.vertcat(x, u, free, horizon)
-    require(problem.path_constraints, path(end))
-    require(problem.terminal_constraints, excesses(problem.terminal_constraints)(end))
-    (w, first, low, high), (g, g_low, g_high) = zip(*unknowns, strict=True), zip(*rows, strict=True)
-    program = {
-        "x": ca.vertcat(*w),
-        "f": cost + function([problem.terminal_cost])(end),
-        "g": ca.vertcat(*g),
+def _compare(title, heads, cases):
+    """Each case is a name, our call, its result, and the peers that have reached its cost."""
+    table(title, "problem", "iterations", "symlmm", *heads)
+    found = []
+    for name, ours, best, peers in cases:
+        assert best.success, name
+        own, *others = best_times(ours, *filter(None, peers), seconds=0.3)
+        found.append([others.pop(0) / own if peer else np.nan for peer in peers])
+        cells = ("fails" if np.isnan(ratio) else f"{ratio:.2f}×" for ratio in found[-1])
+        row(name, best.iterations, duration(own), *cells)
+    row(
+        "geometric mean", "", "", *(f"{mean:.2f}×" for mean in np.exp(np.nanmean(np.log(found), 0)))
+    )
+
+
+def _on_fixed_mesh():
+    for name, problem, guess in _problems():
+        if name == "hypersensitive":  # equal intervals do not resolve it
+            continue
+        solver = problem.compile(controls=symlmm.Spline(INTERVALS, 1))
+        inputs, peer = _with_controls(problem, guess), _peers(solver, guess)
+
+        def ours(solver=solver, inputs=inputs):
+            return solver.optimize(inputs, method="newton")
+
+        best, knots = ours(), np.linspace(0, 1, INTERVALS + 1)
+        by_ipopt = _first_to_reach(best.cost, [peer(knots).collocation()])
+        by_fatrop = _first_to_reach(best.cost, (peer(knots).shooting(n) for n in (1, 2, 4)))
+        yield name, ours, best, (by_ipopt, by_fatrop)
+
+
+def _with_controls(problem, guess):
+    """A control that is left out starts where `solve` puts it."""
+    middles = {
+        u: np.nan_to_num(np.mean(problem.bounds.get(u, 0)), posinf=0, neginf=0)
+        for u in problem.controls
     }
-    options = {
-        "print_time": False,
-        "show_eval_warnings": False,
-        "ipopt": {"print_level": 0, "sb": "yes", "max_iter": 1000},
-    }
-    solver = ca.nlpsol("solver", "ipopt", program, options)
-    arrays = {"x0": first, "lbx": low, "ubx": high, "lbg": g_low, "ubg": g_high}
-    arrays = {name: ca.DM(values) for name, values in arrays.items()}
-    return solver, lambda: float(solver(**arrays)["f"])
+    return middles | guess
 
 
-def _start_of(solver, guess):
-    """Our first point and its scales, by symbol."""
-    problem, sweeps = solver.problem, solver._sweeps.with_derivatives
-    start, mesh = read_guess(sweeps, guess, fills_in=False), sweeps.setup.mesh
-    point, program = start.point(problem, mesh.basis), Transcription(sweeps, mesh, start.inputs, 1)
-    values = dict(sweeps.setup.by_symbol(start.inputs))
-    for x, later in zip(
-        problem.states, point[program.free :].reshape(INTERVALS, -1).T, strict=True
-    ):
-        values[x] = np.append(float(problem.initial[x]), later)
-    keys = (*problem.states, *problem.controls, *problem.free)
-    return values, dict(zip(keys, Scaled(program, point).sizes, strict=True))
-
-
-def _ours(problem, intervals):
-    return problem.compile("bdf5", steps=intervals, controls=symlmm.Spline(intervals, 1))
-
-
-def _compare(problem, guess):
-    began = time.perf_counter()
-    solver = _ours(problem, INTERVALS)
-    best = solver.optimize(guess, method="newton")
-    ready = time.perf_counter()
-    peer, solve = _collocation(problem, *_start_of(solver, guess))
-    setups = ready - began, time.perf_counter() - ready
-    gap, stats = abs(solve() / best.cost - 1), peer.stats()
-    if not (best.success and stats["success"] and gap < 1e-3):
-        return None, f"{best.success}, {stats['return_status']}, costs differ by {gap:.1g}"
-    ours, theirs = best_times(lambda: solver.optimize(guess, method="newton"), solve, seconds=0.4)
-    cells = f"{best.iterations}, {stats['iter_count']}", duration(ours), f"{theirs / ours:.2f}×"
-    return theirs / ours, *cells, ", ".join(map(duration, setups))
+def _refined():
+    for name, problem, guess in _problems():
+        best = problem.solve(guess)
+        peer = _peers(problem.compile(controls=symlmm.Spline(INTERVALS, 1)), guess)
+        knots, true = best._basis.knots, problem.solve(guess, tolerance=1e-5).cost
+        meshes = [np.linspace(0, 1, 10 * 2**k + 1) for k in range(6)]
+        steps = (1, 2, 4)
+        if name == "hypersensitive":  # neither equal intervals nor explicit steps resolve it
+            meshes, steps = [], ()
+        peers = (
+            _first_to_reach(best.cost, [peer(knots).collocation()]),
+            _first_to_reach(best.cost, (peer(knots).shooting(n) for n in steps)),
+            _first_to_reach(true, (peer(mesh).collocation() for mesh in meshes)),
+        )
+        yield name, lambda problem=problem, guess=guess: problem.solve(guess), best, peers
 
 
 def control():
-    header = "iterations: ours, IPOPT's", "symlmm", "CasADi", "set-up: ours, CasADi's"
-    table("Optimal control on 100 intervals", "problem", *header)
-    ratios = []
-    for script in sorted(GALLERY.glob("*.py")):
-        if script.stem != "hypersensitive":  # equal intervals do not resolve it
-            found = runpy.run_path(str(script))
-            ratio, *cells = _compare(found["problem"], found["guess"])
-            ratios += [ratio] if ratio else []
-            row(script.stem, *cells)
-    print(f"\nGeometric mean: {np.exp(np.mean(np.log(ratios))):.2f}×")
+    _compare(f"On {INTERVALS} intervals", ("IPOPT", "FATROP"), _on_fixed_mesh())
+
+
+def solves():
+    heads = "IPOPT, on our last mesh", "FATROP, likewise", "IPOPT, on the coarsest that is enough"
+    _compare("By solve()", heads, _refined())
+
+
+def _crane():
+    x, v, angle, spin, force = sp.symbols("x v angle spin force")
+    starts = dict(zip(states := (x, v, angle, spin), sp.symbols("start:4"), strict=True))
+    return symlmm.ControlProblem(
+        {x: v, v: force, angle: spin, spin: -9.81 * sp.sin(angle) - force * sp.cos(angle)},
+        starts,
+        2,
+        controls=[force],
+        parameters=dict(zip(starts.values(), (-2, 0, 0, 0), strict=True)),
+        bounds={force: (-1, 1), v: (-0.8, 0.8)},
+        running_cost=sum(state**2 for state in states) + force**2 / 10,
+    )
+
+
+def receding():
+    """Each side meets the same 30 starts, from its own last solution moved on by an interval."""
+    problem, count = _crane(), 40
+    solver, starts = problem.compile(controls=symlmm.Spline(count, 1)), [*problem.parameters]
+    guess, step = dict.fromkeys(problem.controls, 0), 2 / count
+    first, random, measured = solver.optimize(guess), np.random.default_rng(0), []
+    best = first
+    for _ in range(30):
+        later = best.shifted(step)
+        measured.append({key: later[key] - 1e-3 * random.random() for key in starts})
+        best = solver.optimize(later | measured[-1])
+
+    def ours(best=first):
+        for values in measured:
+            best = solver.optimize(best.shifted(step) | values)
+        return best.cost
+
+    def loop(peer):
+        found = peer.solver(**peer.arrays)
+        moves = {
+            "x": len(peer.unknowns) // count,
+            "lam_x": len(peer.unknowns) // count,
+            "lam_g": len(peer.rows) // count,
+        }
+        places = {name: np.arange(found[name].numel()) for name in moves}
+        places = {
+            n: np.where(p + moves[n] < len(p), p + moves[n], p).tolist() for n, p in places.items()
+        }
+
+        def run(found=found):
+            for values in measured:
+                warm = {f"{name}0": found[name][places[name]] for name in moves}
+                found = peer.solver(**peer.arrays | warm | {"p": [*values.values()]})
+            return float(found["f"])
+
+        return run
+
+    peer, knots = _peers(solver, guess), np.linspace(0, 1, count + 1)
+    warm = {"warm_start_init_point": "yes", "mu_init": 1e-5}
+    calls = ours, loop(peer(knots).collocation(**warm)), loop(peer(knots).shooting(1))
+    assert np.ptp(costs := [call() for call in calls]) < TOLERANCE * costs[0], costs
+    own, *others = best_times(*calls, seconds=0.5)
+    table(f"A step of a receding horizon on {count} intervals", "symlmm", "IPOPT", "FATROP")
+    row(duration(own / len(measured)), *(f"{time / own:.2f}×" for time in others))
 
 
 def intervals():
@@ -141,7 +176,7 @@ def intervals():
     table("Goddard's rocket on finer meshes", "intervals", "an iteration", "relative")
     first = None
     for count in (100, 1000, 10_000):
-        solver = _ours(found["problem"], count)
+        solver = found["problem"].compile("bdf5", steps=count, controls=symlmm.Spline(count, 1))
 
         def solve(solver=solver):
             return solver.optimize(found["guess"], method="newton", iterations=25)

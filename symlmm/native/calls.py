@@ -145,10 +145,10 @@ class KeptHandler:
             _set_handler(signal.SIGINT, self._handler)
 
 
-def allocate(count: int) -> Array:
-    """Zeroed memory for `count` doubles."""
+def allocate(count: int, is_zeroed: bool = True) -> Array:
+    """Memory for `count` doubles."""
     try:
-        return np.zeros(count)
+        return np.zeros(count) if is_zeroed else np.empty(count)
     except MemoryError:
         size = machine.readable_size(8 * count)
         raise SymlmmError(f"The system refused {size} of memory; make the job smaller.") from None

@@ -43,6 +43,8 @@ def affinity_kept() -> Iterator[None]:
 
 def _cores_before_binding() -> int:
     """Those that OpenMP binds its threads to, if it does. Another library may have loaded it."""
+    if not {"OMP_PROC_BIND", "OMP_PLACES", "GOMP_CPU_AFFINITY"} & os.environ.keys():
+        return 0
     for name in ("libgomp.so.1", "libomp.so.5", "libomp.so"):
         with suppress(OSError, AttributeError), affinity_kept():
             runtime = ctypes.CDLL(name, os.RTLD_NOLOAD)

@@ -55,6 +55,7 @@ class Mesh:
     shown: Array | None = None  # where results stand, if not at the nodes
     is_default: bool = False  # whether the user left the grid to us
     phases: Phases | None = None  # only for multiple shooting
+    tight: frozenset[int] | None = None  # there, the limits that hold between knots; or all
     is_explicit: bool = False  # whether Runge–Kutta steps replace the scheme's
 
 

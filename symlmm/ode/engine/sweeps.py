@@ -17,7 +17,7 @@ from symlmm.ode.engine.mesh import evened
 from symlmm.ode.engine.session import Session, new_problem, room_for_switches
 from symlmm.ode.engine.setup import Setup
 from symlmm.optimize.conditions import Conditions
-from symlmm.types import Array, Indices, Mask
+from symlmm.types import Array
 
 _CROSSINGS = 1000  # the first room for the cuts that triggers make
 
@@ -95,11 +95,6 @@ class Sweeps:
         """A session that no one else has, until a `with` block on it ends."""
         idle = self._sessions.take()
         return idle or Session(self.library, self.setup, self.step_work, self._sessions)
-
-    def couplings(self, kinds: Indices) -> tuple[Mask, Mask]:
-        """For directions of these kinds: [state, direction] and [direction, direction]."""
-        states = len(self.setup.problem.states)
-        return np.ones((states, len(kinds)), bool), np.ones((len(kinds), len(kinds)), bool)
 
     def horizon(self, parameters: Array) -> float:
         return self.library.lib.ode_horizon(parameters.tolist())

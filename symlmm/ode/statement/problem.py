@@ -404,6 +404,21 @@ class StatedProblem(Displayed):
         return np.array([key in used for key in self.free], dtype=bool)
 
     @cached_property
+    def is_linear(self) -> bool:
+        """Whether the final state is so, in the controls and the free parameters."""
+        moving = {*self.unknowns, *self.moved}
+
+        def degree(node: sp.Basic) -> float:
+            if self.variables(node).isdisjoint(moving):
+                return 0
+            if node.is_Add or node.is_Mul:
+                return max(map(degree, node.args)) if node.is_Add else sum(map(degree, node.args))
+            return 1 if node in moving and node not in self.implicit.unknowns else math.inf
+
+        rates = (self.horizon * rate for rate in self.reduced)
+        return all(degree(value) <= 1 for value in (*rates, *self.settings, *self.starts))
+
+    @cached_property
     def is_limited(self) -> Mask:
         """For each state: whether a constraint at all times holds it."""
         used = self.variables(sp.Tuple(*self.limits))

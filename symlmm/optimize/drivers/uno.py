@@ -115,13 +115,14 @@ def solve(
     functions: Functions,
     start: tuple[Array, Array | None],
     accept: Callable[[Array], bool],
-    tolerance: float,
+    tolerances: tuple[float, float],
     barrier: float,
 ) -> Ending:
     """`accept` is told of each iterate, and stops the run by returning True.
 
     `start` holds a point and perhaps its multipliers. `barrier` is the first barrier parameter:
-    a small one keeps a warm start near its point.
+    a small one keeps a warm start near its point. The `tolerances` are those of the rows and of
+    the gradient.
     """
     import unopy
 
@@ -171,19 +172,21 @@ def solve(
         model.set_initial_dual_iterate(start[1].tolist())
     solver = unopy.UnoSolver()
     solver.set_preset("ipopt")
-    push = min(barrier * 10, 1e-2)
+    push = min(max(barrier * 10, 1e-4), 1e-2)
     options = {
         "logger": "SILENT",
         "max_iterations": 10**9,
-        "primal_tolerance": tolerance,
-        "dual_tolerance": tolerance,
+        "primal_tolerance": tolerances[0],
+        "dual_tolerance": tolerances[1],
         "use_function_scaling": False,
-        "bound_relaxation_factor": tolerance / 10,
+        "bound_relaxation_factor": tolerances[0] / 10,
         "barrier_initial_parameter": barrier,
-        "barrier_default_multiplier": min(barrier * 100, 1.0),
+        "barrier_default_multiplier": min(max(barrier * 100, 1e-3), 1.0),
         "barrier_push_variable_to_interior_k1": push,
         "barrier_push_variable_to_interior_k2": push,
     }
+    if start[1] is not None:  # or Uno would estimate the multipliers afresh
+        options["least_square_multiplier_max_norm"] = 0.0
     for name, value in options.items():
         solver.set_option(name, value)
     solver.set_termination_callback(is_over)

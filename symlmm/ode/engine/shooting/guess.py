@@ -36,6 +36,7 @@ class Warmth:
     pushes: Sequence[Course]  # of each constraint: the sum of its multipliers up to a time
     idle: frozenset[int]  # goals that the others imply
     is_stiff: bool
+    tight: frozenset[int] | None  # limits that had to be held between the knots
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -139,7 +139,7 @@ class Pieces:
         size = self.library.lib.ode_piece_size(self.problem, self.shooting)
         size *= self.threads if mesh.nodes is None else count
         machine.require_memory(8 * size, "So many knots and steps need", "Use fewer.")
-        self.work = self.library.ffi.from_buffer("double[]", allocate(size))
+        self.work = self.library.ffi.from_buffer("double[]", allocate(size, is_zeroed=False))
 
     def call(self, function: Callable[[], int]) -> int:
         return call_interruptibly(function, self.problem) if self.is_long else function()

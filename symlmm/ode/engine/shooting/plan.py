@@ -11,6 +11,7 @@ from symlmm.types import Array, Indices
 
 FIRST_INTERVALS = 40
 STARTING_STEPS = 4  # BDF5 takes these by Radau's rule. Only many more of its own do better
+EXPLICIT_STEPS = 2  # are about as exact as one by that rule
 _FEWEST_IN_A_PHASE = 4
 
 
@@ -22,12 +23,14 @@ class Plan:
     steps: Indices
     breaks: Array = field(default_factory=lambda: np.empty(0))  # knots at which a control may jump
     phases: Phases | None = None
+    tight: frozenset[int] | None = None
     is_explicit: bool = False
 
     @property
     def mesh(self) -> Mesh:
         ends = np.append(0, self.steps.cumsum())
         return Mesh(
+            tight=self.tight,
             nodes=np.interp(np.arange(ends[-1] + 1), ends, self.basis.knots),
             basis=self.basis,
             restarts=True,
@@ -37,6 +40,12 @@ class Plan:
             is_explicit=self.is_explicit,
         )
 
+    @property
+    def implicit(self) -> "Plan":
+        if not self.is_explicit:
+            return self
+        return replace(self, steps=-(-self.steps // EXPLICIT_STEPS), is_explicit=False)
+
     def split(self, parts: Indices) -> "Plan":
         ends = np.append(0, parts.cumsum())
         knots = np.interp(np.arange(ends[-1] + 1), ends, self.basis.knots)
@@ -45,7 +54,11 @@ class Plan:
         return replace(self, basis=broken_line(knots, self.breaks), steps=np.repeat(steps, parts))
 
 
-def first_plan(problem: StatedProblem, cuts: Array, phases: Phases | None = None) -> Plan:
+def first_plan(
+    problem: StatedProblem,
+    cuts: Array,
+    phases: Phases | None = None,
+) -> Plan:
     """The `cuts` are knots, as are the times of measurements where they are few."""
     ends = np.concatenate([[0], cuts, [1]])
     fewest = _FEWEST_IN_A_PHASE if len(cuts) < FIRST_INTERVALS / _FEWEST_IN_A_PHASE else 1
@@ -63,7 +76,8 @@ def first_plan(problem: StatedProblem, cuts: Array, phases: Phases | None = None
     breaks = cuts[:0] if problem.control_rates else cuts  # a jump would escape a limit on the rate
     return Plan(
         basis=broken_line(knots, breaks),
-        steps=np.ones(len(knots) - 1, np.intp),
+        steps=np.full(len(knots) - 1, EXPLICIT_STEPS),
+        tight=frozenset(),
         breaks=breaks,
         phases=phases,
         is_explicit=True,

@@ -101,19 +101,23 @@ class Refinement:
             excess > 1, np.clip(np.ceil(excess ** (0.25 if plan.is_explicit else 0.2)), 2, 4), 1
         ).astype(int)
         parts = np.where(misses > 1, np.clip(np.ceil(1.3 * np.sqrt(misses)), 2, 4), 1).astype(int)
+        near = solution.program.problem.terminal_count + np.flatnonzero(found.is_near.any(axis=0))
+        tight = None if plan.tight is None else plan.tight | {*near.tolist()}
+        if tight != plan.tight:  # the nodes that there are already may be enough
+            parts = (parts + 1) // 2
         if not self._moves_knots:  # constraints hold at the nodes
             steps = np.maximum(steps, plan.steps * parts)
         outgrown = (plan.steps <= STARTING_STEPS) & (steps > STARTING_STEPS)
         if plan.is_explicit and steps.max() > _MOST_EXPLICIT_STEPS:
-            return replace(plan, steps=np.minimum(plan.steps, STARTING_STEPS), is_explicit=False)
+            return replace(plan.implicit, steps=np.minimum(plan.implicit.steps, STARTING_STEPS))
         if self._moves_knots and count < _FEW_INTERVALS:
             parts = np.maximum(parts, np.where(outgrown, steps // plan.steps, 1))
             steps = np.where(outgrown, plan.steps, steps)
         elif not plan.is_explicit:
             steps = np.where(outgrown, 4 * steps, steps)
         if misses.max() > 1:  # held at the knots alone, a state zigzags along its limit
-            steps = np.maximum(steps, 2 * found.is_near)
-        plan = replace(plan, steps=steps)
+            steps = np.maximum(steps, 2 * found.is_near.any(axis=1))
+        plan = replace(plan, steps=steps, tight=tight)
         return plan.split(parts) if self._moves_knots else plan
 
 

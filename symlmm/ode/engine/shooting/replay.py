@@ -23,7 +23,7 @@ class Replay:
     cost_errors: Array  # what the steps' errors change the optimal cost by
     state_errors: Array  # as shares of the states' sizes
     violations: Array  # between the knots, as shares of the constraints' sizes
-    is_near: Mask  # whether an inequality is about to be missed
+    is_near: Mask  # and by path constraint: whether it is an inequality about to be missed
     worst: float  # the largest of those in the user's units
     drift: float  # how far a run in one go would stray, as a share of the states' sizes
 
@@ -66,9 +66,11 @@ def by_pieces(solution: Solution, rtol: float, with_equations: bool) -> Replay:
         misses = np.maximum(
             misses, again.samples[places][first:].reshape(misses.shape) * ~is_equation
         )
-    is_near = ((misses > -_NEAR * scaled.constraints[along]) & ~is_equation).any(axis=1)
-    shares = misses = np.maximum(misses - eased, 0)
-    if misses.any():
+    is_near = (misses > -_NEAR * scaled.constraints[along]) & ~is_equation
+    misses = np.maximum(misses - eased, 0)
+    is_bound = np.array([problem.constraints[k].state is not None for k in along], bool)
+    shares = misses / scaled.constraints[along]
+    if misses[:, ~is_bound].any():  # whose size may be another here
         sloped, places = sampled(program.mesh, crests, Task.JACOBIANS)
         owners = np.full(len(places), -1)
         owners[places[first:]] = np.tile(along, count)

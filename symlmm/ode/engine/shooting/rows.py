@@ -30,39 +30,42 @@ class Series(NamedTuple):
 def limited_times(problem: StatedProblem, mesh: Mesh, cuts: Array) -> Array:
     """The nodes and the `cuts`, where a state may peak; and beside those, if anything may jump."""
     assert mesh.nodes is not None
-    basis, knots = mesh.basis, mesh.basis.knots
+    basis, knots, nodes = mesh.basis, mesh.basis.knots, mesh.nodes
     jumps = [basis.breaks]
     if mesh.phases:
         jumps.append(mesh.phases.ends[1:-1])
     elif problem.events or switches_of_limits(problem):
         jumps.append(cuts)
     if not len(cuts) + len(before := np.concatenate(jumps) - BESIDE):
-        return mesh.nodes
+        return nodes
     at_knots = (
         abs(cuts - knots[np.interp(cuts, knots, range(len(knots))).round().astype(int)]) < 1e-12
     )
     times = np.concatenate(
         [before, cuts + BESIDE if switches_of_limits(problem) else cuts[~at_knots]]
     )
-    times = np.union1d(mesh.nodes, times[(times > 0) & (times < 1)])
-    return times[np.isin(times, mesh.nodes) | (np.diff(times, prepend=-1) > 1e-12)]
+    times = np.union1d(nodes, times[(times > 0) & (times < 1)])
+    return times[np.isin(times, nodes) | (np.diff(times, prepend=-1) > 1e-12)]
 
 
 def series_of(problem: StatedProblem, mesh: Mesh, nodes: Array) -> Iterator[Series]:
+    assert mesh.nodes is not None
     end, basis = np.ones(1), mesh.basis
     yield Series(0, end)
     for m in problem.measurements:
         yield Series(problem.measured[m.expression], problem.shares(m.times), m.values, m.weights)
-    between = nodes[(basis.knots[basis.knots.searchsorted(nodes)] != nodes) | (nodes == 0)]
+    is_between = basis.knots[basis.knots.searchsorted(nodes)] != nodes
+    is_plain = is_between if nodes is mesh.nodes else is_between & np.isin(nodes, mesh.nodes)
     for k, constraint in enumerate(problem.constraints):
-        times = nodes
+        is_held = ~is_plain | (mesh.tight is None or k in mesh.tight)
+        times = nodes[is_held]
         if constraint.is_terminal:
             times = end
         elif constraint.is_equation:  # the controls have no freedom to meet it more often
             times = basis.knots if basis.polynomials.shape[1] > 1 else basis.knots[:-1]
             times = np.append(times, basis.breaks - BESIDE)
         elif constraint.state is not None:  # at later knots it bounds the variables
-            times = between
+            times = nodes[(is_between & is_held) | (nodes == 0)]
         output = 1 + len(problem.measured) + k
         yield Series(output, times, constraint=k, is_equation=constraint.is_equation)
     if phases := mesh.phases:

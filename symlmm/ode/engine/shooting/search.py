@@ -1,7 +1,7 @@
 """Newton's method on one mesh."""
 
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from symlmm.arguments import BySymbol
 from symlmm.errors import IntegrationError
 from symlmm.ode.engine.kernel import Task
 from symlmm.ode.engine.mesh import Mesh
-from symlmm.ode.engine.shooting.goals import are_goals, implied_goals
+from symlmm.ode.engine.shooting.goals import are_goals, implied_goals, may_be_implied, scattered
 from symlmm.ode.engine.shooting.guess import Guess, Warmth, courses, through
 from symlmm.ode.engine.shooting.pieces import Pieces, Samples
 from symlmm.ode.engine.shooting.scaled import Scaled
@@ -20,7 +20,7 @@ from symlmm.optimize.options import Journal
 from symlmm.optimize.verdict import FEASIBLE, Findings, Stop
 from symlmm.types import Array, Numbers
 
-_COLD, _WARM = 0.1, 1e-5  # first barrier parameters
+_COLD, _WARM, _HOT = 0.1, 1e-5, 1e-7  # first barrier parameters
 _MOST_LEGS, _LONGEST_LEG = 4, 200
 _OUTGROWN = 100  # a variable this many times its scale ends a leg
 _DIVERGED, _WARY_REACH = 1e7, 5  # likewise as multiples of a scale
@@ -78,6 +78,7 @@ class Solution:
                 for own in (owners == k for k in range(len(self.scaled.constraints) - 1))
             ],
             idle=program.idle,
+            tight=program.mesh.tight,
             is_stiff=not program.mesh.is_explicit,
         )
         return Guess(
@@ -116,45 +117,19 @@ class Search:
     def on(self, mesh: Mesh, guess: Guess, is_wary: bool = False) -> Solution:
         """A wary search first stays near the guess. Further off, and away from the constraints,
         the cost may have no lower bound."""
-        if guess.warmth:
-            return self._from(mesh, guess, guess.warmth.idle)
-        if self._are_goals_dependent(mesh, guess):
-            loose = self._from(mesh, guess, frozenset(), is_wary, band=ROUGH / 2)
+        start = self._prepared(mesh, guess, guess.warmth.idle if guess.warmth else frozenset())
+        # What linear dynamics conserve, their steps do too, so that Uno can tell.
+        if not guess.warmth and (is_wary or not self.problem.is_linear) and may_be_implied(*start):
+            loose = self._from(*start, guess, is_wary, band=ROUGH / 2)
             idle = implied_goals(loose.scaled, loose.ending.point)
             if loose.ending.reason == "stationary" and not self.stopped:
-                found = self._from(mesh, loose.as_guess, idle)
+                found = self._from(*self._prepared(mesh, loose.as_guess, idle), loose.as_guess)
                 if found.findings.is_minimum or self.stopped:
                     return found
-        return self._from(mesh, guess, frozenset(), is_wary)
+            start = self._prepared(mesh, guess, frozenset())
+        return self._from(*start, guess, is_wary)
 
-    def _are_goals_dependent(self, mesh: Mesh, guess: Guess) -> bool:
-        """By a run with its controls stirred, since at rest much may seem out of reach."""
-        if sum(c.is_equation and c.is_terminal for c in self.problem.constraints) < 2:
-            return False
-        program, scaled, point = self._prepared(mesh, guess, frozenset())
-        first = program.variables.first_state
-        point[:first] += (
-            0.2
-            * _scattered(first)
-            * scaled.variables[:first]
-            * (np.arange(first) < program.setup.free_count)
-        )
-        program.pieces.point[:], program.pieces.shooting.is_chained = (
-            np.clip(point, *program.limits),
-            True,
-        )
-        has_run = program.pieces.attempt(Task.VALUES)
-        program.pieces.shooting.is_chained, point = False, program.pieces.point.copy()
-        program.states_in(point)[:], program.struct.done = program.pieces.starts[1:], -1
-        program.limits[:, first:] = [[-np.inf], [np.inf]]
-        try:
-            return has_run and bool(implied_goals(Scaled(program, point, scaled.sizes), point))
-        except IntegrationError:
-            return False
-
-    def _prepared(
-        self, mesh: Mesh, guess: Guess, idle: frozenset[int]
-    ) -> tuple[Transcription, Scaled, Array]:
+    def _prepared(self, mesh: Mesh, guess: Guess, idle: frozenset[int]) -> tuple[Scaled, Array]:
         program = Transcription(
             self.sweeps, mesh, guess.parameters(self.problem), self._threads, idle
         )
@@ -168,23 +143,18 @@ class Search:
             program.ease(excesses)
             self._noise = np.inf  # on finer meshes too, whatever the sizes are by then
             scaled.limits = scaled.inward(program.limits)
-        return program, scaled, point
+        return scaled, point
 
     def _from(
-        self,
-        mesh: Mesh,
-        guess: Guess,
-        idle: frozenset[int],
-        is_wary: bool = False,
-        band: float = 0.0,
+        self, scaled: Scaled, point: Array, guess: Guess, is_wary: bool = False, band: float = 0.0
     ) -> Solution:
         """The goals may be missed by a `band` of their sizes."""
-        program, scaled, point = self._prepared(mesh, guess, idle)
-        first, barrier, multipliers = scaled, _COLD, None
+        program, first, barrier, multipliers = scaled.program, scaled, _COLD, None
         if guess.warmth:
-            barrier, multipliers = _WARM, _multipliers(program, guess)
+            barrier = _HOT if guess.is_receding else _WARM
+            multipliers = _multipliers(program, guess)
         else:
-            nudges = _NUDGE * (1 + _scattered(len(point))) / 2 * scaled.variables
+            nudges = _NUDGE * (1 + scattered(len(point))) / 2 * scaled.variables
             point = np.clip(point + nudges, *program.limits)
         if not self.history:
             self.history.append(program.plain.cost(point))
@@ -200,7 +170,9 @@ class Search:
             if band:
                 goals = program.gaps + np.flatnonzero(are_goals(scaled)[program.is_row])
                 scaled.row_limits[:, goals] = [[-band], [band]]
+            before = len(self.history)
             ending = self._leg(scaled, point, multipliers, barrier)
+            is_lost = program.mesh.is_explicit and len(self.history) - before >= _LONGEST_LEG
             point, earlier = ending.point, scaled
             scaled = _scaled_near(program, point, earlier.sizes)
             if ending.reason == "stopped" and (scaled.sizes / first.sizes).max() > _DIVERGED:
@@ -212,7 +184,7 @@ class Search:
             if end is not None and not is_stationary:
                 floor = earlier.outward(earlier.limits[0])[end]
                 has_collapsed = point[end] - floor < _COLLAPSED * length
-            if findings.is_minimum or self.stopped or is_over or has_collapsed:
+            if findings.is_minimum or self.stopped or is_over or has_collapsed or is_lost:
                 break
             barrier, multipliers = (_WARM, ending.multipliers) if is_stationary else (_COLD, None)
         self.evaluations += program.struct.evaluations
@@ -261,10 +233,11 @@ class Search:
         try:
             if self._has_iterations_left():
                 tolerance = max(min(self.options.tolerance, 1e-8), 1e-12)
+                dual = tolerance * (scaled.cost_size / scaled.unit if barrier == _HOT else 1)
                 duals = (
                     None if multipliers is None else multipliers * scaled.row_sizes / scaled.unit
                 )
-                ending = uno.solve(scaled, view, (last, duals), accept, tolerance, barrier)
+                ending = uno.solve(scaled, view, (last, duals), accept, (tolerance, dual), barrier)
                 if ending.reason == "stationary":  # Uno does not tell of its last iterate
                     accept(ending.point)
                 return scaled.unscaled(
@@ -310,16 +283,6 @@ class Search:
         if ending.reason == "unbounded":
             return Stop("the iterates grow without end. Is the cost bounded below?")
         return Stop.stalled("Newton's method does not settle", np.inf, ending.failure)
-
-
-@cache
-def _some_scattered(count: int) -> Array:
-    return np.random.default_rng(0).uniform(-1, 1, count)
-
-
-def _scattered(count: int) -> Array:
-    """Between −1 and 1, and the same each time."""
-    return _some_scattered(1 << count.bit_length())[:count]
 
 
 def _multipliers(program: Transcription, guess: Guess) -> Array:

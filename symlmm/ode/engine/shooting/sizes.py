@@ -59,7 +59,7 @@ def swamped(program: Transcription, point: Array, sizes: Array) -> Variable | No
     """A state whose size is only that of its round-off, though it varies by far less."""
     rows, sizes = program.states_in(point), sizes[: program.states]
     is_lost = (sizes <= 1.01 * round_off(abs(rows).max(axis=0)) / _FINEST) & (
-        30 * np.ptp(rows, axis=0) < sizes
+        3 * np.ptp(rows, axis=0) < sizes
     )
     return program.problem.states[is_lost.argmax()] if is_lost.any() else None
 

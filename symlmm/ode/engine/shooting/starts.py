@@ -1,10 +1,12 @@
 """The first solution: from the guess, or else from others that it suggests."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from symlmm.data.spline import broken_line
 from symlmm.errors import IntegrationError
 from symlmm.ode.engine.mesh import Phases
 from symlmm.ode.engine.shooting import phases
@@ -14,6 +16,7 @@ from symlmm.ode.engine.shooting.search import Search, Solution
 
 Found = tuple[Plan, Solution]
 
+_ROUGH_INTERVALS = 25
 _LONGER, _MOST_LENGTHENINGS = 4, 8
 
 
@@ -27,7 +30,7 @@ def solved(search: Search, plan: Plan, guess: Guess, is_wary: bool = False) -> F
         if not plan.is_explicit:
             plan = replace(plan, steps=np.maximum(4 * plan.steps, 32))
             return plan, search.on(plan.mesh, guess, is_wary)
-    return solved(search, replace(plan, is_explicit=False), guess, is_wary)
+    return solved(search, plan.implicit, guess, is_wary)
 
 
 def on_plan(search: Search, plan: Plan, guess: Guess, moves_knots: bool) -> Found:
@@ -62,7 +65,7 @@ def _starts(
     search: Search, plan: Plan, guess: Guess, moves_knots: bool
 ) -> Iterator[tuple[Plan, Guess, bool]]:
     yield plan, guess, False
-    plan = replace(plan, is_explicit=False)
+    plan = plan.implicit
     if guess.warmth:
         yield plan, (guess := replace(guess, warmth=None)), False
     yield plan, guess, True
@@ -81,7 +84,7 @@ def first(search: Search, guess: Guess, plan: Plan | None = None) -> Found:
     found = []
     for _ in range(_MOST_LENGTHENINGS):
         if plan:
-            found.append(on_plan(search, plan, guess, moves_knots=False))
+            found.append(on_plan(search, plan, _roughly(search, plan, guess), moves_knots=False))
         else:
             found.append((_in_phases if search.problem.clock else _on_cuts)(search, guess))
         if search.stopped or found[-1][1].findings.is_minimum:
@@ -92,14 +95,32 @@ def first(search: Search, guess: Guess, plan: Plan | None = None) -> Found:
     return min(found, key=_violation)
 
 
+def _roughly(search: Search, plan: Plan, guess: Guess) -> Guess:
+    """A way to a goal may take many iterations, which are cheaper on a coarse mesh."""
+    problem, count = search.problem, len(plan.steps)
+    if (
+        guess.warmth
+        or problem.is_linear
+        or not problem.terminal_count
+        or count < 3 * _ROUGH_INTERVALS
+    ):
+        return guess
+    knots = plan.basis.knots[np.linspace(0, count, _ROUGH_INTERVALS + 1).round().astype(int)]
+    rough = Plan(basis=broken_line(knots, knots[:0]), steps=np.ones(_ROUGH_INTERVALS, np.intp))
+    with suppress(IntegrationError):
+        if (solution := solved(search, rough, guess)[1]).findings.is_minimum:
+            return solution.as_guess
+    return guess
+
+
 def _on_cuts(search: Search, guess: Guess) -> Found:
     """Where they are few, switches and events are knots."""
     cuts = phases.fixed_cuts(search.sweeps, guess.parameters(search.problem))
     cuts = cuts[(np.diff(cuts, prepend=0) > 1e-6) & (cuts < 1 - 1e-6)]
     plan = first_plan(search.problem, cuts[: len(cuts) * (len(cuts) <= FIRST_INTERVALS)])
-    return on_plan(
-        search, replace(plan, is_explicit=not (guess.warmth and guess.warmth.is_stiff)), guess, True
-    )
+    if warmth := guess.warmth:
+        plan = replace(plan.implicit if warmth.is_stiff else plan, tight=warmth.tight)
+    return on_plan(search, plan, guess, True)
 
 
 def _in_phases(search: Search, guess: Guess) -> Found:

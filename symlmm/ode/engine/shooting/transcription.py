@@ -99,12 +99,8 @@ class Transcription:
 
     def _lay_out(self, entries: Mask) -> None:
         pieces, columns, width = self.pieces, self.variables.columns, entries.shape[1]
-        feels, bends = self.sweeps.couplings(self.variables.direction_kinds)
         in_gaps = np.zeros(pieces.end_jacobians.shape, dtype=bool)
-        in_gaps[:-1, :-1] = (columns[:-1, None] >= 0) & feels
-        in_gaps[0, :-1, self.states :] = (
-            columns[0, self.states :] >= 0
-        )  # through the initial values
+        in_gaps[:-1, :-1] = columns[:-1, None] >= 0
         piece, state, direction = in_gaps.nonzero()
         sample, own = entries.nonzero()
         gaps, numbers = np.arange(self.gaps), self.gaps + np.cumsum(self.is_row) - 1
@@ -118,9 +114,7 @@ class Transcription:
         minus_ones = np.full(self.gaps, len(pieces.slopes) - 1)
         sources = [np.flatnonzero(in_gaps), minus_ones, in_gaps.size + sample * width + own]
         first, second = columns[:, :, None], columns[:, None]
-        in_triangle = (first >= second) & (second >= 0)
-        in_triangle[1:-1] &= bends
-        terms = np.flatnonzero(in_triangle)
+        terms = np.flatnonzero((first >= second) & (second >= 0))
         places, into = np.unique((first * self.size + second).ravel()[terms], return_inverse=True)
         self.hessian_pattern: tuple[Indices, Indices] = (places // self.size, places % self.size)
         fields: dict[str, Field] = {"size": self.size, "threads": pieces.threads, "done": -1}

@@ -13,7 +13,7 @@ from symlmm.ode.engine.derivation.cuts import CONTINUOUS, moving_limits, moving_
 from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.shooting import starts
 from symlmm.ode.engine.shooting.guess import Guess
-from symlmm.ode.engine.shooting.plan import Plan, first_plan
+from symlmm.ode.engine.shooting.plan import EXPLICIT_STEPS, FIRST_INTERVALS, Plan, first_plan
 from symlmm.ode.engine.shooting.refinement import Refinement
 from symlmm.ode.engine.shooting.search import Search, Solution
 from symlmm.ode.engine.sweeps import Sweeps
@@ -28,7 +28,7 @@ from symlmm.optimize.outcome import Complaint
 from symlmm.schemes.families import bdf
 from symlmm.types import Inputs
 
-_DEFAULT_GRID_ERROR, _MOST_STATES, _FIRST_STEPS = 1e-5, 30, 80
+_DEFAULT_GRID_ERROR, _MOST_STATES = 1e-5, 30
 
 
 def _refusal(problem: StatedProblem, tables: tuple[Kind, ...] | None) -> str | None:
@@ -144,9 +144,11 @@ def optimize(
 
     def refined(search: Search, start: Guess) -> Solution:
         count = len(mesh.basis.first)
-        plan = Plan(
-            basis=mesh.basis, steps=np.full(count, -(-_FIRST_STEPS // count)), is_explicit=True
-        )
+        steps = np.full(count, EXPLICIT_STEPS * -(-FIRST_INTERVALS // count))
+        tight = frozenset[int]() if count >= FIRST_INTERVALS else None
+        plan = Plan(basis=mesh.basis, steps=steps, tight=tight, is_explicit=True)
+        if warmth := start.warmth:
+            plan = replace(plan.implicit if warmth.is_stiff else plan, tight=warmth.tight)
         tolerance = _DEFAULT_GRID_ERROR if mesh.is_default else 10 * mesh.tolerances.rtol
         return Refinement(search, max(tolerance, 1e-9), False)(*starts.first(search, start, plan))
 

@@ -68,7 +68,14 @@ def _in_real_time(mesh: Mesh, real: Course, is_explicit: bool) -> Mesh:
     assert mesh.nodes is not None
     basis = replace(mesh.basis, knots=real(mesh.basis.knots), sites=real(mesh.basis.sites))
     is_explicit &= mesh.is_explicit
-    return replace(mesh, nodes=real(mesh.nodes), basis=basis, phases=None, is_explicit=is_explicit)
+    return replace(
+        mesh,
+        nodes=real(mesh.nodes),
+        basis=basis,
+        phases=None,
+        tight=None,
+        is_explicit=is_explicit,
+    )
 
 
 def _run(problem: StatedProblem, solution: Solution, inputs: Array, shares: Array) -> ControlRun:
