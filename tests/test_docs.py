@@ -77,6 +77,8 @@ def errors_of(name, found):
         return density - [0.426319428, 0.265573712]
     if name in ("pinene", "lynx_hare"):  # the least sums of squares: COPS, and two other solvers
         return 2 * found["best"].cost / {"pinene": 19.8721, "lynx_hare": 594.7445}[name] - 1
+    if name == "closed_loop":
+        return found["record"][-1][:3]
     if name == "flume":
         return found["misfit"]
     if name == "canal_gate":
@@ -95,6 +97,7 @@ def errors_of(name, found):
 TOLERANCES = {"sod": 2e-3, "rate_constants": 0.05, "shallow_water": 1e-3, "shallow_water_2d": 0.02}
 TOLERANCES |= {"flume": 0.17, "canal_gate": 0.02, "bed_2d": 0.05, "pinene": 1e-5, "lynx_hare": 1e-5}
 TOLERANCES |= {"compressor": 1e-3, "chromatogram": 0.2, "layers": 2e-3, "monai": 0.35}
+TOLERANCES |= {"closed_loop": 0.02}
 
 
 @pytest.mark.slow

@@ -31,10 +31,12 @@
 #define SCALAR __attribute__((optimize("no-tree-vectorize")))
 #define LONG __attribute__((optimize("no-tree-slp-vectorize")))
 #define VECTOR _Pragma("GCC unroll 1")
+#define UNROLLED _Pragma("GCC unroll 8")
 #else
 #define SCALAR
 #define LONG
 #define VECTOR
+#define UNROLLED
 #endif
 
 enum {
@@ -42,11 +44,16 @@ enum {
     COST = STATES, /* the running cost is integrated as one more state */
     COLUMNS = STATES + 1,
     CONTROLS = RICCATI_CONTROLS,
+    SIGNALS = CONTROLS + 0, /* with those of their rates that the formulas hold */
     PARAMETERS = RICCATI_PARAMETERS,
     HORIZON = PARAMETERS, /* and the horizon is one more parameter */
     SWITCHES = 0,
     MODE = HORIZON + 1,   /* and so is the branch that each switch in time has taken */
-    IS_CUT = 0,        /* whether switches or marks cut the horizon */
+    TRIGGERS = 0,
+    SIDE = MODE + SWITCHES, /* and the side of each trigger's level */
+    ALGEBRAIC = 0,
+    FIRST_ALGEBRAIC = 1, /* among the outputs; the triggers' levels follow */
+    IS_CUT = 0,        /* whether switches, marks or triggers cut the horizon */
     STEPS = 4,
     ORDER = 4,
     STAGES = 3,        /* of the Radau IIA steps that start the scheme */
@@ -63,6 +70,13 @@ typedef double Lanes[LANES];
 
 static long least(long a, long b) { return a < b ? a : b; }
 static long most(long a, long b) { return a > b ? a : b; }
+
+static inline void swap(double *a, double *b)
+{
+    const double kept = *a;
+    *a = *b;
+    *b = kept;
+}
 
 /* ---- The model: dy/ds = T f(T s, y, u, p), called f below ---- */
 
@@ -258,13 +272,6 @@ static inline int needs_swap(double a, double b, double c, double d)
     return fabs(b * c) > fabs(a * d) || fabs(a) < 0.01;
 }
 
-static inline void swap(double *a, double *b)
-{
-    const double kept = *a;
-    *a = *b;
-    *b = kept;
-}
-
 typedef struct {
     double entries[1][ENTRIES + 1];
     double matrix[1];
@@ -416,7 +423,7 @@ static void add_term_sizes(const double *entries, const double *y, double weight
 
 /* ---- The workspace ---- */
 
-typedef double Piece[CONTROLS + 1][WIDTH]; /* one spare, since C has no empty arrays */
+typedef double Piece[SIGNALS + 1][WIDTH]; /* one spare, since C has no empty arrays */
 
 /* A stretch of time on which f is smooth: from a knot or a switch to the next. */
 typedef struct {
@@ -473,7 +480,7 @@ static long most_cuts(const Problem *problem) { return IS_CUT
 
 static long most_steps(const Problem *problem)
 {
-    return most(problem->capacity, problem->steps + 2 * (ORDER + 1) * most_cuts(problem));
+    return most(problem->capacity, problem->steps + 2 * (ORDER + 2) * most_cuts(problem));
 }
 
 static void *take(Work *work, double *memory, size_t bytes, long before)
@@ -540,13 +547,24 @@ static inline int is_finite(const double *values, long count)
     return finite;
 }
 
+/* The index of the first of times[1] to times[last] that lies after s; or else `last`. */
+static long first_after(const double *times, long last, double s)
+{
+    for (long before = 0; last - before > 1;) {
+        const long middle = (before + last) / 2;
+        if (times[middle] <= s) before = middle;
+        else last = middle;
+    }
+    return last;
+}
+
 /* A time, and the controls and parameters there. */
 typedef struct {
     double s, x; /* x is the same time within the piece */
     long piece;
     Segment *segment;
     const double *p;
-    double u[CONTROLS + 1];
+    double u[SIGNALS + 1];
 } Point;
 
 static inline double polynomial_at(const double *terms, double x)
@@ -563,13 +581,13 @@ static inline Point point_at(const Work *work, long segment, double s)
     const double *knots = work->problem->knots + piece;
     Point point =
         {s, WIDTH > 1 ? (s - knots[0]) / (knots[1] - knots[0]) : 0, piece, here, work->p, {0}};
-    for (int c = 0; c < CONTROLS; c++) point.u[c] = polynomial_at(work->pieces[piece][c], point.x);
+    for (int c = 0; c < SIGNALS; c++) point.u[c] = polynomial_at(work->pieces[piece][c], point.x);
     return point;
 }
 
 static inline void add_control_gradient(const Work *work, const Point *point, const double *by_u)
 {
-    for (int c = 0; c < CONTROLS; c++) {
+    for (int c = 0; c < SIGNALS; c++) {
         double term = by_u[c];
         for (int j = 0; j < WIDTH; j++, term *= point->x)
             work->by_pieces[point->piece][c][j] += term;
@@ -585,11 +603,12 @@ static void convert_controls(const Problem *problem, Piece *pieces, long stride,
     for (long k = 0; k < problem->pieces; k++) {
         if (!gradient) memset(pieces[k * stride], 0, sizeof(Piece));
         for (int i = 0; i < WIDTH; i++, polynomial += WIDTH)
-            for (int c = 0; c < CONTROLS; c++)
+            for (int c = 0; c < SIGNALS; c++)
                 for (int j = 0; j < WIDTH; j++) {
                     const long index = c * problem->coefficients + problem->first[k] + i;
-                    if (gradient) gradient[index] += polynomial[j] * pieces[k * stride][c][j];
-                    else pieces[k * stride][c][j] += polynomial[j] * coefficients[index];
+                    const double term = polynomial[j];
+                    if (gradient) gradient[index] += term * pieces[k * stride][c][j];
+                    else pieces[k * stride][c][j] += term * coefficients[index];
                 }
     }
 }
@@ -619,7 +638,7 @@ static inline void slope_at(const Work *work, const Point *point, const double *
 static inline void add_slope_gradient(const Work *work, const Point *point, const double *y,
     const double *by_f, double *by_y, double *by_p)
 {
-    double by_u[CONTROLS + 1] = {0};
+    double by_u[SIGNALS + 1] = {0};
     add_hamiltonian_gradient(point->s, y, point->u, point->p, by_f, by_y, by_u, by_p);
     add_control_gradient(work, point, by_u);
 }
@@ -663,17 +682,6 @@ static inline void interpolate(const Window *window, Row *rows, double *restrict
             value[k] += window->weights[i] * rows[window->first + i][k];
 }
 
-/* The index of the first of times[1] to times[last] that lies after s; or else `last`. */
-static long first_after(const double *times, long last, double s)
-{
-    for (long before = 0; last - before > 1;) {
-        const long middle = (before + last) / 2;
-        if (times[middle] <= s) before = middle;
-        else last = middle;
-    }
-    return last;
-}
-
 /* The states and controls at any time. At a knot, the controls are those of the later piece. */
 PART(shared)
 static Point locate(const Work *work, long steps, double s, Window *window, double *y)
@@ -710,10 +718,10 @@ static int cut_segments(const Work *work, Run *run)
     return RICCATI_OK;
 }
 
-static long place_nodes(const Work *work, const Run *run)
+static long place_nodes(const Work *work, long first)
 {
     memcpy(work->nodes, work->problem->nodes, (work->problem->steps + 1) * sizeof(double));
-    return (void)run, work->problem->steps;
+    return first + work->problem->steps;
 }
 
 /* ---- Implicit equations ----
@@ -957,7 +965,8 @@ static inline int take_step(const Work *work, long n, int iterations, double *er
     if (!(here.age < STEPS ? start_step(work, n, iterations)
         : multistep(work, n, iterations, error)))
         return RICCATI_NEWTON_FAILED;
-    return is_finite(work->y[n], COLUMNS) ? RICCATI_OK : RICCATI_NOT_FINITE;
+    if (!is_finite(work->y[n], COLUMNS)) return RICCATI_NOT_FINITE;
+    return RICCATI_OK;
 }
 
 static inline void accept_node(const Work *work, Run *run, long n)
@@ -967,130 +976,7 @@ static inline void accept_node(const Work *work, Run *run, long n)
     run->steps = n;
 }
 
-/* Steps this short are bound by the resolution of time, and not by their error. */
-static inline double shortest_step(double s) { return 32 * DBL_EPSILON * s; }
-
-/* Sets the nodes before the first from the caller's history, in place of a start. */
-RARE static void take_history(const Work *work)
-{
-    const double h = work->problem->nodes[1];
-    work->places[0].age = STEPS - 1;
-    for (long k = 0; k < STEPS; k++) {
-        const Point point = point_at(work, 0, work->nodes[-k] = -k * h);
-        if (k) memcpy(work->y[-k], work->problem->history + (k - 1) * STATES,
-            STATES * sizeof(double));
-        slope_at(work, &point, work->y[-k], work->f[-k]);
-    }
-    for (long k = 1; k < STEPS; k++) {
-        work->y[-k][COST] = 0;
-        for (long j = 0; j < STEPS; j++)
-            work->y[-k][COST] += h * cost_history[k][j] * work->f[-j][COST];
-    }
-}
-
-static int follow_nodes(const Work *work, Run *run, int estimates)
-{
-    const long steps = place_nodes(work, run);
-    if (work->problem->history) take_history(work);
-    for (long n = 1; n <= steps; n++) {
-        double error = 0;
-        const int status = take_step(work, n, PATIENT_ITERATIONS, estimates ? &error : NULL);
-        if (status) return status;
-        if (error > run->error && work->nodes[n]
-            - work->nodes[n - 1] > 2 * shortest_step(work->nodes[n])) run->error = error;
-        accept_node(work, run, n);
-    }
-    return RICCATI_OK;
-}
-
-static void rewind_run(const Work *work, Run *run)
-{
-    work->places[0] = (Place){0, 0};
-    work->segment_starts[0] = 0;
-    memset(work->peak, 0, sizeof(Row));
-    run->error = 0;
-    accept_node(work, run, 0);
-}
-
-static void take_samples(const Work *work, long steps)
-{
-    for (long k = 0; k < work->problem->samples; k++) {
-        Window window;
-        Row y;
-        const Point point = locate(work, steps, work->problem->sample_time[k], &window, y);
-        work->samples[k] = output_at(work, work->problem->sample_output[k], &point, y);
-    }
-}
-
-/* Also sets its derivatives by the samples. */
-PART(shared)
-static double total_misfit(const Work *work)
-{
-    const Problem *problem = work->problem;
-    double sum = 0;
-    memset(work->by_samples, 0, problem->samples * sizeof(double));
-    for (long k = 0; k < problem->samples; k++) {
-        const long other = problem->sample_sigma[k];
-        const double miss = work->samples[k] - problem->sample_value[k],
-            weight = problem->sample_weight[k];
-        const double sigma = other < 0 ? 1 : work->samples[other];
-        const double s0 = weight/(sigma*sigma);
-        sum += 0.5*miss*miss*s0;
-        work->by_samples[k] += miss*s0;
-        if (other < 0) continue;
-        sum += log(sigma);
-        work->by_samples[other] += -miss*miss*weight/(sigma*sigma*sigma) + 1.0/sigma;
-    }
-    return sum;
-}
-
-static double total_cost(const Work *work, long steps)
-{
-    Window window;
-    Row y;
-    const Point end = locate(work, steps, 1, &window, y);
-    take_samples(work, steps);
-    return y[COST] + output_at(work, 0, &end, y) + total_misfit(work);
-}
-
-/* ---- The discrete adjoint: the forward sweep's Lagrangian, differentiated step by step ---- */
-
-/* The derivatives of the terminal cost and the samples, which set both adjoints going. */
-static void add_seeds(const Work *work, long steps, const Seed *seed, double *by_p)
-{
-    const Problem *problem = work->problem;
-    for (long k = problem->is_piece ? 0 : -1; k < problem->samples; k++) {
-        const double weight = k < 0 ? seed->cost
-            : (problem->is_piece ? 0 : seed->cost * work->by_samples[k])
-                + (seed->samples ? seed->samples[k] : 0);
-        if (weight == 0) continue;
-        Window window;
-        Row y, by_y = {0};
-        double by_u[CONTROLS + 1] = {0};
-        const Point point = locate(work, steps, k < 0 ? 1 : problem->sample_time[k], &window, y);
-        add_output_gradient(k < 0 ? 0 : problem->sample_output[k], point.s, y, point.u, point.p,
-            weight, by_y, by_u, by_p);
-        add_control_gradient(work, &point, by_u);
-        for (long i = 0; i < window.count && (k >= 0 || !problem->adjoint_history); i++)
-            for (long j = 0; j < STATES; j++)
-                work->by_y[window.first + i][j] += window.weights[i] * by_y[j];
-    }
-    for (long j = 0; seed->final_states && j < STATES; j++)
-        work->by_y[steps][j] += seed->final_states[j];
-    if (!problem->adjoint_history) work->by_y[steps][COST] = seed->cost;
-}
-
-/* Sets the nodes after the last, and their multipliers, from the caller's costate times `scale`. */
-RARE static void take_adjoint_history(const Work *work, long steps, double scale)
-{
-    for (long k = 1; k <= STEPS; k++) {
-        work->nodes[steps + k] = 1 + k * (1 - work->nodes[steps - 1]);
-        for (long j = 0; j < STATES; j++)
-            work->multipliers[steps + k][j] =
-                scale * work->problem->adjoint_history[(k - 1) * STATES + j];
-        work->multipliers[steps + k][COST] = scale;
-    }
-}
+/* ---- The derivatives of one step's Lagrangian ---- */
 
 static inline void add_to_earlier_nodes(const Work *work, const Weights *w, long n,
     const double *multipliers)
@@ -1148,6 +1034,148 @@ static inline void slope_adjoint(const Work *work, long n, long segment, double 
     add_slope_gradient(work, &point, work->y[n], work->by_f[n], work->by_y[n], by_p);
 }
 
+static inline void step_adjoint(const Work *work, long n, double *by_p)
+{
+    if (work->places[n].age < STEPS) start_step_adjoint(work, n, by_p);
+    else multistep_adjoint(work, n, by_p);
+}
+
+/* ---- A run on given nodes, and its cost ---- */
+
+/* Steps this short are bound by the resolution of time, and not by their error. */
+static inline double shortest_step(double s) { return 32 * DBL_EPSILON * s; }
+
+/* Sets the nodes before the first from the caller's history, in place of a start. */
+RARE static void take_history(const Work *work)
+{
+    const double h = work->problem->nodes[1];
+    work->places[0].age = STEPS - 1;
+    for (long k = 0; k < STEPS; k++) {
+        const Point point = point_at(work, 0, work->nodes[-k] = -k * h);
+        if (k) memcpy(work->y[-k], work->problem->history + (k - 1) * STATES,
+            STATES * sizeof(double));
+        slope_at(work, &point, work->y[-k], work->f[-k]);
+    }
+    for (long k = 1; k < STEPS; k++) {
+        work->y[-k][COST] = 0;
+        for (long j = 0; j < STEPS; j++)
+            work->y[-k][COST] += h * cost_history[k][j] * work->f[-j][COST];
+    }
+}
+
+static int follow_nodes(const Work *work, Run *run, int estimates)
+{
+    if (work->problem->history) take_history(work);
+    for (long n = 0, last = 0; n < work->problem->steps;) {
+        if (n == last) last = place_nodes(work, n);
+        double error = 0;
+        const int status = take_step(work, ++n, PATIENT_ITERATIONS, estimates ? &error : NULL);
+        if (status) return status;
+        if (error > run->error && work->nodes[n]
+            - work->nodes[n - 1] > 2 * shortest_step(work->nodes[n])) run->error = error;
+        accept_node(work, run, n);
+    }
+    return RICCATI_OK;
+}
+
+static void rewind_run(const Work *work, Run *run)
+{
+    work->places[0] = (Place){0, 0};
+    work->segment_starts[0] = 0;
+    memset(work->peak, 0, sizeof(Row));
+    run->error = 0;
+    accept_node(work, run, 0);
+}
+
+/* All that comes before the first step. */
+static int begin_run(const Work *work, Run *run)
+{
+    rewind_run(work, run);
+    const int status = cut_segments(work, run);
+    if (status) return status;
+    return RICCATI_OK;
+}
+
+static void take_samples(const Work *work, long steps)
+{
+    for (long k = 0; k < work->problem->samples; k++) {
+        Window window;
+        Row y;
+        const Point point = locate(work, steps, work->problem->sample_time[k], &window, y);
+        work->samples[k] = output_at(work, work->problem->sample_output[k], &point, y);
+    }
+}
+
+/* Also sets its derivatives by the samples. */
+PART(shared)
+static double total_misfit(const Work *work)
+{
+    const Problem *problem = work->problem;
+    double sum = 0;
+    memset(work->by_samples, 0, problem->samples * sizeof(double));
+    for (long k = 0; k < problem->samples; k++) {
+        const long other = problem->sample_sigma[k];
+        const double miss = work->samples[k] - problem->sample_value[k],
+            weight = problem->sample_weight[k];
+        const double sigma = other < 0 ? 1 : work->samples[other];
+        const double s0 = weight/(sigma*sigma);
+        sum += 0.5*miss*miss*s0;
+        work->by_samples[k] += miss*s0;
+        if (other < 0) continue;
+        sum += log(sigma);
+        work->by_samples[other] += -miss*miss*weight/(sigma*sigma*sigma) + 1.0/sigma;
+    }
+    return sum;
+}
+
+static double total_cost(const Work *work, long steps)
+{
+    Window window;
+    Row y;
+    const Point end = locate(work, steps, 1, &window, y);
+    take_samples(work, steps);
+    return y[COST] + output_at(work, 0, &end, y) + total_misfit(work);
+}
+
+/* ---- The discrete adjoint: the forward sweep's Lagrangian, differentiated step by step ---- */
+
+/* The derivatives of the terminal cost and the samples, which set both adjoints going. */
+static void add_seeds(const Work *work, long steps, const Seed *seed, double *by_p)
+{
+    const Problem *problem = work->problem;
+    for (long k = problem->is_piece ? 0 : -1; k < problem->samples; k++) {
+        const double weight = k < 0 ? seed->cost
+            : (problem->is_piece ? 0 : seed->cost * work->by_samples[k])
+                + (seed->samples ? seed->samples[k] : 0);
+        if (weight == 0) continue;
+        Window window;
+        Row y, by_y = {0};
+        double by_u[SIGNALS + 1] = {0};
+        const Point point = locate(work, steps, k < 0 ? 1 : problem->sample_time[k], &window, y);
+        add_output_gradient(k < 0 ? 0 : problem->sample_output[k], point.s, y, point.u, point.p,
+            weight, by_y, by_u, by_p);
+        add_control_gradient(work, &point, by_u);
+        for (long i = 0; i < window.count && (k >= 0 || !problem->adjoint_history); i++)
+            for (long j = 0; j < STATES; j++)
+                work->by_y[window.first + i][j] += window.weights[i] * by_y[j];
+    }
+    for (long j = 0; seed->final_states && j < STATES; j++)
+        work->by_y[steps][j] += seed->final_states[j];
+    if (!problem->adjoint_history) work->by_y[steps][COST] = seed->cost;
+}
+
+/* Sets the nodes after the last, and their multipliers, from the caller's costate times `scale`. */
+RARE static void take_adjoint_history(const Work *work, long steps, double scale)
+{
+    for (long k = 1; k <= STEPS; k++) {
+        work->nodes[steps + k] = 1 + k * (1 - work->nodes[steps - 1]);
+        for (long j = 0; j < STATES; j++)
+            work->multipliers[steps + k][j] =
+                scale * work->problem->adjoint_history[(k - 1) * STATES + j];
+        work->multipliers[steps + k][COST] = scale;
+    }
+}
+
 /* The history is data, but the controls and parameters enter its slopes. */
 RARE static void history_adjoint(const Work *work, double *by_p)
 {
@@ -1171,8 +1199,7 @@ static int discrete_adjoint(const Work *work, long steps, const Seed *seed, doub
     }
     for (long n = steps; n > 0; n--) {
         if (work->problem->stop) return RICCATI_STOPPED;
-        if (work->places[n].age < STEPS) start_step_adjoint(work, n, by_p);
-        else multistep_adjoint(work, n, by_p);
+        step_adjoint(work, n, by_p);
     }
     if (work->problem->history) history_adjoint(work, by_p);
     else memcpy(work->multipliers[0], work->by_y[0], sizeof(Row));
@@ -1208,7 +1235,7 @@ RARE static void state_near(const Work *work, long steps, long n, double s, doub
 RARE static void costate_slope(const Work *work, long n, long segment, const double *y)
 {
     const Point point = point_at(work, segment, work->nodes[n]);
-    double by_u[CONTROLS + 1] = {0}, by_p[PARAMETERS + 1] = {0};
+    double by_u[SIGNALS + 1] = {0}, by_p[PARAMETERS + 1] = {0};
     add_hamiltonian_gradient(point.s, y, point.u, point.p, work->multipliers[n], work->by_f[n],
         by_u, by_p);
 }
@@ -1295,35 +1322,44 @@ size_t riccati_workspace_size(const Problem *problem)
     return divide_workspace(problem, NULL).size + 16;
 }
 
-/* From the initial state, or from `start` if that is not NULL. */
-PART(forward)
-static int sweep_forward(Work *work, const double *inputs, const double *start, Run *run)
+static inline int take_run(Work *work, const double *inputs, Run *run)
 {
     const Problem *problem = work->problem;
-    set_parameters(problem, inputs + CONTROLS * problem->coefficients, work->p);
-    *run = (Run){.horizon = work->p[HORIZON], .cost = NAN, .buried = -1, .atol = work->atol,
-        .segment_starts = work->segment_starts, .orders = work->orders,
-        .nodes = work->nodes, .states = (double *)work->y, .samples = work->samples,
-            .multipliers = (double *)work->multipliers};
-    work->nodes[0] = problem->knots[0];
-    initial_state(work->p, work->y[0]);
-    if (start) memcpy(work->y[0], start, STATES * sizeof(double));
-    if (!is_finite(inputs, input_count(problem)) || !is_finite(work->y[0], STATES))
-        return RICCATI_NOT_FINITE;
-    if (!(run->horizon > 0 && run->horizon <= DBL_MAX)) return RICCATI_BAD_HORIZON;
-    convert_controls(problem, work->pieces, 1, inputs, NULL);
-    rewind_run(work, run);
-    int status = cut_segments(work, run);
+    (void)problem, (void)inputs;
+    int status = begin_run(work, run);
     if (status) return status;
     status = follow_nodes(work, run, 0);
     if (!status) work->segment_starts[run->segments] = run->steps;
     return status;
 }
 
+/* From the initial state, or from `start` if that is not NULL; and likewise with a `guess`. */
+PART(forward)
+static int sweep_forward(Work *work, const double *inputs, const double *start, const double *guess,
+    Run *run)
+{
+    const Problem *problem = work->problem;
+    set_parameters(problem, inputs + CONTROLS * problem->coefficients, work->p);
+    *run = (Run){.horizon = work->p[HORIZON], .cost = NAN, .buried = -1, .loose = -1,
+        .atol = work->atol,
+        .segment_starts = work->segment_starts, .orders = work->orders,
+        .nodes = work->nodes, .states = (double *)work->y, .samples = work->samples,
+            .multipliers = (double *)work->multipliers};
+    work->nodes[0] = problem->knots[0];
+    initial_state(work->p, work->y[0]);
+    (void)guess;
+    if (start) memcpy(work->y[0], start, STATES * sizeof(double));
+    if (!is_finite(inputs, input_count(problem)) || !is_finite(work->y[0], STATES))
+        return RICCATI_NOT_FINITE;
+    if (!(run->horizon > 0 && run->horizon <= DBL_MAX)) return RICCATI_BAD_HORIZON;
+    convert_controls(problem, work->pieces, 1, inputs, NULL);
+    return take_run(work, inputs, run);
+}
+
 int riccati_forward(const Problem *problem, const double *inputs, Run *run, double *memory)
 {
     Work work = divide_workspace(problem, memory);
-    const int status = sweep_forward(&work, inputs, NULL, run);
+    const int status = sweep_forward(&work, inputs, NULL, NULL, run);
     if (status) return status;
     run->cost = total_cost(&work, run->steps);
     return isfinite(run->cost) ? RICCATI_OK : RICCATI_NOT_FINITE;
@@ -1390,13 +1426,20 @@ void riccati_interpolate(const Problem *problem, const Run *run, long count, con
     double *rows, double *memory)
 {
     const Work work = divide_workspace(problem, memory);
-    for (long k = 0; k < count; k++, rows += STATES + CONTROLS) {
+    for (long k = 0; k < count; k++, rows += STATES + CONTROLS + ALGEBRAIC) {
         Window window;
         Row y;
         const Point point = locate(&work, run->steps, times[k], &window, y);
         memcpy(rows, y, STATES * sizeof(double));
         for (int c = 0; c < CONTROLS; c++) rows[STATES + c] = point.u[c];
     }
+}
+
+PART(shared)
+long riccati_events(const Problem *problem, const Run *run, double *times, long *numbers,
+    double *memory)
+{
+    return (void)problem, (void)run, (void)times, (void)numbers, (void)memory, 0;
 }
 
 RARE void riccati_costate(const Problem *problem, const Run *run, int adjoint, double *rows,
@@ -1407,7 +1450,7 @@ RARE void riccati_costate(const Problem *problem, const Run *run, int adjoint, d
         const Point point =
             point_at(&work, work.places[least(n + 1, run->steps)].segment, work.nodes[n]);
         Row costate, by_y = {0};
-        double by_u[CONTROLS + 1] = {0}, by_p[PARAMETERS + 1] = {0};
+        double by_u[SIGNALS + 1] = {0}, by_p[PARAMETERS + 1] = {0};
         if (adjoint == RICCATI_CONTINUOUS) memcpy(costate, work.multipliers[n], sizeof(Row));
         else recover_costate(&work, n, costate);
         add_hamiltonian_gradient(point.s, work.y[n], point.u, point.p, costate, by_y, by_u, by_p);
@@ -1444,6 +1487,7 @@ Problem riccati_exported_problem(void)
         .pieces = 2,
         .coefficients = 2,
         .restarts = 1,
+        .is_explicit = 0,
         .samples = 0,
         .nodes = nodes,
         .knots = knots,

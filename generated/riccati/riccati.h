@@ -25,6 +25,7 @@ extern "C" {
 enum {
     RICCATI_STATES = 1,
     RICCATI_CONTROLS = 1,
+    RICCATI_ALGEBRAIC = 0,
     RICCATI_PARAMETERS = 0
 };
 
@@ -37,8 +38,11 @@ enum {
     RICCATI_BAD_HORIZON = 4, /* the parameters give a horizon that is not positive */
     RICCATI_STEP_COLLAPSED = 5, /* error control asks for a step below round-off */
     RICCATI_TOO_MANY_STEPS = 6, /* error control needs more than `capacity` steps */
-    RICCATI_TOO_MANY_SWITCHES = 7, /* the formulas switch more than `max_switches` times */
-    RICCATI_SWITCH_NEAR_HISTORY = 8 /* a switch falls within the steps that join a history */
+    RICCATI_TOO_MANY_SWITCHES =
+        7, /* switches and events cut the run more than `max_switches` times */
+    RICCATI_SWITCH_NEAR_HISTORY = 8, /* a switch falls within the steps that join a history */
+    RICCATI_PILED_UP = 9, /* an event takes place ever faster */
+    RICCATI_BAD_TIME = 10 /* a value is asked for at a time outside the horizon */
 };
 
 enum { RICCATI_DISCRETE, RICCATI_CONTINUOUS };
@@ -77,6 +81,7 @@ typedef struct {
     const double *knots, *polynomials;
     const long *first;
     int restarts; /* whether the scheme starts afresh at each knot */
+    int is_explicit; /* whether given nodes are joined by Runge-Kutta steps, in a solver that has them */
 
     /* Sample k is output number sample_output[k] at sample_time[k]. It adds
      * sample_weight[k] / 2 * (sample - sample_value[k])^2 to the cost. Unless sample_sigma[k] is
@@ -99,6 +104,9 @@ typedef struct {
     double horizon, cost;
     double error;    /* the worst local error estimate, if any, in units of the tolerance */
     long buried;     /* a state that matters though it has sunk below its atol; or -1 */
+    long loose;      /* a trigger that chatters, and whose jumps the gradient therefore lacks; or -1 */
+    long piled;      /* the event that has piled up */
+    const double *guesses; /* by node: the solution of any nonlinear algebraic equations */
     const double *atol; /* as error control has used them */
     int doubtful;    /* whether error control had to give up on the gradient or on a small state */
     long segments, *segment_starts; /* between knots and switches, and the first node of each */
@@ -135,9 +143,14 @@ int riccati_backward(const riccati_problem *problem, const riccati_run *run, int
 int riccati_value_and_gradient(const riccati_problem *problem, long count, int threads,
     const double *inputs, double *costs, double *gradients, int *statuses, double *work);
 
-/* After a forward sweep: a row of the states and then the controls at each of `count` times. */
+/* After a forward sweep: a row of the states, controls and algebraic variables at each of `count` times. */
 void riccati_interpolate(const riccati_problem *problem, const riccati_run *run, long count,
     const double *times, double *rows, double *work);
+
+/* After a forward sweep: the times and numbers of the events that took place. Returns how many
+ * they are, which is at most run->segments. */
+long riccati_events(const riccati_problem *problem, const riccati_run *run, double *times,
+    long *numbers, double *work);
 
 /* After an adjoint sweep of the cost: a row of the costate and then H_u at each node. It is NaN at
  * a node on which the scheme puts no weight. */

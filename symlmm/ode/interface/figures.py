@@ -65,8 +65,14 @@ def _groups(problem: StatedProblem, result: Curves) -> Mapping[str, Sequence[Var
         ranges = [np.ptp(result[key]) for key in keys]
         if 1 < len(keys) <= _MOST_APART and max(ranges) > 20 * min(ranges) > 0:
             groups |= {f"{title[:-1]} {drawing.label(key)}": [key] for key in keys}
-        elif keys:
+        elif len(keys) > _LONGEST_LEGEND or len(keys) == 1:
             groups[title] = keys
+        elif keys:  # or those of like ranges share one
+            decades = np.log10(max(ranges) + 1e-300) - np.log10(np.add(ranges, 1e-300))
+            levels = np.minimum(np.where(np.array(ranges) > 0, decades // 1.5, 0), 2)
+            for k, level in enumerate(np.unique(levels)):
+                own = [key for key, its in zip(keys, levels, strict=True) if its == level]
+                groups[("", "smaller ", "smallest ")[k] + title] = own
     return groups
 
 

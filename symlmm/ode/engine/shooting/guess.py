@@ -119,6 +119,13 @@ class Guess:
         first, last = (problem.number(value, parameters) for value in (ends[0], ends[-1]))
         return first + (last - first) * shares
 
+    def stands_still(self, problem: StatedProblem) -> bool:
+        """Whether all its states do, though the problem has goals that are hard to reach."""
+        has_goals = any(c.is_terminal and c.is_equation for c in problem.constraints)
+        if self.states or problem.is_linear or not has_goals:
+            return False
+        return not np.ptp(self.states_at(problem, np.array([0.0, 1.0])), axis=0).any()
+
     def within_bounds(self, problem: StatedProblem, share: float) -> "Guess | None":
         """With each control that has two bounds at this share of their range, if any has."""
         inputs, size = self.inputs.copy(), self.basis.size

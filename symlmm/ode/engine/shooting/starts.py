@@ -64,6 +64,11 @@ def _violation(found: Found) -> float:
 def _starts(
     search: Search, plan: Plan, guess: Guess, moves_knots: bool
 ) -> Iterator[tuple[Plan, Guess, bool]]:
+    is_idle = guess.stands_still(
+        search.problem
+    )  # and so tells less of the way to a goal than a run
+    if is_idle and (simulated := search.simulated(guess, plan.implicit.mesh)):
+        yield plan, simulated, False
     yield plan, guess, False
     plan = plan.implicit
     if guess.warmth:
