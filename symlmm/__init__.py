@@ -8,6 +8,7 @@ from symlmm.adjoint.derivation import Adjoint, derive_adjoint
 from symlmm.convergence import ConvergenceStudy, convergence_study
 from symlmm.data.experiment import Experiment
 from symlmm.data.measurement import Measurement
+from symlmm.data.prior import Prior
 from symlmm.data.spline import Spline
 from symlmm.data.table import Table
 from symlmm.errors import CompilerError, InputError, IntegrationError, SymlmmError, SymlmmWarning
@@ -25,6 +26,7 @@ from symlmm.optimize.fitting.profile import Profile
 from symlmm.optimize.outcome import Iterate
 from symlmm.optimize.starts import Start
 from symlmm.optimize.taylor import GradientCheck
+from symlmm.petab.study import Evaluation, Study, StudyOptimum, read_petab, read_sbml
 from symlmm.plot import plot_stability
 from symlmm.relaxation.engine.watch.stability import Stability
 from symlmm.relaxation.interface.balance_law import BalanceLaw
@@ -64,6 +66,7 @@ __all__ = [
     "ControlSensitivities",
     "ControlSolver",
     "ConvergenceStudy",
+    "Evaluation",
     "Event",
     "Experiment",
     "GradientCheck",
@@ -74,6 +77,7 @@ __all__ = [
     "Iterate",
     "Limit",
     "Measurement",
+    "Prior",
     "Profile",
     "RelaxationGradient",
     "RelaxationModel",
@@ -85,6 +89,8 @@ __all__ = [
     "Spline",
     "Stability",
     "Start",
+    "Study",
+    "StudyOptimum",
     "SymlmmError",
     "SymlmmWarning",
     "Table",
@@ -102,6 +108,8 @@ __all__ = [
     "milne_simpson",
     "nystrom",
     "plot_stability",
+    "read_petab",
+    "read_sbml",
     "shallow_water",
     "ssp2",
 ]

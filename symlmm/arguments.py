@@ -116,12 +116,13 @@ def array(value: Value, name: str, shape: tuple[int, ...]) -> Array:
     return finite(shaped(value, name, shape), name)
 
 
-def vector(value: ArrayLike, name: str) -> Array:
-    """A finite one-dimensional array of any length but zero, as a copy."""
+def vector(value: ArrayLike, name: str, may_be_endless: bool = False) -> Array:
+    """A one-dimensional array of any length but zero, as a copy. It is finite, or perhaps +∞."""
     result = np.array(reals(value, name), ndmin=1)
     if result.ndim != 1 or result.size == 0:
         raise InputError(f"{name} must be a flat, non-empty list, not of shape {result.shape}.")
-    return finite(result, name)
+    finite(np.where(result == np.inf, 0, result) if may_be_endless else result, name)
+    return result
 
 
 def times(value: ArrayLike, name: str, horizon: float, start: float = 0.0) -> Array:

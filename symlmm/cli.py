@@ -11,6 +11,8 @@ from symlmm import arguments, doctor
 from symlmm.codegen.export import is_name
 from symlmm.ode.interface.solver import ControlSolver
 from symlmm.paper import report
+from symlmm.petab import report as fit_report
+from symlmm.petab.check import check
 from symlmm.relaxation.interface.solver import RelaxationSolver
 
 
@@ -58,6 +60,28 @@ def _export(options: argparse.Namespace) -> None:
     print(*found[variable].export(options.out, name), sep="\n")
 
 
+def _fit(options: argparse.Namespace) -> int:
+    study = symlmm.read_petab(options.problem)
+    print(study, flush=True)
+    fit_report.prepare(options.out, study, options.force)
+    best = study.fit(
+        starts=options.starts, seed=options.seed, only_random=options.only_random, progress=True
+    )
+    is_cut = len(best.starts) < options.starts or best.starts[-1].message.startswith("Interrupted")
+    near = sum(start.cost < best.cost + 0.1 for start in best.starts)
+    note = f"{near} of {len(best.starts)} starts ended within 0.1 of the best cost."
+    note += f" It was interrupted; {options.starts} were asked for." * is_cut
+    _draw_to_files()
+    fit_report.write(options.out, study, best, note)
+    print(f"Cost {best.cost:.7g}. {best.message}\n{note}")
+    print(f"The tables and fit.html are in {options.out}")
+    return 130 if is_cut else 0
+
+
+def _check(options: argparse.Namespace) -> int:
+    return int(not check(options.folder, options.gradients))
+
+
 def _doctor(options: argparse.Namespace) -> None:
     print(f"{'symlmm':<14}{symlmm.__version__}")
     for label, finding in doctor.findings():
@@ -92,18 +116,31 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("--name", help="the prefix of the files and the C names")
     export.set_defaults(run=_export)
 
-    check = commands.add_parser("doctor", help="check the compiler, threads and cache")
-    check.set_defaults(run=_doctor)
+    fit = commands.add_parser("fit", help="fit a PEtab problem, and write tables and a page")
+    fit.add_argument("problem", type=Path, metavar="FILE.yaml")
+    fit.add_argument("--starts", type=int, default=1, help="the first is from the nominal values")
+    fit.add_argument("--only-random", action="store_true", help="draw the first one too")
+    fit.add_argument("--seed", type=int, default=0)
+    fit.add_argument("--out", type=Path, default=Path("fit"), metavar="DIR", help="default: fit")
+    fit.add_argument("--force", action="store_true", help="replace the results of an earlier fit")
+    fit.set_defaults(run=_fit)
+
+    compare = commands.add_parser("check-petab", help="compare with a folder's known results")
+    compare.add_argument("folder", type=Path, metavar="DIR")
+    compare.add_argument("--gradients", action="store_true", help="also with finite differences")
+    compare.set_defaults(run=_check)
+
+    health = commands.add_parser("doctor", help="check the compiler, threads and cache")
+    health.set_defaults(run=_doctor)
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(argv)
     try:
-        options.run(options)
+        return options.run(options) or 0
     except (symlmm.SymlmmError, OSError) as error:
         print(f"symlmm: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130
-    return 0

@@ -15,7 +15,7 @@ LAYERS = [
     {"errors"}, {"types", "cache"}, {"arguments"}, {"results", "drawing", "formulas"}, {"schemes"},
     {"adjoint"}, {"data"}, {"codegen"}, {"native"}, {"optimize"}, {"ode", "relaxation"},
 ]  # fmt: skip
-ON_TOP = {"", "__main__", "cli", "doctor", "plot", "convergence", "paper", "interop"}
+ON_TOP = {"", "__main__", "cli", "doctor", "plot", "convergence", "paper", "interop", "petab"}
 HEIGHT = {name: level for level, names in enumerate(LAYERS) for name in names}
 SOLVERS, FLOORS = LAYERS[-1], ["statement", "engine", "interface"]
 

@@ -7,7 +7,7 @@ import sympy as sp
 from symlmm import arguments
 from symlmm.data.measurement import Measurement, listed
 from symlmm.errors import InputError
-from symlmm.types import Value, Variable
+from symlmm.types import Formula, Value, Variable
 
 
 class Experiment:
@@ -17,6 +17,10 @@ class Experiment:
     experiments that name them, such as a subject's own volume. `initial` replaces the initial
     values of some states; its formulas see the experiment's parameters. For a balance law,
     `parameters` may also hold fields and controls, in any form that the inputs take.
+
+    With `equilibrate`, an ODE starts from a steady state: the one that the problem reaches from its
+    initial state with those values of parameters, and its own for the others. The states in
+    `initial` are set after that.
     """
 
     def __init__(
@@ -25,6 +29,7 @@ class Experiment:
         measurements: Sequence[Measurement] | Measurement = (),
         *,
         initial: Mapping[Variable, Value] | None = None,
+        equilibrate: Mapping[Variable, Formula] | None = None,
     ) -> None:
         self.parameters = dict(arguments.keyed(parameters, "An experiment's parameters"))
         self._scalars: dict[Variable, sp.Expr | float] = {}
@@ -35,6 +40,16 @@ class Experiment:
                 self._scalars[key] = arguments.number(value, f"The experiment's {key}")
         self.parameters |= self._scalars
         self.initial = dict(arguments.keyed(initial or {}, "An experiment's initial"))
+        self.equilibrate: dict[Variable, sp.Expr | float] | None = None
+        if equilibrate is not None:
+            self.equilibrate = {
+                key: value
+                if isinstance(value, sp.Expr) and not value.is_number
+                else arguments.number(value, f"{key} in equilibrate")
+                for key, value in arguments.keyed(
+                    equilibrate, "An experiment's equilibrate"
+                ).items()
+            }
         self.measurements = listed(measurements)
 
     def __repr__(self) -> str:

@@ -1,6 +1,7 @@
 """Data that a model is fitted to."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 import sympy as sp
@@ -14,11 +15,13 @@ from symlmm.types import Array, Formula
 class Measurement:
     """Measured values of an expression. They add ½ Σ weight (expression(t) − value)² to the cost.
 
-    The `times` may be any within the horizon, in any order. A value that is NaN or None is
-    missing. `weights` is a number or one a value.
+    The `times` may be any within the horizon, in any order. For an ODE, `numpy.inf` stands for the
+    steady state after it. A value that is NaN or None is missing.
+    `weights` is a number or one a value.
 
     sigma  the errors' standard deviation: a number or one a value, which divides the weights by σ².
            It may be a formula in the parameters and the states, and then adds Σ log σ to the cost
+    noise  for an ODE, "laplace" makes it Σ weight |miss|/σ, which outliers disturb less
     at     for a balance law, the gauge's place: a number, or a pair in a plane
     """
 
@@ -31,10 +34,12 @@ class Measurement:
         *,
         sigma: Formula | ArrayLike | None = None,
         at: ArrayLike | None = None,
+        noise: Literal["normal", "laplace"] = "normal",
     ) -> None:
         self.expression = formulas.expression(expression, "The measured expression")
         name = f"measurements of {formulas.brief(self.expression)}"
-        times = arguments.vector(times, f"The times of the {name}")
+        times = arguments.vector(times, f"The times of the {name}", may_be_endless=True)
+        self.noise = arguments.choice(noise, "noise", ("normal", "laplace"))
         values = arguments.shaped(values, f"The {name}", times.shape)
         weights = arguments.shaped(weights, f"The weights of the {name}", times.shape)
         present = ~np.isnan(values)
@@ -55,7 +60,8 @@ class Measurement:
             known = arguments.shaped(sigma, f"sigma of the {name}", times.shape)[present]
             if not ((known > 1e-150) & (known < np.inf)).all():
                 raise InputError(f"sigma of the {name} must be positive and finite.")
-            self.sigma, self.weights = known, self.weights / known / known
+            self.sigma = known
+            self.weights = self.weights / known ** (2 if noise == "normal" else 1)
 
     @property
     def _estimated_sigma(self) -> sp.Expr | None:

@@ -39,10 +39,8 @@ class Conditions:
                     self._formulas[at] = lower(
                         checked(value, f"an experiment's {key}", names), names
                     )
-        found, ats = (
-            Program(splits=False).jacobian([*self._formulas.values()], self._p),
-            [*self._formulas],
-        )
+        found = Program(splits=False).jacobian([*self._formulas.values()], self._p)
+        ats = [*self._formulas]
         self._slopes = {(*ats[i], first + j): slope for (i, j), slope in found.items()}
 
     def applied(self, inputs: Array) -> Array:

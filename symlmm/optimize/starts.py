@@ -1,6 +1,6 @@
 """Several descents, from points that are spread within the bounds."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -32,6 +32,8 @@ def spread(guess: Array, limits: Array, sizes: Sequence[int], count: int, seed: 
     if count == 1:
         return guess[None]
     random, (lower, upper) = np.random.default_rng(seed), limits
+    is_open = (lower > 0) & (lower <= 1e-100)  # which only keeps a logarithm defined
+    lower = np.where(is_open, np.minimum(np.maximum(guess, lower), upper) / _SPREAD, lower)
     strata = [random.permutation(count - 1) + random.random(count - 1) for _ in sizes]
     shares = np.repeat(np.transpose(strata), sizes, axis=1) / (count - 1)
     near = np.where(guess == 0, [[-1], [1]], np.sort([guess / _SPREAD, guess * _SPREAD], axis=0))
@@ -50,11 +52,12 @@ def spread(guess: Array, limits: Array, sizes: Sequence[int], count: int, seed: 
 
 def best_of(
     describe: Callable[[Array], BySymbol[Numbers]],
-    guesses: Array,
+    guesses: Iterable[Array],
     descend: Callable[[Array], tuple[Found, Outcome]],
 ) -> tuple[Found, list[Start]]:
     """The lowest cost that meets the constraints, where a proven minimum wins a near tie."""
-    results, starts, failures = [], [], []
+    results: list[tuple[Found, Outcome]] = []
+    starts, failures = [], []
     for guess in guesses:
         given = describe(guess)
         try:
@@ -65,6 +68,10 @@ def best_of(
                 Start(guess=given, values=given, cost=np.inf, success=False, message=str(error))
             )
             continue
+        except KeyboardInterrupt:  # between two searches, or before one has a point to return
+            if not results:
+                raise
+            break
         success, message = outcome.verdict
         starts.append(
             Start(

@@ -46,16 +46,12 @@ def expected_of(solver, folder):
     else:
         text = next(folder.glob("*_example.c")).read_text()
         rest = map(float, re.search(r"rest\[\] = \{(.*?)\}", text)[1].split(","))
-        rest, cells = (
-            dict(zip(solver.model.conserved, rest, strict=True)),
-            np.prod(solver.grid.shape),
-        )
+        rest = dict(zip(solver.model.conserved, rest, strict=True))
+        cells = np.prod(solver.grid.shape)
         others = dict.fromkeys(solver.model.fields, 0.5) | dict.fromkeys(solver.model.controls, 0)
         wave = 1 + 0.1 * np.sin(2 * np.pi * np.arange(cells) / cells).reshape(solver.grid.shape)
-        found, values = (
-            solver.gradient({key: value * wave for key, value in rest.items()} | others, rest),
-            {},
-        )
+        found = solver.gradient({key: value * wave for key, value in rest.items()} | others, rest)
+        values = {}
     flat = np.concatenate([np.ravel(found[key]) for key in found])
     return values | {"cost": found.cost} | {f"gradient[{k}]": value for k, value in enumerate(flat)}
 

@@ -40,10 +40,8 @@ def test_thackers_bowl_and_its_gradient():
     errors, largest = [], []
     for cells in (200, 800):
         solver, inputs = bowl(cells)
-        run, found = (
-            solver.simulate(inputs, snapshots=300),
-            solver.gradient(inputs, cost=x**2 * h / 2),
-        )
+        run = solver.simulate(inputs, snapshots=300)
+        found = solver.gradient(inputs, cost=x**2 * h / 2)
         exact = np.maximum(0, 1 - (solver.grid.x - 0.4 * np.cos(5)) ** 2) / 2
         errors.append(abs(run[h] - exact).sum() * solver.grid.dx)
         largest.append(abs(found[h]).max() / solver.grid.dx)

@@ -57,6 +57,8 @@ def of_run(status: Status, run: Trajectory) -> str:
             "takes place ever faster, as a ball bounces when it comes to rest. End the horizon "
             "before that, or add a state that switches the motion off once it is slow."
         )
+    if run.stage and status in (Status.UNSTEADY, Status.TOO_MANY_STEPS, Status.TOO_MANY_SWITCHES):
+        return _unsteady(run)
     if status == Status.BAD_TIME:
         return _outside(run)
     general = _GENERAL[status].format(
@@ -85,6 +87,19 @@ def of_run(status: Status, run: Trajectory) -> str:
                 "that formula's domain, use more steps or BDF with rtol=, or guard it with Max."
             )
         return _chatter(run, ahead) or general
+
+
+def _unsteady(run: Trajectory) -> str:
+    late = run.states[:, run.nodes >= run.nodes[-1] / 2]
+    shares = np.ptp(late, axis=1) / (abs(run.states).max(axis=1) + 1e-300)
+    k, changes = shares.argmax(), np.diff(late[shares.argmax()])
+    if shares[k] < 1e-7:
+        return "The state rests, but the least disturbance would move it: there is no stable one."
+    how = "oscillates" if changes.min(initial=0) < 0 < changes.max(initial=0) else "drifts"
+    return (
+        f"There is no steady state within reach: {run.problem.states[k]} still {how} at "
+        f"t = {run.time(-1)}, after {len(run.nodes) - 1:,} steps."
+    )
 
 
 def _outside(run: Trajectory) -> str:
@@ -160,7 +175,12 @@ def of_gradient(unwanted: int, run: Trajectory) -> str:
 def of_sigma(setup: Setup, samples: Array) -> str:
     """Of a run whose samples are finite, though its cost is not."""
     partners = setup.samples()[4].astype(np.intp)
-    times = [(series, time) for series in setup.measurements for time in series.times]
+    times = [
+        (series, time)
+        for series in setup.measurements
+        for time in series.times
+        if np.isinf(time) == (setup.stage == "after")
+    ]
     for (series, time), partner in zip(times, partners, strict=False):
         if partner >= 0 and samples[partner] <= 0:
             sigma = series._estimated_sigma

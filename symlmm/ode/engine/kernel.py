@@ -21,6 +21,7 @@ class Status(IntEnum):
     SWITCH_NEAR_HISTORY = 8
     PILED_UP = 9
     BAD_TIME = 10
+    UNSTEADY = 11
 
 
 class Task(IntEnum):
@@ -48,6 +49,8 @@ class ProblemStruct(Protocol):
     controls_gradient: int
     max_switches: int
     unwanted: int
+    start: Pointer
+    start_tangents: Pointer
     samples: int
     sample_output: Sequence[int]
     sample_time: Sequence[float]
@@ -62,6 +65,7 @@ class RunStruct(Protocol):
     buried: int
     loose: int
     piled: int
+    is_whole: int
     guesses: Pointer
     atol: Pointer
     segments: int

@@ -1,133 +1,141 @@
-"""All of a fit's runs in one call: the model at each measurement, and its derivatives."""
+"""All of a fit's runs: the model at each measurement, and its derivatives."""
 
-from functools import partial
-from typing import cast
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
-from symlmm.errors import IntegrationError, LateMessage
-from symlmm.native import machine
-from symlmm.native.calls import allocate, call_interruptibly
-from symlmm.ode.engine.kernel import ProblemStruct, Status
-from symlmm.ode.engine.session import MOST_CROSSINGS, more_room, new_struct
-from symlmm.ode.engine.setup import Field
+from symlmm.native.calls import Pool
+from symlmm.ode.engine.batch import Batch
 from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.optimize.fitting.problem import Data, Misfit
-from symlmm.types import Array
-
-_SERIAL_WORK = 2e6  # operations below which starting threads costs more than it gains
+from symlmm.types import Array, Mask
 
 
 class Misfits:
-    """The derivatives are by the first `wanted` parameters. One thread at a time may call it."""
+    """The derivatives are by the first `wanted` parameters. One thread at a time may call it.
+
+    A steady state passes its tangents on to the run that starts from it. Where a parameter means
+    something else in the two, the later run gets one more direction for the earlier meaning.
+    """
 
     def __init__(self, sweeps: Sweeps, wanted: int, threads: int) -> None:
-        self._sweeps, self._library = sweeps, sweeps.library
-        tables = [setup.samples() for setup in sweeps.setup.each]
+        self._sweeps, self._wanted, problem = sweeps, wanted, sweeps.setup.problem
+        self._settling = settling = problem.settling
+        count, early = len(sweeps.each), len(settling.before)
+        sources, moved = sweeps.conditions.sources, sweeps.conditions.moved_by(wanted)
+        is_dynamic, is_sampled = problem.roles
+        own = np.flatnonzero(moved.any(axis=0) & is_dynamic)
+        direct = np.flatnonzero(moved.any(axis=0) & is_sampled & ~is_dynamic)
+        # For each experiment, the row of the conditions under which it has settled.
+        self._earlier = earlier = np.where(
+            settling.source < 0, range(count), count + settling.source
+        )
+        is_same = (sources[earlier] == sources[:count]) & (sources[:count] >= 0)
+        is_passed = (moved[earlier] & (settling.source >= 0)[:, None])[:, own]
+        self._is_same = is_same[:, own] & is_passed
+        self._extra = np.flatnonzero((is_passed & ~self._is_same).any(axis=0))
+        self._is_other = (is_passed & ~self._is_same)[:, self._extra]
+        directions = np.append(own, np.full(len(self._extra), len(problem.parameters)))
+        before, after = sweeps.settling[:early], sweeps.settling[early:]
+        needs_ends = [k in settling.after for k in range(count)]
+        self._main = Batch(sweeps.each, directions, direct, threads, needs_ends)
+        self._before = Batch(before, own, own[:0], threads, [True] * early) if before else None
+        self._after = (
+            Batch(after, directions, direct, threads, [True] * len(after)) if after else None
+        )
+        self._batches = [batch for batch in (self._main, self._after) if batch]
+
+        tables = [table for batch in self._batches for table in batch.tables]
         counts = [table.shape[1] for table in tables]
         self._first = np.cumsum([0, *counts])
-        outputs, times, values, weights, partners = np.hstack(tables)
-        owners = np.repeat(np.arange(len(tables)), counts)
-        sigmas = (partners + self._first[owners]).astype(np.intp)[partners >= 0]
-        self._measured = np.setdiff1d(np.arange(len(times)), sigmas)
-        own, self._sigmas = self._measured, sigmas
-        self.times, estimated = times[own], np.flatnonzero(partners[own] >= 0)
-        self._data = Data(values[own], np.sqrt(weights[own]), outputs[own], estimated)
-        sources = sweeps.conditions.sources
-        is_wanted = (sources >= 0) & (sources < wanted)
-        self._directions = np.flatnonzero(sweeps.conditions.moved_by(wanted).any(axis=0))
-        columns = np.where(is_wanted, sources, wanted)[:, self._directions][owners]
-        self._places, self._width = (
-            (np.arange(len(times))[:, None] * (wanted + 1) + columns).ravel(),
-            wanted + 1,
-        )
-        fields = sweeps.setup.fields() | {"samples": max(counts), "sample_time": times}
-        struct, self._fields = new_struct(
-            self._library, "problem", fields | {"sample_output": outputs.astype(int)}
-        )
-        self._problem = cast(ProblemStruct, struct)
-        self._inputs, self.samples = np.zeros(sources.shape), np.zeros(len(times))
-        self._slopes = np.zeros((len(times), len(self._directions)))
-        self._needs, self._statuses = np.zeros(len(tables), "long"), np.zeros(len(tables), np.intc)
-        self._threads, self._work_done = min(threads, len(tables)), np.inf
-        self._allocate(2**16)
+        outputs, times, values, weights, partners, shapes = np.hstack(tables)
+        runs = np.repeat(np.arange(len(tables)), counts)
+        self._owners = owners = np.array([*range(count), *settling.after])[runs]
+        is_measured = np.ones(len(runs), bool)
+        is_measured[(partners + self._first[runs]).astype(np.intp)[partners >= 0]] = False
+        # In the order of the measurements, among which those at infinity are scattered.
+        is_late = np.concatenate([np.isinf(m.times) for m in problem.measurements])
+        order = np.argsort(np.argsort(is_late, kind="stable"))
+        self._measured = at = np.flatnonzero(is_measured)[order]
+        self.times, estimated = times[at] + is_late, np.flatnonzero(partners[at] >= 0)
+        self._sigmas = (partners + self._first[runs]).astype(np.intp)[at[estimated]]
+        is_pointed = shapes[at] > 0
+        roots = np.where(is_pointed, weights[at], np.sqrt(weights[at]))
+        self._data = Data(values[at], roots, outputs[at], estimated, is_pointed)
 
-    def _allocate(self, room: int) -> None:
-        size = self._threads * (self._library.lib.ode_workspace_size(self._problem) + room)
-        machine.require_memory(8 * size, "This fit needs", "Lower max_steps or threads.")
-        self._room, self._work = room, self._library.ffi.from_buffer("double[]", allocate(size))
-        fields: dict[str, Field] = {
-            "count": len(self._inputs),
-            "room": room,
-            "first_sample": self._first,
-        }
-        fields |= {"direction_count": len(self._directions), "directions": self._directions}
-        fields |= {"inputs": self._inputs, "samples": self.samples, "slopes": self._slopes}
-        fields |= {"needs": self._needs, "statuses": self._statuses}
-        self._batch, self._arrays = new_struct(self._library, "batch", fields)
+        self._columns = np.concatenate([own, own[self._extra], direct])  # each one's parameter
+        self._is_extra: Mask = np.repeat(
+            [False, True, False], [len(own), len(self._extra), len(direct)]
+        )
+        rows = np.where(self._is_extra, earlier[owners, None], owners[:, None])
+        columns = sources[rows, self._columns]
+        columns = np.where((columns >= 0) & (columns < wanted), columns, wanted)
+        self._places = (np.arange(len(runs))[:, None] * (wanted + 1) + columns).ravel()
+        self._rows, self.samples = rows, np.zeros(len(runs))
 
     @property
     def fitted(self) -> Array:
         return self.samples[self._measured]
 
+    @property
+    def sigmas(self) -> Array:
+        """Those that are formulas, in the order of their measurements."""
+        return self.samples[self._sigmas]
+
     def __call__(self, parameters: Array, is_careful: bool = True) -> Misfit:
         """If it is careful, error control holds for the derivatives too."""
-        self._inputs[:] = self._sweeps.conditions.applied(parameters)
-        self._problem.controls_gradient = is_careful
-        self._run()
-        sums = np.bincount(self._places, self._slopes.ravel(), len(self.samples) * self._width)
-        slopes = sums.reshape(len(self.samples), -1)[:, :-1].astype(np.float64, copy=False)
-        for k, own, by, slope in self._sweeps.conditions.slopes(parameters, self._width - 1):
-            rows = slice(*self._first[k : k + 2])
-            slopes[rows, by] += slope * self._slopes[rows, np.searchsorted(self._directions, own)]
-        sigmas = self.samples[self._sigmas]
-        if not (
-            np.isfinite(slopes).all() and np.isfinite(self.samples).all() and (sigmas > 0).all()
-        ):
-            bad = ~np.isfinite(slopes.sum(axis=1) + self.samples)
-            bad[self._sigmas] |= sigmas <= 0
-            raise self._failure(int(np.searchsorted(self._first, bad.argmax(), side="right")) - 1)
-        found = slopes[self._measured], slopes[self._sigmas]
-        return self._data.misfit(self.fitted, sigmas, lambda: found)
+        self._run(self._sweeps.conditions.applied(parameters), is_careful)
+        self.samples = np.concatenate([batch.samples for batch in self._batches])
+        by_runs = np.vstack([batch.slopes for batch in self._batches])
+        sums = np.bincount(self._places, by_runs.ravel(), len(by_runs) * (self._wanted + 1))
+        slopes = sums.reshape(len(by_runs), -1)[:, :-1].astype(np.float64, copy=False)
+        for k, own, by, slope in self._sweeps.conditions.slopes(parameters, self._wanted):
+            for column in np.flatnonzero(self._columns == own):
+                slopes[:, by] += slope * np.where(self._rows[:, column] == k, by_runs[:, column], 0)
+        bad = ~np.isfinite(slopes.sum(axis=1) + self.samples)
+        bad[self._sigmas] |= (sigmas := self.sigmas) <= 0
+        if bad.any():
+            run = int(np.searchsorted(self._first, bad.argmax(), side="right")) - 1
+            count = len(self._main.inputs)
+            raise self._batches[run >= count].failure(run if run < count else run - count)
+        return self._data.misfit(
+            self.fitted, sigmas, lambda: (slopes[self._measured], slopes[self._sigmas])
+        )
 
-    def _run(self) -> None:
-        while True:
-            threads = self._threads if self._work_done > _SERIAL_WORK else 1
-            call = partial(
-                self._library.lib.ode_experiments, self._problem, self._batch, threads, self._work
+    def _run(self, inputs: Array, is_careful: bool) -> None:
+        main, settling, count = self._main, self._settling, len(self._main.inputs)
+        main.inputs[:] = inputs[:count]
+        if before := self._before:
+            before.inputs[:] = inputs[count : count + len(before.inputs)]
+            before.run(True)
+            main.starts[:] = self._sweeps.setup.inherited * before.finals[settling.source]
+            tangents, width = before.final_tangents[settling.source], self._is_same.shape[1]
+            main.start_tangents[..., :width] = np.where(self._is_same[:, None], tangents, 0)
+            main.start_tangents[..., width:] = np.where(
+                self._is_other[:, None], tangents[..., self._extra], 0
             )
-            if (
-                call_interruptibly(call, self._problem)
-                if self._work_done > _SERIAL_WORK
-                else call()
-            ):
-                is_full = self._problem.max_switches >= MOST_CROSSINGS
-                if is_full or (self._statuses != Status.TOO_MANY_SWITCHES).all():
-                    break
-                self._problem.max_switches = max(
-                    more_room(self._library.lib, self._problem, row) for row in self._inputs
-                )
-            elif self._needs.max() <= self._room:
-                self._work_done = (
-                    self._needs.sum()
-                    / (4 + 4 * len(self._sweeps.setup.problem.states))
-                    * self._sweeps.step_work
-                )
-                return
-            self._allocate(max(2 * int(self._needs.max()), self._room))
-        raise self._failure(int(self._statuses.nonzero()[0][0]))
+        main.run(is_careful)
+        if after := self._after:
+            after.inputs[:] = inputs[-len(after.inputs) :]
+            after.starts[:] = main.finals[settling.after]
+            after.start_tangents[:] = main.final_tangents[settling.after]
+            after.run(True)
 
-    def _failure(self, k: int) -> IntegrationError:
-        inputs, is_careful = self._inputs[k].copy(), bool(self._problem.controls_gradient)
 
-        def explained() -> str:
-            """A run on its own can tell why."""
-            try:
-                with self._sweeps.each[k].borrow() as session:
-                    session.forward(inputs, is_careful)
-                    session.tangents(self._directions)
-            except IntegrationError as error:
-                return str(error)
-            return f"{session.setup.place}A derivative is NaN or infinite."
+class MisfitPool:
+    """Lends out a solver's, since several threads may work out profiles at once."""
 
-        return IntegrationError(LateMessage(explained))
+    def __init__(self, sweeps: Sweeps, threads: int) -> None:
+        self._sweeps, self._threads, self._idle = sweeps, threads, Pool[Misfits]()
+
+    @contextmanager
+    def borrowed(self) -> Iterator[Misfits]:
+        count = self._sweeps.setup.free_count
+        misfits = self._idle.take() or Misfits(self._sweeps, count, self._threads)
+        try:
+            yield misfits
+        except BaseException as error:
+            self._idle.give_back(misfits, type(error))
+            raise
+        self._idle.give_back(misfits, None)

@@ -76,6 +76,8 @@ class Session:
         self._states, self._controls = len(setup.problem.states), len(setup.problem.controls)
         steps = setup.mesh.capacity if setup.mesh.nodes is None else len(setup.mesh.nodes)
         self._steps, self._step_work = steps, step_work
+        self.start = np.full(self._states, np.nan) if setup.problem.settling else None
+        self._problem.start = self._start = self._pointer(self.start)
         self._library, self._tangent_memory = library, np.empty(0)
         self._allocate()
 
@@ -113,13 +115,21 @@ class Session:
         memory = self._ffi.buffer(pointer, 8 * math.prod(shape))
         return np.frombuffer(memory).reshape(shape).copy()
 
-    def forward(self, inputs: Array | None = None, controls_gradient: bool = False) -> float:
+    def forward(
+        self,
+        inputs: Array | None = None,
+        controls_gradient: bool = False,
+        start: Array | None = None,
+    ) -> float:
         """The cost of these inputs, or of those in `self.inputs`.
 
         With `controls_gradient`, rtol holds for the gradient too; frozen nodes only measure that.
+        Where `start` is not NaN, it replaces the initial state.
         """
         if inputs is not None:
             self.inputs[:] = inputs
+        if self.start is not None:
+            self.start[:] = np.nan if start is None else start
         self._problem.controls_gradient = controls_gradient
         status = self._call(self._forward)
         while status == Status.TOO_MANY_SWITCHES and self._problem.max_switches < MOST_CROSSINGS:
@@ -142,11 +152,10 @@ class Session:
         )
 
     def _failure(self, status: Status) -> IntegrationError:
-        nodes, horizon = self.nodes(), self.run.horizon
         if (
-            nodes[-1] == 1 and status == Status.NOT_FINITE
+            self.run.is_whole and status == Status.NOT_FINITE
         ):  # so what failed is a formula in the states
-            what, time = self.setup.problem.outputs[0], horizon
+            what, time = self.setup.problem.outputs[0], self.run.horizon
             for k in np.flatnonzero(~np.isfinite(self.samples()))[:1].tolist():
                 what = self.setup.problem.outputs[self._problem.sample_output[k]]
                 time *= self._problem.sample_time[k]
@@ -173,6 +182,7 @@ class Session:
             horizon=self.run.horizon,
             guesses=self._guesses(),
             piled=self.run.piled,
+            stage=self.setup.stage,
         )
         return IntegrationError(LateMessage(lambda: self.setup.place + explain(trajectory)))
 
@@ -228,8 +238,12 @@ class Session:
                 "tanh for example."
             )
 
-    def tangents(self, inputs: Indices) -> Array:
-        """After a forward sweep: each sample's derivatives by these inputs."""
+    def tangents(self, inputs: Indices, of_start: Array | None = None) -> Array:
+        """After a forward sweep: each sample's derivatives by these inputs.
+
+        `of_start` is [state, input], for a start that was given.
+        """
+        self._problem.start_tangents = _kept = self._pointer(of_start)
         self._warn_of_chatter()
         size = self._lib.ode_tangents_size(self._problem, self.run, len(inputs))
         if len(self._tangent_memory) < size:
@@ -302,6 +316,13 @@ class Session:
 
     def states(self) -> Array:
         return self._copy(self.run.states, self.run.steps + 1, self._states + 1).T[:-1]
+
+    def final_state(self) -> Array:
+        return self.states()[:, -1]
+
+    def by_start(self) -> Array:
+        """After an adjoint sweep."""
+        return self._copy(self.run.multipliers, self._states)
 
     def tolerances(self) -> Array:
         """After a run with error control: the most that a step was allowed to miss a state by."""

@@ -1,7 +1,8 @@
 """A problem on a mesh: all that the kernel's struct and its vector of inputs are filled from."""
 
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from functools import cached_property
+from typing import Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,6 +30,7 @@ class Setup:
     with_constraints: bool = False  # whether they are sampled too, after the measurements
     traced: bool = False  # whether all of those are sampled at the nodes instead
     experiment: int | None = None  # whose measurements count, if the problem has experiments
+    stage: Literal["before", "after"] | None = None  # of an experiment, if this run settles
     max_switches: int = 0
     wants_tangents: bool = False  # in a sweep of their own, even without measurements
     has_derivatives: bool = False  # whether the kernel has those, Hessians and shooting
@@ -52,7 +54,20 @@ class Setup:
     @property
     def place(self) -> str:
         """How a message about this run begins."""
+        if self.stage:
+            own = "the horizon" if self.experiment is None else f"experiment {self.experiment}"
+            return f"On the way to the steady state {self.stage} {own}: "
         return "" if self.experiment is None else f"In experiment {self.experiment}: "
+
+    @cached_property
+    def inherited(self) -> Array:
+        """[experiment, state]: 1 where it starts from a steady state, and else NaN."""
+        problem = self.problem
+        rows = (
+            [each.equilibrate is not None and x not in each.initial for x in problem.states]
+            for each in problem.experiments
+        )
+        return np.where([*rows], 1.0, np.nan)
 
     @property
     def has_history(self) -> bool:
@@ -77,7 +92,7 @@ class Setup:
         values.update(
             zip(self.problem.parameters, vector[self.control_count :].tolist(), strict=False)
         )
-        for key in (self.problem.selector, *self.problem.slacks, *(self.problem.clock or ())):
+        for key in self.problem.hidden:
             values.pop(key, None)
         return values
 
@@ -96,12 +111,13 @@ class Setup:
         return bool(problem.measurements) or (problem.running_cost, problem.terminal_cost) != (0, 0)
 
     def fields(self) -> dict[str, Field]:
-        output, time, value, weight, sigma = self.samples()
+        output, time, value, weight, sigma, is_pointed = self.samples()
         return self.mesh_fields() | {
             "samples": len(time),
             "sample_output": output.astype(int),
             "sample_sigma": sigma.astype(int),
             "sample_time": time,
+            "sample_is_pointed": is_pointed.astype(int),
             "sample_value": value,
             "sample_weight": weight,
             "history": self.history,
@@ -112,7 +128,7 @@ class Setup:
         mesh, basis = self.mesh, self.mesh.basis
         marks = marks_between(mesh.phases) if self.problem.clock else marks_of(self.problem)
         required = mesh.required_nodes
-        if required is not None and len(marks.landmarks):
+        if required is not None and len(marks.landmarks) and not self.stage:
             shares = marks.landmarks / float(self.problem.horizon)
             required = merged(required, shares[(shares > 0) & (shares < 1)])
         return {
@@ -129,7 +145,8 @@ class Setup:
             "required_count": 0 if required is None else len(required),
             "required_nodes": required,
             "orders": mesh.orders,
-            "marks": len(marks.times),
+            "marks": 0 if self.stage else len(marks.times),
+            "settles": int(self.stage is not None),
             "mark_time": marks.times,
             "mark_formula": marks.formula,
             "mark_event": marks.event,
@@ -145,32 +162,36 @@ class Setup:
 
     @property
     def measurements(self) -> tuple[Measurement, ...]:
+        if self.stage == "before":
+            return ()
         if self.experiment is None:
             return () if self.problem.experiments else self.problem.measurements
         return self.problem.experiments[self.experiment].measurements
 
     def samples(self) -> Array:
-        """Rows of their outputs, times, values, weights, and the samples that hold their sigmas.
+        """Rows of their outputs, times, values, weights, the samples that hold their sigmas, and
+        whether their noise is Laplace's.
 
         The measurements come first, then those sigmas, and then any constraints.
         """
         problem, nodes = self.problem, np.empty(0) if self.mesh.nodes is None else self.mesh.nodes
         series: list[tuple[ArrayLike, ...]] = []
         if self.traced:
-            series = [(number, nodes, 0, 0, -1) for number in range(1, len(problem.outputs))]
+            series = [(number, nodes, 0, 0, -1, 0) for number in range(1, len(problem.outputs))]
         else:
-            count = sum(len(m.times) for m in self.measurements)
+            own = [(m, np.isinf(m.times) == (self.stage == "after")) for m in self.measurements]
+            count = sum(int(is_own.sum()) for _, is_own in own)
             sigmas: list[tuple[ArrayLike, ...]] = []
-            for m in self.measurements:
-                shares, partners = problem.shares(m.times), np.full(len(m.times), -1)
+            for m, is_own in own:
+                shares = problem.shares(m.times[is_own])
+                partners = np.full(len(shares), -1)
                 if (sigma := m._estimated_sigma) is not None:
                     partners, count = count + np.arange(len(shares)), count + len(shares)
-                    sigmas.append((problem.measured[sigma], shares, 0, 0, -1))
-                series.append(
-                    (problem.measured[m.expression], shares, m.values, m.weights, partners)
-                )
+                    sigmas.append((problem.measured[sigma], shares, 0, 0, -1, 0))
+                data = m.values[is_own], m.weights[is_own], partners, m.noise == "laplace"
+                series.append((problem.measured[m.expression], shares, *data))
             series += sigmas
             for k in range(len(problem.constraints) * self.with_constraints):
                 times = np.ones(1) if k < problem.terminal_count else nodes
-                series.append((1 + len(problem.measured) + k, times, 0, 0, -1))
-        return np.hstack([np.empty((5, 0)), *(np.broadcast_arrays(*part) for part in series)])
+                series.append((1 + len(problem.measured) + k, times, 0, 0, -1, 0))
+        return np.hstack([np.empty((6, 0)), *(np.broadcast_arrays(*part) for part in series)])

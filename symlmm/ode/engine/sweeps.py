@@ -13,10 +13,12 @@ from symlmm.native.waiting import announced
 from symlmm.ode.engine.derivation.source import generate
 from symlmm.ode.engine.derivation.triggers import located_jumps
 from symlmm.ode.engine.kernel import NAME, Functions
-from symlmm.ode.engine.mesh import evened
+from symlmm.ode.engine.mesh import controlled_in_place_of, evened
 from symlmm.ode.engine.session import Session, new_problem, room_for_switches
 from symlmm.ode.engine.setup import Setup
 from symlmm.optimize.conditions import Conditions
+from symlmm.optimize.fitting.priors import Priors
+from symlmm.schemes.families import bdf
 from symlmm.types import Array
 
 _CROSSINGS = 1000  # the first room for the cuts that triggers make
@@ -49,6 +51,31 @@ class Sweeps:
         return [self if own is self.setup else self.changed(own) for own in self.setup.each]
 
     @cached_property
+    def settling(self) -> list["Sweeps"]:
+        """For each run to a steady state: those before the experiments, and then those after."""
+        setup, plan = self.setup, self.setup.problem.settling
+        if not plan:
+            return []
+        sweeps, mesh = self, setup.mesh
+        if mesh.nodes is not None:
+            mesh = controlled_in_place_of(mesh, bdf(4), len(setup.problem.states))
+            sweeps = Sweeps.compiled(replace(setup, scheme=bdf(4), mesh=mesh))
+        tolerances = replace(mesh.tolerances, longest_step=1.0)
+        mesh = replace(mesh, tolerances=tolerances, required_nodes=mesh.basis.knots, shown=None)
+        setup, numbers = replace(sweeps.setup, mesh=mesh), [own.experiment for own in setup.each]
+        before = (
+            replace(setup, stage="before", experiment=[*plan.source].index(k))
+            for k in range(len(plan.before))
+        )
+        after = (replace(setup, stage="after", experiment=numbers[k]) for k in plan.after)
+        return [*map(sweeps.changed, (*before, *after))]
+
+    @cached_property
+    def priors(self) -> Priors:
+        problem = self.setup.problem
+        return Priors(problem.priors, [*problem.parameters], problem.bounds)
+
+    @cached_property
     def conditions(self) -> Conditions:
         problem = self.setup.problem
         return Conditions(problem.parameters, problem.overrides, self.setup.control_count)
@@ -77,12 +104,14 @@ class Sweeps:
         if self.setup.has_history:
             raise InputError("Sensitivities, Hessians and Newton's method cannot take a history.")
 
-    def frozen(self, inputs: Array, with_constraints: bool = False) -> "Sweeps":
+    def frozen(
+        self, inputs: Array, with_constraints: bool = False, start: Array | None = None
+    ) -> "Sweeps":
         """The sweeps on the grid that these inputs get, which then moves only with switches."""
         mesh = self.setup.mesh
         if mesh.nodes is None:
             with self.borrow() as session:
-                session.forward(inputs, controls_gradient=True)
+                session.forward(inputs, True, start)
                 if _has_triggers(self.setup):  # crossings come and go, so no node is tied to one
                     mesh = replace(mesh, nodes=evened(session.nodes()))
                 else:

@@ -29,6 +29,7 @@ class Trajectory:
     horizon: float
     guesses: Array  # of the implicit unknowns, in the kernel's order
     piled: int  # the event, if one has
+    stage: str | None  # if it settles
 
     @cached_property
     def lowered(self) -> LoweredProblem:

@@ -29,6 +29,8 @@ def require_solvable(problem: StatedProblem) -> None:
         raise InputError(
             "The optimality system cannot be combined with events or at(); use optimize()."
         )
+    if problem.priors:
+        raise InputError("The optimality system cannot take priors; use optimize().")
     if problem.control_rates:
         raise InputError("The optimality system cannot take a control's rate; use optimize().")
     inequalities = any(not relation.is_Equality for relation in problem.terminal_constraints)

@@ -42,6 +42,8 @@ class ControlProblem(StatedProblem):
     experiments           `Experiment`s: several runs with other parameters, whose costs add up
     mass_matrix           M in M y' = dynamics, with a row and a column for each state
     algebraic             {variable: a formula that is 0}, of index 1; `initial` may hold guesses
+    priors                {free parameter: its `Prior`}
+    log_scale             free parameters that are positive, and are searched by their logarithms
 
     Terminal costs and constraints may hold `at` and `integral`. A control that is written u(t) has
     the rate u.diff(t).

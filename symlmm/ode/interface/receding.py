@@ -66,7 +66,8 @@ def shifted(origin: Origin, basis: Basis, elapsed: float) -> BySymbol[Numbers]:
         np.clip(row, *problem.bounds.get(u, (-np.inf, np.inf)), out=row)
     states = {x: course for x, course in guess.states.items() if x not in problem.functionals}
     values = BySymbol[Numbers](dict(zip(problem.controls, rows, strict=True)) | parameters)
-    values.pop(problem.selector, None)
+    for key in problem.hidden:
+        values.pop(key)
     return remembering(
         values, Origin(problem, replace(later, states=states), is_shifted=True), basis
     )

@@ -95,7 +95,8 @@ class ControlSensitivities(Result[BySymbol[Array]]):
             )
             keys = (*problem.controls, *problem.parameters)
             values[x] = BySymbol(zip(keys, (*controls, *rest.T), strict=True))
-            values[x].pop(problem.selector, None)
+            for key in problem.hidden:
+                values[x].pop(key)
 
 
 def costate(session: Session, adjoint: AdjointName, seeds: Array | None = None) -> BySymbol[Array]:
@@ -164,7 +165,10 @@ class ControlOptimum(FittedOptimum[ControlRun]):
         if origin is None:
             problem = run._problem
             inputs = np.hstack(
-                [values.get(key, -1) for key in (*problem.controls, *problem.parameters)]
+                [
+                    values.get(key, problem.parameters.get(key, 0))
+                    for key in (*problem.controls, *problem.parameters)
+                ]
             )
             states = courses(
                 problem.states, run._shares, np.array([run[x] for x in problem.states])
@@ -201,13 +205,13 @@ class ControlOptimum(FittedOptimum[ControlRun]):
         """A matplotlib figure of the states, controls and costates, the cost, and any fit."""
         problem = self.run._problem
         groups = [each.measurements for each in problem.experiments] or [problem.measurements]
-        defaults = np.array([self[key] for key in problem.parameters])
+        defaults = np.array([self.get(key, value) for key, value in problem.parameters.items()])
         fits, fitted = [], iter(self.fitted)
         for group, run, own in zip(
             groups,
             self.runs,
             Conditions(problem.parameters, problem.overrides).applied(defaults),
-            strict=True,
+            strict=False,
         ):
             values = {**dict(zip(problem.parameters, own, strict=True)), **run, problem.time: run.t}
             for series in group:  # between the nodes, a dose may have come and gone

@@ -46,8 +46,10 @@ def read_mesh(
             f"{next(iter(problem.control_rates))} cannot be combined with a spline of degree 0, "
             "which changes only by jumps. Use degree 1 or more."
         )
-    if has_history and problem.levels:
-        raise InputError("A history cannot be combined with an event that has a condition.")
+    if has_history and (problem.levels or problem.settling):
+        raise InputError(
+            "A history cannot be combined with steady states, or an event that has a condition."
+        )
     if (times is not None or rtol is not None) and scheme != bdf(scheme.steps):
         raise InputError(
             "times= and rtol= need one of 'bdf1' to 'bdf6'; other schemes take steps=."

@@ -1,6 +1,7 @@
 """The solver that a control problem compiles to."""
 
 import os
+from copy import copy
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -20,7 +21,8 @@ from symlmm.native.waiting import announced
 from symlmm.ode.engine.derivation.cuts import unseen_jumps
 from symlmm.ode.engine.derivation.source import generate
 from symlmm.ode.engine.kernel import NAME
-from symlmm.ode.engine.runs import Runs
+from symlmm.ode.engine.misfits import MisfitPool
+from symlmm.ode.engine.runs import Runs, start_of, start_tangents
 from symlmm.ode.engine.session import Session
 from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.sweeps import Sweeps
@@ -37,6 +39,7 @@ from symlmm.ode.interface.results import (
 )
 from symlmm.ode.interface.solving import methods, newton
 from symlmm.ode.interface.solving.optimization import input_blocks
+from symlmm.optimize.fitting.problem import Misfit
 from symlmm.optimize.options import Options
 from symlmm.optimize.outcome import Callback
 from symlmm.optimize.problem import Problem
@@ -76,7 +79,7 @@ class ControlSolver:
         self._sweeps = Sweeps(load(state.code), state.setup, state.step_work)
         self._setup, self._reference = self._sweeps.setup, Reference(self._sweeps)
         self._jumps = unseen_jumps(self.problem, self._setup.locates_jumps)
-        self._has_hessian = False
+        self._has_hessian, self._misfits = False, MisfitPool(self._sweeps, self._threads)
         self._free_count = state.setup.free_count
         self._fixed = read_parameters(self.problem, {})[len(self.problem.free) :]
 
@@ -100,9 +103,10 @@ class ControlSolver:
 
         All public names start with `name`, which by default is unique to this solver.
         """
-        if self.problem.experiments:
+        if self.problem.is_composite:
             raise InputError(
-                "export cannot be combined with experiments. State one as a problem of its own."
+                "export cannot be combined with experiments, steady states or priors. State one "
+                "run as a problem of its own."
             )
         return export.write(self._setup, folder, name)
 
@@ -172,7 +176,7 @@ class ControlSolver:
                 f"The vector has shape {vector.shape}; give {count} numbers, as from pack(), or a "
                 f"matrix with {count} columns."
             )
-        if self.problem.experiments:
+        if self.problem.is_composite:
             with Runs(self._sweeps, count) as runs:
                 points = np.atleast_2d(arguments.finite(vector, "The vector"))
                 pairs = [(runs.forward(np.append(x, fixed), True), runs.backward()) for x in points]
@@ -231,15 +235,14 @@ class ControlSolver:
         )
         self._check_adjoint(adjoint)
         warn_of_jumps(self._all_jumps if method == "newton" else [])
-        count, seed = (
-            arguments.integer(starts, "starts", 1, 10**6),
-            arguments.integer(seed, "seed", 0, 2**63),
-        )
+        count = arguments.integer(starts, "starts", 1, 10**6)
+        seed = arguments.integer(seed, "seed", 0, 2**63)
         if adjoint == "continuous":
             self.gradient(inputs, adjoint=adjoint)  # for its warning
         best = methods.optimize(
             self._sweeps,
             self._reference,
+            self._misfits,
             inputs,
             adjoint,
             options,
@@ -265,11 +268,14 @@ class ControlSolver:
         """
         warn_of_jumps(self._jumps)
         with self._one_run(inputs, experiment, with_gradient=True) as session:
-            vector = session.inputs.copy()
+            vector, start = session.inputs.copy(), copy(session.start)
             shares = session.shown_nodes() if times is None else self._shares(times, session)
-        with self._sweeps.with_tangents.borrow() as session:
-            session.forward(vector, controls_gradient=True)
-            session.tangents(np.arange(len(vector)))
+        sweeps, of_start = self._sweeps.with_tangents, None
+        if experiment is not None:
+            of_start = start_tangents(sweeps, experiment, read_inputs(sweeps, inputs))
+        with sweeps.borrow() as session:
+            session.forward(vector, True, start)
+            session.tangents(np.arange(len(vector)), of_start)
             return ControlSensitivities(session, shares)
 
     def hessian(self, vector: ArrayLike, parameters: Inputs | None = None) -> Array:
@@ -316,7 +322,12 @@ class ControlSolver:
         number, vector = read_run(self._sweeps, inputs, experiment)
         session = (self._sweeps if experiment is None else self._sweeps.each[number]).borrow()
         # With a cost, the grid is the gradient's, so that all calls give the same one.
-        session.forward(vector, with_gradient or self._setup.has_cost)
+        start = (
+            None
+            if experiment is None
+            else start_of(self._sweeps, number, read_inputs(self._sweeps, inputs))
+        )
+        session.forward(vector, with_gradient or self._setup.has_cost, start)
         self._warn_of(session, with_gradient)
         return session
 
@@ -327,12 +338,20 @@ class ControlSolver:
         runs.forward(vector, with_gradient or self._setup.has_cost)
         for session in runs.sessions:
             self._warn_of(session, with_gradient)
+        for session in runs.watched[len(runs.sessions) :]:
+            diagnostics.warn_of_states(session)
         return runs
 
     def _warn_of(self, session: Session, with_gradient: bool) -> None:
         diagnostics.warn_of_states(session)
         if complaint := self._reference.complaint(session, with_gradient):
             warn(complaint)
+
+    def _misfit(self, parameters: Array) -> tuple[Misfit, Array, Array]:
+        """A fit's, without its priors; the fitted values; and the sigmas that are formulas."""
+        warn_of_jumps(self._jumps)
+        with self._misfits.borrowed() as misfits:
+            return misfits(parameters), misfits.fitted, misfits.sigmas
 
     def _finals(self, inputs: Inputs) -> tuple[Array, float]:
         """The final states as [run, state], and the cost."""
@@ -354,8 +373,8 @@ class ControlSolver:
                 "The continuous adjoint cannot be combined with events, at(), or 'bdf' of varying "
                 "order. Use adjoint='discrete'."
             )
-        if adjoint == "continuous" and self.problem.measurements:
+        if adjoint == "continuous" and (self.problem.measurements or self.problem.settling):
             raise InputError(
-                "The costate jumps at each measurement, so there is no smooth equation for the "
-                "continuous adjoint to solve. Use adjoint='discrete'."
+                "The costate jumps at each measurement and steady state, so there is no smooth "
+                "equation for the continuous adjoint to solve. Use adjoint='discrete'."
             )

@@ -15,14 +15,17 @@ from symlmm import arguments, formulas
 from symlmm.codegen import expressions, numeric
 from symlmm.data.experiment import Experiment, experiments_in
 from symlmm.data.measurement import Measurement, listed
+from symlmm.data.prior import Prior
 from symlmm.data.table import Handle, numbered
 from symlmm.errors import InputError
+from symlmm.ode.statement.beliefs import beliefs
 from symlmm.ode.statement.constraints import Constraint, branches, excess_of, limits_of, relations
 from symlmm.ode.statement.derivatives import KnownDerivatives
 from symlmm.ode.statement.events import Event, Reading
 from symlmm.ode.statement.functionals import At, Functional, at, functionals_in, refuse_functionals
 from symlmm.ode.statement.implicit import Implicit, solved, under_mass_matrix
 from symlmm.ode.statement.parts import Parts
+from symlmm.ode.statement.settling import Settling
 from symlmm.ode.statement.shapes import repeated
 from symlmm.schemes.display import Displayed, Row
 from symlmm.types import Array, Bounds, Formula, Mask, Numbers, Relation, Variable
@@ -66,6 +69,8 @@ class StatedProblem(Displayed):
         experiments: Sequence[Experiment] = (),
         mass_matrix: sp.MatrixBase | ArrayLike | None = None,
         algebraic: Mapping[Variable, Formula | Relation] | None = None,
+        priors: Mapping[Variable, Prior] | None = None,
+        log_scale: Sequence[Variable] = (),
     ) -> None:
         own = formulas.variables(arguments.keyed(dynamics, "dynamics").keys(), "The states")
         arguments.integer(len(own), "The number of states", 1, MAX_STATES)
@@ -94,6 +99,8 @@ class StatedProblem(Displayed):
         self.events = self._events(events)
         self.measurements = (*series, *(m for each in self.experiments for m in each.measurements))
         self.measured = self._measured()
+        self.settling = self._settling(series)
+        self.priors, self.log_scale = beliefs(priors, log_scale, self.free, self.bounds)
         self._add_functionals()
         self._reduce()
 
@@ -177,10 +184,8 @@ class StatedProblem(Displayed):
                     length = float(self.horizon) if self.horizon.is_number else math.inf
                     arguments.times(float(time), f"The time of {key}", length, self.start)
                 # It starts from its state's own level, so that an offset does not matter.
-                self._rates[key], self.initial[key] = (
-                    sp.S.Zero,
-                    self.initial.get(formula, sp.S.Zero),
-                )
+                self._rates[key] = sp.S.Zero
+                self.initial[key] = self.initial.get(formula, sp.S.Zero)
                 self.events += (Reading([time], {key: formula}),)
             self.dynamics[key] = self._rates[key]
         self.states = tuple(self._rates)
@@ -265,10 +270,21 @@ class StatedProblem(Displayed):
                     f"An experiment's initial cannot be combined with the free initial value of "
                     f"{both.pop()}. Make that value a free parameter."
                 )
-            for key, value in each._scalars.items():
+            arguments.keyed(each.equilibrate or {}, "an experiment's equilibrate", self.parameters)
+            for key, value in (*each._scalars.items(), *(each.equilibrate or {}).items()):
                 if isinstance(value, sp.Expr) and value not in self.parameters:
                     self._constant(value, f"an experiment's {key}")
         return experiments
+
+    def _settling(self, own: Sequence[Measurement]) -> Settling:
+        if (settling := Settling(self.experiments, own)) and self.controls:
+            raise InputError(
+                "Steady states cannot be combined with controls. A constant one is a parameter."
+            )
+        if settling and not self.horizon.is_number:
+            raise InputError("Steady states need a horizon that is a number.")
+        self.parameters |= settling.defaults
+        return settling
 
     def _select_starts(self) -> sp.Symbol | None:
         """Experiments' own initial values become branches, which one more parameter picks."""
@@ -290,18 +306,40 @@ class StatedProblem(Displayed):
 
     @property
     def overrides(self) -> list[dict[Variable, sp.Expr | float]]:
-        """Of parameters, for each experiment."""
-        return [
+        """Of parameters, for each experiment and then for each run that settles."""
+        found = [
             each._scalars | ({self.selector: float(k)} if self.selector else {})
             for k, each in enumerate(self.experiments)
         ]
+        return self.settling.overrides(found, float(self.horizon)) if self.settling else found
 
     @property
+    def hidden(self) -> list[Variable]:
+        """The inputs that are ours, and not the user's."""
+        own = self.selector, *self.slacks, *(self.clock or ()), *self.settling.defaults
+        return [key for key in own if key is not None]
+
+    @property
+    def is_composite(self) -> bool:
+        """Whether its cost is more than that of one run."""
+        return bool(self.experiments or self.settling or self.priors)
+
+    @cached_property
+    def roles(self) -> tuple[Mask, Mask]:
+        """For each parameter: whether it moves the states, and whether an output holds it."""
+        times = (time for event in self.events for time in event.times)
+        dynamic = *self.rates, *self.starts, *self.settings, *times, self.horizon
+        first, second = (self.variables(sp.Tuple(*each)) for each in (dynamic, self.outputs))
+        return np.array([k in first for k in self.parameters]), np.array(
+            [k in second for k in self.parameters]
+        )
+
+    @cached_property
     def moved(self) -> list[Variable]:
         """The free parameters, and those that some experiment sets to a formula in them."""
         found = {*self.free, *(self.clock or ())[:2]}
-        for each in self.experiments:
-            own = ((k, v) for k, v in each._scalars.items() if isinstance(v, sp.Expr))
+        for each in self.overrides:
+            own = ((k, v) for k, v in each.items() if isinstance(v, sp.Expr))
             found |= {key for key, value in own if not formulas.used(value).isdisjoint(self.free)}
         return [key for key in self.parameters if key in found]
 
@@ -384,7 +422,12 @@ class StatedProblem(Displayed):
                     "Measurements need a horizon that is a number, since their times are."
                 )
             name = f"The times of the measurements of {formulas.brief(series.expression)}"
-            arguments.times(series.times, name, float(self.horizon), self.start)
+            arguments.times(
+                np.where(np.isinf(series.times), self.start, series.times),
+                name,
+                float(self.horizon),
+                self.start,
+            )
             found += [v for v in (series.expression, series._estimated_sigma) if v is not None]
         for value in (distinct := dict.fromkeys(found)):
             self._checked(value, "a measured expression")

@@ -31,8 +31,9 @@ class Estimates:
         self._places = {key: np.asarray(numbered[key]).astype(np.intp) for key in keys}
         if fit.knows_sigma and (bare := [m for m in measurements if m.sigma is None]):
             warn(
-                f"The measurements of {brief(bare[0].expression)} have no sigma, but others do, so "
-                "the error bars take it to be 1. Give them sigma=, a number or a free parameter."
+                f"The measurements of {brief(bare[0].expression)} have no sigma, but others do or "
+                "there are priors, so the error bars take it to be 1. Give them sigma=, a number "
+                "or a free parameter."
             )
 
     def __getstate__(self) -> dict[str, object]:

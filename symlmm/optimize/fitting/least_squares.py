@@ -8,6 +8,7 @@ import numpy as np
 
 from symlmm.arguments import listing
 from symlmm.errors import IntegrationError
+from symlmm.optimize.fitting.linear import DAMPING, best_step
 from symlmm.optimize.fitting.problem import Fit, Misfit
 from symlmm.optimize.fitting.uncertainty import has_effect, unidentified
 from symlmm.optimize.options import Journal, Options, journal_for
@@ -16,7 +17,6 @@ from symlmm.optimize.verdict import STALLED_GAP, End, Findings, Stop, end_of, ju
 from symlmm.types import Array, Mask
 
 _MOST_IDLE_LEGS, _LONGEST_LEG = 3, 100
-_DAMPING = 1e-7
 _FAR = 16  # a logarithm that has moved by this much ends its leg: the sign may have to change
 _POOR, _GROWTH = 0.33, (0.25, 0.4, 0.65)  # shares of the data's spread, and of their number
 _DECADES = (1, 2, 3, 4, 6, 9, 12)
@@ -108,10 +108,8 @@ class _FitSearch:
 
     def _grown(self, start: Evaluated) -> Evaluated | None:
         """The early data alone have fewer false minima, so fit ever more of them."""
-        point, quiet = (
-            start.point,
-            replace(self._options, callback=None, progress=False, tolerance=1e-4),
-        )
+        point = start.point
+        quiet = replace(self._options, callback=None, progress=False, tolerance=1e-4)
         for share in _GROWTH:
             with journal_for(quiet) as journal, suppress(IntegrationError):
                 early = _FitSearch(self._fit.until(share), point, journal)
@@ -196,7 +194,7 @@ class _FitSearch:
 
         first, moves, last = self.best, self._moves, [self.best]
         origin, centres, began = first.point[moves], first.misfit.logs, self.evaluations
-        is_log = (origin != 0) & self._fit.is_scalar[moves] & by_logs
+        is_log = (origin != 0) & (self._fit.is_scalar & (self._fit.is_logarithmic | by_logs))[moves]
         sizes = self._sizes(first)[moves]
         units = np.where(is_log, np.minimum(first.misfit.sizes[moves], abs(origin)), sizes)
         rates = np.divide(units, abs(origin), out=np.ones(len(units)), where=is_log)
@@ -210,30 +208,34 @@ class _FitSearch:
             )
             return point
 
+        def held(trial: Evaluated) -> Array:
+            """Factors that keep the weights of pointed misses as they were at the leg's start."""
+            factors = np.ones(len(trial.misfit.misses) + len(centres))
+            factors[: len(trial.misfit.misses)] = trial.misfit.roots / first.misfit.roots
+            return factors
+
         def residuals(z: Array) -> Array:
             if not np.array_equal(point := outward(z), first.point):
                 if not (trial := self._attempt(point)):
                     return np.full(len(first.misfit.jacobian) + len(z), np.inf)
                 last[0] = trial
-            return np.concatenate([last[0].misfit.residuals(centres) / unit, 0 * z])
+            return np.concatenate([last[0].misfit.residuals(centres) * held(last[0]) / unit, 0 * z])
 
         def jacobian(z: Array) -> Array:
             """SciPy asks for it once at each point that it accepts."""
             if (trial := last[0]).misfit.cost < self.best.misfit.cost:
                 self._record(trial)
-            is_stale = (
-                len(centres)
-                and self.evaluations - began > 2
-                and abs(trial.misfit.logs - centres).max() > 0
-            )
+            has_changed = (trial.misfit.logs != centres).any() or (held(trial) != 1).any()
+            is_stale = has_changed and self.evaluations - began > 2
             if is_stale or abs(rates * z)[is_log].max(initial=0) > _FAR:
                 raise _LegEnds
             slopes = trial.misfit.jacobian[:, moves] * np.where(
                 is_log, rates * trial.point[moves], units
             )
+            slopes *= held(trial)[:, None]
             # At a lower rank, SciPy fills each step up with a move that changes nothing.
             norms = np.linalg.norm(slopes, axis=0)
-            damping = _DAMPING * np.where(norms > 0, norms, norms.max())
+            damping = DAMPING * np.where(norms > 0, norms, norms.max())
             return np.vstack([slopes, np.diag(damping)]) / unit
 
         with np.errstate(all="ignore"):
@@ -256,23 +258,19 @@ class _FitSearch:
 
     def _gap(self) -> tuple[float, Array]:
         """What Gauss and Newton's step gains within the bounds, and as far as slopes can tell."""
-        from scipy.optimize import lsq_linear
-
         misfit, point, moves = self.best.misfit, self.best.point, self._moves
         residuals, step = misfit.residuals(misfit.logs), np.zeros(len(point))
-        if not (unit := np.linalg.norm(residuals)) or not moves.any():
+        if not residuals.any() or not moves.any():
             return 0.0, step
         sizes = self._sizes(self.best)
         # The slope of a rate or a scale tells nothing of ten times its value.
         reach = np.where(abs(point) < 1e-3 * sizes, sizes, 10 * abs(point) + np.spacing(sizes))
-        matrix = (misfit.jacobian * sizes / unit)[:, moves]
+        matrix = (misfit.jacobian * sizes)[:, moves]
         rooms = np.clip(np.array([self._fit.lower, self._fit.upper]) - point, -reach, reach)
         limits = (rooms / sizes)[:, moves]
-        found = np.linalg.lstsq(matrix, -residuals / unit, rcond=_DAMPING)[0]
-        if not ((limits[0] <= found) & (found <= limits[1])).all():
-            found = lsq_linear(matrix, -residuals / unit, limits, method="bvls", tol=1e-14).x
-        step[moves], change = found * sizes[moves], matrix @ found
-        return float(max(-change @ (residuals / unit + change / 2), 0) * unit**2), step
+        found, gain = best_step(misfit, matrix, limits)
+        step[moves] = found * sizes[moves]
+        return gain, step
 
     def _way_out(self, trial: Evaluated, margin: float) -> Evaluated | None:
         """On a plateau or a saddle, a parameter may matter only some powers of ten away."""

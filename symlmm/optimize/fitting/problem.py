@@ -14,7 +14,10 @@ from symlmm.types import Array, Indices, Mask, Numbers
 
 @dataclass(frozen=True, kw_only=True)
 class Misfit:
-    """The cost is ½ Σ misses² + Σ logs.
+    """The cost is ½ Σ misses² + Σ logs + `constant`.
+
+    Under Laplace's noise a miss is divided by the root of its size, which `roots` holds. Its square
+    then has the true cost's slope, and bounds that from above nearby.
 
     `derive` gives the slopes of both, by the unknowns, with the sigmas held fixed in the first.
     That can take many runs, so it waits until a search accepts the point.
@@ -26,6 +29,41 @@ class Misfit:
     estimated: Indices  # the misses whose σ is a formula
     logs: Array  # of those
     derive: Callable[[], tuple[Array, Array]]
+    constant: float = 0.0
+    is_pointed: Mask | None = None  # which misses count by their size, if any do
+    roots: Array | float = 1.0
+
+    @classmethod
+    def reweighted(cls, plain: "Misfit", is_pointed: Mask) -> "Misfit":
+        """From one whose pointed misses are yet as they are."""
+        if not is_pointed.any():
+            return plain
+        sizes = abs(plain.misses[is_pointed])
+        roots = np.ones(len(is_pointed))
+        roots[is_pointed] = np.sqrt(np.maximum(sizes, 1e-9 * sizes.mean() + 1e-100))
+        return replace(
+            plain,
+            misses=(misses := plain.misses / roots),
+            derive=lambda: (plain.slopes / roots[:, None], plain.log_slopes),
+            constant=plain.constant + float(sizes.sum() - (misses[is_pointed] ** 2).sum() / 2),
+            is_pointed=is_pointed,
+            roots=roots,
+        )
+
+    @property
+    def plain(self) -> "Misfit":
+        """What `reweighted` was given."""
+        if self.is_pointed is None:
+            return self
+        misses, own = self.misses * self.roots, self.misses[self.is_pointed]
+        return replace(
+            self,
+            misses=misses,
+            derive=lambda: (self.slopes * np.reshape(self.roots, (-1, 1)), self.log_slopes),
+            constant=self.constant - float(abs(misses[self.is_pointed]).sum() - own @ own / 2),
+            is_pointed=None,
+            roots=1.0,
+        )
 
     @cached_property
     def _derived(self) -> tuple[Array, Array]:
@@ -41,6 +79,8 @@ class Misfit:
 
     def within(self, counts: Mask) -> "Misfit":
         """With only these misses."""
+        if self.is_pointed is not None:
+            return Misfit.reweighted(self.plain.within(counts), self.is_pointed & counts)
         own = counts[self.estimated]
         return replace(
             self,
@@ -53,7 +93,7 @@ class Misfit:
     @cached_property
     def cost(self) -> float:
         with np.errstate(over="ignore"):
-            return float(self.misses @ self.misses / 2 + self.logs.sum())
+            return float(self.misses @ self.misses / 2 + self.logs.sum() + self.constant)
 
     def residuals(self, centres: Array) -> Array:
         """Their squares bound the cost from above, and touch it where the logs are `centres`."""
@@ -84,7 +124,15 @@ class Misfit:
 class Data:
     """Measured values with their weights' roots. Those of one of the `kinds` are of one formula."""
 
-    def __init__(self, values: Array, roots: Array, kinds: Array, estimated: Indices) -> None:
+    def __init__(
+        self,
+        values: Array,
+        roots: Array,
+        kinds: Array,
+        estimated: Indices,
+        is_pointed: Mask | None = None,
+    ) -> None:
+        self._is_pointed = np.zeros(len(values), bool) if is_pointed is None else is_pointed
         self._values, self._roots, self.estimated = values, roots, estimated
         self._deviations = values.copy()
         for own in kinds == np.unique(kinds)[:, None]:
@@ -105,7 +153,7 @@ class Data:
             slopes, of_sigmas = derive()
             return weights[:, None] * slopes, of_sigmas / sigmas[:, None]
 
-        return Misfit(
+        plain = Misfit(
             misses=weights * (fitted - self._values),
             spread=float(np.linalg.norm(weights * self._deviations)),
             level=float(np.linalg.norm(weights * self._values)),
@@ -113,6 +161,7 @@ class Data:
             logs=np.log(sigmas),
             derive=weighted,
         )
+        return Misfit.reweighted(plain, self._is_pointed)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -124,6 +173,7 @@ class Fit:
     count: int  # of the data whose weight is not 0
     names: Sequence[str]  # of the unknowns
     is_scalar: Mask  # which of them are no entries of a field or a control
+    is_logarithmic: Mask | bool = False  # which of them are searched by their logarithms alone
     lower: Array
     upper: Array
     accuracy: float  # of the model's values, as a share of their spread

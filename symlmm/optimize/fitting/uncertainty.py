@@ -25,7 +25,8 @@ class Uncertainty:
 
 def _information(misfit: Misfit) -> Array:
     """Its square root."""
-    return np.vstack([misfit.slopes, np.sqrt(2) * misfit.log_slopes])
+    factors = 2 if misfit.is_pointed is None else 2 - misfit.is_pointed[misfit.estimated, None]
+    return np.vstack([misfit.plain.slopes, np.sqrt(factors) * misfit.log_slopes])
 
 
 def _decomposed(matrix: Array) -> tuple[Array, Array, Array]:
@@ -110,6 +111,8 @@ def uncertainty(fit: Fit, point: Array) -> Uncertainty:
     freedom = fit.count + len(misses) - len(fit.times) - rank  # a penalty's rows count as data
     squares, data = float(misses @ misses), misses[: len(fit.times)]
     variance = 1.0 if fit.knows_sigma else squares / freedom if freedom > 0 else np.inf
+    if misfit.is_pointed is not None and misfit.is_pointed[: len(data)].all():
+        variance **= 2  # those squares are the sizes, whose mean is the noise's scale
     # Data without noise are still met only as well as the model is solved.
     variance = max(variance, fit.error(misfit) ** 2 / (fit.count or 1))
     if (may_leave := ~inside & (fit.lower < fit.upper) & matrix.any(axis=0)).any():

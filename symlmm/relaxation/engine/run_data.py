@@ -67,10 +67,8 @@ class RunData:
 
     def derivatives(self, data: Mapping[Variable, Array]) -> dict[Variable, Array]:
         """After an adjoint sweep. For a control in time alone, this process's share."""
-        by, used_data = (
-            {key: np.zeros(values.shape) for key, values in data.items()},
-            self._used_data,
-        )
+        by = {key: np.zeros(values.shape) for key, values in data.items()}
+        used_data = self._used_data
         self._cells.pull_back(used_data.rows, self.arrays.get("by_rows", ()), by)
         for keys, name in ((used_data.even, "by_controls"), (used_data.spread, "by_spread")):
             for k, key in enumerate(keys):

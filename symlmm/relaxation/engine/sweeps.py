@@ -45,13 +45,11 @@ class Sweeps:
     ) -> None:
         self._share = share
         library: Library[Functions] = load(kernel.code)
-        self.ffi, self.lib, self.kernel, self.run, self.team = (
-            library.ffi,
-            library.lib,
-            kernel,
-            run,
-            team,
-        )
+        self.ffi = library.ffi
+        self.lib = library.lib
+        self.kernel = kernel
+        self.run = run
+        self.team = team
         self.slab = team.slab(run.grid.shape[0])
         self.shape = (self.slab[1], *run.grid.shape[1:])
         self.is_periodic = "periodic" in run.grid.sides[0]
@@ -60,10 +58,8 @@ class Sweeps:
         for name, segments in schedule_fields(run).items():
             rows = [{**row, "stages": self._new("stage", stages)} for row, stages in segments]
             self._schedules[name] = self._new("segment", rows)
-        self.cells, self._constants = (
-            CellData(run, team, self.slab),
-            constant_arrays(run, kernel.used_data),
-        )
+        self.cells = CellData(run, team, self.slab)
+        self._constants = constant_arrays(run, kernel.used_data)
         law = kernel.lowered
         is_forced = isinstance(law, LoweredLaw) and law.forcing.formulas
         self.cuts = TimeCuts(law, run) if isinstance(law, LoweredLaw) and is_forced else None
@@ -214,10 +210,8 @@ class Session:
         values, problem = allocate(self._copies * math.prod(gauges.shape)), self._problem
         problem.probe_cells = self._lend("long[]", gauges.cells.astype("l", order="C"))
         problem.probe_index = self._index(gauges.levels)
-        problem.probe_values, problem.probe_count = (
-            self._lend("double[]", values),
-            len(gauges.cells),
-        )
+        problem.probe_values = self._lend("double[]", values)
+        problem.probe_count = len(gauges.cells)
         return values.reshape(*gauges.shape[:2], -1)
 
     def aim(self, changes: Sequence[list[float]]) -> None:

@@ -89,6 +89,8 @@ class InputChecker:
         arguments.keyed(experiment.initial, f"the initial of {name}", model.conserved)
         own = {key: v for key, v in experiment.parameters.items() if key not in model.parameters}
         own |= experiment.initial
+        if experiment.equilibrate is not None:
+            raise InputError("equilibrate= is for ODEs. Start a flow from a run's final state.")
         return Case(
             inputs=self.run_inputs({**inputs, **own}, data),
             own=frozenset(own),

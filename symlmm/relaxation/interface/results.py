@@ -106,10 +106,8 @@ class RelaxationRun(Result[Numbers]):
             raise InputError("This run has no snapshots to animate; ask for them with snapshots=.")
         if not isinstance(path, str | PathLike):
             raise InputError(f"path must be a file's name, not {path!r:.60}.")
-        frames, rate = (
-            {k: self.snapshots[k] for k in self._shown},
-            arguments.integer(fps, "fps", 1, 240),
-        )
+        frames = {k: self.snapshots[k] for k in self._shown}
+        rate = arguments.integer(fps, "fps", 1, 240)
         film.write(Path(path), rate, self.grid, self.t, frames, self._shore)
         return Path(path)
 

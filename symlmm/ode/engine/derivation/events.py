@@ -22,10 +22,8 @@ def event_formulas(
 ) -> Iterator[EventFormulas]:
     """`values` holds the settings of all events, which follow the other outputs."""
     numbered = enumerate(zip(problem.settings, values, strict=True), start=len(problem.outputs))
-    place, multipliers = (
-        {x: k for k, x in enumerate(problem.states)},
-        symbols("q[{}]", len(model.y)),
-    )
+    place = {x: k for k, x in enumerate(problem.states)}
+    multipliers = symbols("q[{}]", len(model.y))
     for number, event in enumerate(problem.events):
         own = {place[x]: next(numbered) for x in event.set}
         read = problem.variables(sp.Tuple(*(stated for _, (stated, _) in own.values())))

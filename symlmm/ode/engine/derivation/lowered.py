@@ -40,6 +40,8 @@ class LoweredProblem:
         self.elapsed = self.horizon * TIME
         if clock := problem.clock:
             self.elapsed = self.names[clock.begin] + self.horizon * (TIME - self.names[clock.first])
+        if settling := problem.settling:
+            self.elapsed = self.names[settling.offset] + self.names[settling.pace] * self.elapsed
         self.names[problem.time] = sp.Rational(problem.start) + self.elapsed
         for rate in problem.control_rates:
             self.names[rate] /= self.horizon

@@ -6,6 +6,7 @@ import sympy as sp
 
 from symlmm.codegen import expressions
 from symlmm.codegen.expressions import symbols
+from symlmm.codegen.functions import Magnitude
 from symlmm.codegen.render import Code, Preset, render_module
 from symlmm.ode.engine.derivation.curvature import curvature_formulas
 from symlmm.ode.engine.derivation.cuts import (
@@ -27,10 +28,10 @@ from symlmm.schemes.collocation import gauss, radau, starter_stages
 from symlmm.schemes.interpolation import lagrange_weights
 
 
-def _misfit() -> list[sp.Expr]:
-    """A sample's square with its derivative, and what an estimated sigma adds with its own."""
+def _misfit(is_pointed: bool) -> list[sp.Expr]:
+    """A sample's cost with its derivative, and what an estimated sigma adds with its own."""
     miss, weight, sigma = sp.symbols("miss weight sigma")
-    square = weight * (miss / sigma) ** 2 / 2
+    square = weight * (Magnitude(miss) / sigma if is_pointed else (miss / sigma) ** 2 / 2)
     return [square, square.diff(miss), sp.log(sigma), (square + sp.log(sigma)).diff(sigma)]
 
 
@@ -56,14 +57,10 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
     is_controlled, tangents = mesh.tolerances.rtol > 0, None
     for rate in rates if is_controlled and not setup.is_for_shooting else ():
         model.switches.mark_pulses(rate)
-    switches, marks = (
-        switch_formulas(model, setup.has_derivatives, bool(problem.clock)),
-        mark_formulas(problem, model),
-    )
-    is_cut, first_drift = (
-        bool(switches or marks or model.triggers),
-        len(stated) - len(problem.algebraic),
-    )
+    switches = switch_formulas(model, setup.has_derivatives, bool(problem.clock))
+    marks = mark_formulas(problem, model)
+    is_cut = bool(switches or marks or model.triggers)
+    first_drift = len(stated) - len(problem.algebraic)
     entries = {pair: k for k, pair in enumerate(jacobian)}
     loops = loops_of(problem, model, entries, is_cut)
     system = elimination(len(model.y), list(entries))
@@ -100,7 +97,10 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
         },
         events=[*event_formulas(problem, model, sampled[len(problem.outputs) : first_drift])],
         chooses_order=mesh.chooses_order,
-        misfit=_misfit(),
+        misfit=_misfit(False),
+        pointed_misfit=_misfit(True)
+        if any(m.noise == "laplace" for m in problem.measurements)
+        else None,
         time=TIME,
         drift=model.derivative(model.hamiltonian, TIME) if is_cut else None,
         lanes=tangents,

@@ -44,10 +44,8 @@ class Refinement:
             elif error <= allowed:
                 return _with(last, mesh=mesh)
             elif coarse:
-                plan, coarse = (
-                    coarse[0].split(_where_controls_differ(coarse[1], solution, error / allowed)),
-                    None,
-                )
+                plan = coarse[0].split(_where_controls_differ(coarse[1], solution, error / allowed))
+                coarse = None
             else:
                 plan, coarse = plan.split(np.full(len(plan.steps), _PARTS)), (plan, solution)
             if (

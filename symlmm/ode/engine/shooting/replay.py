@@ -38,10 +38,8 @@ def by_pieces(solution: Solution, rtol: float, with_equations: bool) -> Replay:
     def sampled(mesh: Mesh, times: Array, task: Task) -> tuple[Pieces, Indices]:
         """With the program's samples, and then [piece, constraint, time]; and their places."""
         numbers = np.broadcast_to(along[:, None] + 1 + len(problem.measured), times.shape)
-        outputs, every = (
-            np.append(program.samples.outputs, numbers),
-            np.append(program.samples.times, times),
-        )
+        outputs = np.append(program.samples.outputs, numbers)
+        every = np.append(program.samples.times, times)
         owners = np.append(program.samples.owners, np.arange(count).repeat(times[0].size))
         order = np.argsort(owners, kind="stable")
         samples = Samples(outputs=outputs[order], times=every[order], owners=owners[order])

@@ -95,11 +95,9 @@ class Search:
 
     def __init__(self, sweeps: Sweeps, journal: Journal, threads: int, is_receding: bool) -> None:
         self.sweeps, self._journal, self._threads = sweeps, journal, threads
-        self.problem, self.options, self.history = (
-            sweeps.setup.problem,
-            journal.options,
-            journal.costs,
-        )
+        self.problem = sweeps.setup.problem
+        self.options = journal.options
+        self.history = journal.costs
         self.evaluations, self._noise = 0, np.inf if is_receding else _NOISE
         self.stopped: Stop | None = None
 
@@ -213,10 +211,8 @@ class Search:
 
         def describe() -> tuple[BySymbol[Numbers], float]:
             gaps = abs(view.rows(last) * scaled.row_sizes)[: program.gaps].max()
-            free, fixed = (
-                program.setup.free_count,
-                program.variables.parameters[len(self.problem.free) :],
-            )
+            free = program.setup.free_count
+            fixed = program.variables.parameters[len(self.problem.free) :]
             values = program.setup.by_symbol(np.append(program.pieces.point[:free], fixed))
             return values, float(max(gaps, program.misses().max()))
 

@@ -69,10 +69,8 @@ def _tied(program: Transcription, sizes: Array) -> Array:
     problem, kinds = program.problem, program.variables.direction_kinds
     if not (problem.slacks or problem.clock):
         return sizes
-    keys, slopes = (
-        (*problem.states, *problem.controls, *problem.free),
-        abs(program.pieces.sample_jacobians),
-    )
+    keys = (*problem.states, *problem.controls, *problem.free)
+    slopes = abs(program.pieces.sample_jacobians)
     is_link = program.constraint_of >= len(problem.constraints)
     for k, key in reversed([*enumerate(keys)]):
         own, is_slack = slopes[:, kinds == k].sum(axis=1), key in problem.slacks

@@ -125,11 +125,9 @@ class Transcription:
         fields |= {"hessian_sources": terms, "hessian_places": into}
         struct, self._arrays = new_struct(self.sweeps.library, "program", fields)
         self.struct = cast(ProgramStruct, struct)
-        self.struct.problem, self.struct.shooting, self.struct.work = (
-            pieces.problem,
-            pieces.shooting,
-            pieces.work,
-        )
+        self.struct.problem = pieces.problem
+        self.struct.shooting = pieces.shooting
+        self.struct.work = pieces.work
 
     def point_of(self, guess: Guess) -> Array:
         problem, basis, phases = self.problem, self.mesh.basis, self.mesh.phases

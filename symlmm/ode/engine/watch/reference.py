@@ -46,7 +46,7 @@ class Reference:
         remedy = "Compile with more steps=, or with BDF, which has error control."
         try:
             with controlled.borrow() as exact:
-                exact.forward(session.inputs, with_gradient)
+                exact.forward(session.inputs, with_gradient, session.start)
                 errors = errors_of(session, exact, with_gradient)
         except IntegrationError as failure:
             return f"{steps} cannot be checked, since error control fails. {failure}"

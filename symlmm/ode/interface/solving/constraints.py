@@ -37,7 +37,7 @@ class ConstraintRows:
         for sweeps, session in zip(self._runs.each, self._solve(point).sessions, strict=True):
             with sweeps.changed(replace(sweeps.setup, traced=True)).borrow() as tracing:
                 with suppress(IntegrationError):  # log(y) may well be infinite at t = 0
-                    tracing.forward(session.inputs)
+                    tracing.forward(session.inputs, start=session.start)
                 traces.append(tracing.samples().reshape(len(sweeps.setup.problem.outputs) - 1, -1))
         own = np.ma.masked_invalid(np.hstack(traces)[-len(self._relations) :])
         return np.ma.ptp(own, axis=1).filled(0.0)

@@ -8,7 +8,8 @@ import numpy as np
 
 from symlmm import arguments
 from symlmm.arguments import BySymbol
-from symlmm.errors import IntegrationError
+from symlmm.errors import InputError, IntegrationError
+from symlmm.ode.engine.misfits import MisfitPool
 from symlmm.ode.engine.setup import Setup
 from symlmm.ode.engine.sweeps import Sweeps
 from symlmm.ode.engine.watch.reference import Reference
@@ -56,6 +57,7 @@ def choose(
 def optimize(
     sweeps: Sweeps,
     reference: Reference,
+    misfits: MisfitPool,
     inputs: Inputs | None,
     adjoint: AdjointName,
     options: Options,
@@ -73,6 +75,9 @@ def optimize(
     vector = guess.inputs if guess else read_inputs(sweeps, inputs)
     free, fixed = np.split(vector, [setup.free_count])
     sizes = [setup.mesh.basis.size] * len(setup.problem.controls) + [1] * len(setup.problem.free)
+    for key, value in zip(setup.problem.free, free[setup.control_count :], strict=True):
+        if key in setup.problem.log_scale and not value > 0:
+            raise InputError(f"{key} is on a logarithmic scale, so it cannot start from {value:g}.")
     guesses = spread(free, setup.limits(), sizes, *starts)
 
     def describe(point: Array) -> BySymbol[Numbers]:
@@ -82,7 +87,7 @@ def optimize(
         return reference.complaint_at(np.append(point, fixed))
 
     def fitter() -> Fitter:
-        return Fitter(sweeps, vector, threads)
+        return Fitter(sweeps, vector, misfits)
 
     def fit(start: Array) -> tuple[Outcome, Outcome]:
         return (outcome := least_squares(fitting.fit, start, options).checked(complaint)), outcome

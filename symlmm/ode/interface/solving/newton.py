@@ -36,6 +36,8 @@ def _refusal(problem: StatedProblem, tables: tuple[Kind, ...] | None) -> str | N
     of these kinds of `tables`; with None, it may move any switch."""
     if problem.has_estimated_sigma:
         return "an estimated sigma. Use compile() and optimize(), whose result has a covariance."
+    if problem.settling or problem.priors or any(m.noise != "normal" for m in problem.measurements):
+        return "steady states, priors or Laplace's noise. Use compile() and optimize()."
     for event in problem.events:
         if event.when is not None:
             return (

@@ -92,15 +92,13 @@ class HeldGrid:
         if not self._tolerates_kinks:
             return False
         with controlled.borrow() as exact:
-            exact.forward(held.inputs)
+            exact.forward(held.inputs, start=held.start)
             return max(errors_of(held, exact, False).values()) <= _KINKED_ERROR
 
     def optimum(self, outcome: Outcome) -> ControlOptimum:
-        runs, fitted = self._solve(outcome.point), []
-        for session in runs.sessions:
+        runs = self._solve(outcome.point)
+        for session in runs.watched:
             diagnostics.warn_of_states(session)
-            ends = np.cumsum([len(m.times) for m in session.setup.measurements], dtype=int)
-            fitted += np.split(session.samples(), ends)[:-1]
         first, shown = runs.sessions[0], [run_of(s, s.shown_nodes()) for s in runs.sessions]
         seeds = self._rows.seeds(outcome.multipliers) if self._rows else None
         runs.backward(samples=seeds)
@@ -109,7 +107,7 @@ class HeldGrid:
             self._setup.by_symbol(runs.inputs),
             run=shown[0],
             costate=costate(first, "discrete", seeds[0] if seeds else None),
-            fitted=fitted,
+            fitted=runs.fitted(),
             basis=self._setup.mesh.basis,
             multipliers=self._rows.by_relation(outcome.multipliers, first.shown_nodes())
             if self._rows

@@ -67,6 +67,8 @@ class Measured(Observed):
 
 
 def _misfit(series: Measurement) -> sp.Expr:
+    if series.noise != "normal":
+        raise InputError(f"noise={series.noise!r} is for ODEs; a flow's measurements take none.")
     square = _WEIGHT * (series.expression - _VALUE) ** 2 / 2
     sigma = series._estimated_sigma
     return square if sigma is None else square / sigma**2 + sp.log(sigma)

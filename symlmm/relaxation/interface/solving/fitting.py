@@ -118,10 +118,8 @@ class _Point:
         self._inputs, self._data = fitter.unknowns.inputs_at(point), fitter.data
         kinds = [(own.expressions, own.sigmas) for own in fitter.measured]
         self._linear = Linearization(fitter.study, self._inputs, fitter.measured, kinds)
-        self.fitted, self._sigmas = (
-            self._linear.values[0],
-            self._linear.values[1, self._data.estimated],
-        )
+        self.fitted = self._linear.values[0]
+        self._sigmas = self._linear.values[1, self._data.estimated]
         if not (np.isfinite(self._linear.values).all() and (self._sigmas > 0).all()):
             raise IntegrationError(_undefined(fitter, self.fitted, self._sigmas))
         self.misfit = self._misfit(len(point), self._unknowns.unit_change)

@@ -93,10 +93,8 @@ class Pass:
     def forward(self) -> list[RowLoop]:
         """After `transposed` or `tangent`, which say what is to be kept."""
         program, loops, stored = self.program, [], dict[sp.Symbol, sp.Expr]()
-        outputs, guessed = (
-            list(self.outputs.values()),
-            [self._entries[g].row for g in self._guesses],
-        )
+        outputs = list(self.outputs.values())
+        guessed = [self._entries[g].row for g in self._guesses]
         starts, updates = ([pair[k] for pair in self._guesses.values()] for k in (0, 1))
         wanted = [*outputs, *updates, self._moving]
 

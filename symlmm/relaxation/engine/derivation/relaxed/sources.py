@@ -122,10 +122,8 @@ class Source:
         def improved(guess: Sequence[sp.Expr]) -> tuple[list[sp.Expr], sp.Expr]:
             state, changes, _ = step(guess)
             share = self._safe_share(own, base, state, changes)
-            better, excess = (
-                program.define(g + share * c for g, c in zip(guess, changes, strict=True)),
-                [],
-            )
+            better = program.define(g + share * c for g, c in zip(guess, changes, strict=True))
+            excess = []
             for u, rate, new, first, change in zip(
                 unknowns, rates, better, start, changes, strict=True
             ):

@@ -1,0 +1,1 @@
+"""PEtab problems and SBML models, as `ControlProblem`s. Nothing below this package knows either."""
