@@ -19,6 +19,7 @@ from benchmarks import (
     release,
     shocks,
     shorelines,
+    studies,
 )
 
 PARTS = {
@@ -31,7 +32,7 @@ PARTS = {
         *(odes.van_der_pol, odes.hires, odes.sparse, large.stiff_systems, large.building),
         *(release.first_calls, release.kernels),
         *(control.control, control.solves, control.receding, control.intervals),
-        *(fits.fits, fits.subjects),
+        *(fits.fits, fits.subjects, studies.studies),
     )
 }
 

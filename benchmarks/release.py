@@ -15,7 +15,7 @@ import symlmm
 from benchmarks.cases import gradient_call
 from benchmarks.timing import duration, row, shortest, spread, table
 
-COMMIT, ROOT = "90b27d3", Path(__file__).resolve().parent.parent
+COMMIT, ROOT = "30f114f", Path(__file__).resolve().parent.parent
 
 
 def _oscillator(stiffness=1, states=2):

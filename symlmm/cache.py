@@ -2,12 +2,14 @@
 
 An entry is <cache>/<key>/<hash of its contents>, built elsewhere and renamed into place. So
 there are no locks to go stale, racing processes cannot harm each other, and a damaged file is
-recognized before it is loaded.
+recognized before it is loaded. A process lists the entries that it has loaded in a lease, which
+the system unlocks when it ends.
 """
 
 import atexit
 import hashlib
 import os
+import re
 import shutil
 import tempfile
 import time
@@ -15,12 +17,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from typing import IO
 
 import platformdirs
 
-from symlmm.errors import CompilerError, warn
+from symlmm.errors import CompilerError, InputError, warn
 
-_WORKSHOP, _ABANDONED_AFTER = "build-", 24 * 3600
+_WORKSHOP, _LEASE, _ABANDONED_AFTER = "build-", "lease-", 24 * 3600
+_DEFAULT_LIMIT = 250e6
+_UNITS = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
+_leases: dict[tuple[Path, int], IO[bytes]] = {}
 
 
 def digest(content: bytes) -> str:
@@ -86,24 +92,111 @@ def _temporary() -> Path:
     return path
 
 
-def find(key: str) -> Path | None:
-    """The file stored under `key`, if it is whole."""
+def _entry(key: str) -> tuple[Path, bytes] | None:
     with suppress(OSError):
         for path in (folder() / key).glob("*"):
-            if digest(path.read_bytes()) == path.stem:
-                return path
+            if digest(content := path.read_bytes()) == path.stem:
+                with suppress(OSError):
+                    os.utime(path)
+                return path, content
             path.unlink()
     return None
 
 
-def sizes() -> dict[Path, int]:
-    """Of the stored files. Other processes may be building or deleting meanwhile."""
-    found: dict[Path, int] = {}
+def find(key: str) -> Path | None:
+    """The file stored under `key`, if it is whole. Only `hold` keeps it there."""
+    return found[0] if (found := _entry(key)) else None
+
+
+def read(key: str) -> bytes | None:
+    return found[1] if (found := _entry(key)) else None
+
+
+def write(key: str, content: bytes, suffix: str) -> Path:
+    with workshop() as scratch:
+        (path := scratch / f"new{suffix}").write_bytes(content)
+        return store(key, path)
+
+
+def _stored() -> dict[Path, os.stat_result]:
+    """Other processes may be building or deleting meanwhile."""
+    found: dict[Path, os.stat_result] = {}
     for entry in folder().iterdir():
         with suppress(OSError):
-            if not entry.name.startswith(_WORKSHOP):
-                found |= {path: path.stat().st_size for path in entry.iterdir()}
+            if not entry.name.startswith((_WORKSHOP, _LEASE)):
+                found |= {path: path.stat() for path in entry.iterdir() if not path.is_dir()}
     return found
+
+
+def sizes() -> dict[Path, int]:
+    """Of the stored files."""
+    return {path: status.st_size for path, status in _stored().items()}
+
+
+def limit() -> float:
+    if not (text := os.environ.get("SYMLMM_CACHE_SIZE", "").strip()):
+        return _DEFAULT_LIMIT
+    if not (found := re.fullmatch(r"(\d+\.?\d*(?:e\d\d?)?) *([kmgt]?)i?b?", text.lower())):
+        raise InputError(f"SYMLMM_CACHE_SIZE must be a size such as 500MB or 2GB, not {text!r}.")
+    return float(found[1]) * _UNITS[found[2]]
+
+
+def hold(key: str) -> None:
+    """Keeps an entry for as long as this process lives."""
+    with suppress(OSError, ImportError):
+        lease = _leases.get(owner := (folder(), os.getpid()))
+        if not lease or not os.fstat(lease.fileno()).st_nlink:
+            handle, name = tempfile.mkstemp(prefix=_LEASE, dir=owner[0])
+            lease = _leases[owner] = os.fdopen(handle, "ab", buffering=0)
+            atexit.register(_end_lease, lease, Path(name), owner[1])
+            _lock(lease)
+        lease.write(f"{key}\n".encode())
+
+
+def _lock(lease: IO[bytes]) -> None:
+    import fcntl
+
+    fcntl.flock(lease, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def _end_lease(lease: IO[bytes], path: Path, owner: int) -> None:
+    lease.close()
+    if os.getpid() == owner:
+        path.unlink(missing_ok=True)
+
+
+def _held() -> set[str]:
+    keys: set[str] = set()
+    for path in folder().glob(f"{_LEASE}*"):
+        with suppress(OSError), path.open("r+b") as lease:
+            if own := lease.read().decode().split():  # an empty one may not be locked yet
+                try:
+                    _lock(lease)
+                    path.unlink()
+                except (OSError, ImportError):
+                    keys.update(own)
+    return keys
+
+
+def trim(size: float | None = None) -> None:
+    """To this size or the limit. What was used longest ago goes first, and nothing that is held."""
+    stored = _stored()
+    excess = sum(status.st_size for status in stored.values()) - (limit() if size is None else size)
+    if excess <= 0:
+        return
+    held = _held()
+    for path, status in sorted(stored.items(), key=lambda item: item[1].st_mtime_ns):
+        if excess > 0 and path.parent.name not in held:
+            with suppress(OSError):
+                if path.stat().st_mtime_ns == status.st_mtime_ns:  # or it has just been found
+                    path.unlink()
+                    excess -= status.st_size
+                    path.parent.rmdir()
+
+
+def clear() -> None:
+    trim(0)
+    shutil.rmtree(folder() / "zig", ignore_errors=True)
 
 
 @contextmanager
@@ -122,7 +215,13 @@ def workshop() -> Iterator[Path]:
 def store(key: str, built: Path) -> Path:
     """Moves a file from a workshop into the cache."""
     name = digest(built.read_bytes()) + built.suffix
-    return built.replace(_made(built.parents[1] / key) / name)
+    while True:
+        home = _made(built.parents[1] / key)
+        try:
+            return built.replace(home / name)
+        except FileNotFoundError:
+            if not built.exists():  # or else another process has just trimmed that folder away
+                raise
 
 
 def _remove_abandoned(root: Path) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import symlmm
-from symlmm import arguments, doctor
+from symlmm import arguments, cache, doctor
 from symlmm.codegen.export import is_name
 from symlmm.ode.interface.solver import ControlSolver
 from symlmm.paper import report
@@ -82,6 +82,14 @@ def _check(options: argparse.Namespace) -> int:
     return int(not check(options.folder, options.gradients))
 
 
+def _cache(options: argparse.Namespace) -> None:
+    if options.clear:
+        cache.clear()
+    print(doctor.cache_use())
+    if options.clear and cache.sizes():
+        print("What is left is in use by running programs.")
+
+
 def _doctor(options: argparse.Namespace) -> None:
     print(f"{'symlmm':<14}{symlmm.__version__}")
     for label, finding in doctor.findings():
@@ -129,6 +137,10 @@ def _parser() -> argparse.ArgumentParser:
     compare.add_argument("folder", type=Path, metavar="DIR")
     compare.add_argument("--gradients", action="store_true", help="also with finite differences")
     compare.set_defaults(run=_check)
+
+    kernels = commands.add_parser("cache", help="show where compiled kernels are kept")
+    kernels.add_argument("--clear", action="store_true", help="delete those that are not in use")
+    kernels.set_defaults(run=_cache)
 
     health = commands.add_parser("doctor", help="check the compiler, threads and cache")
     health.set_defaults(run=_doctor)

@@ -19,13 +19,18 @@ class _Probe(Protocol):
     def probe_openmp(self) -> int: ...
 
 
+def cache_use() -> str:
+    sizes = cache.sizes()
+    used, most = map(machine.readable_size, (sum(sizes.values()), cache.limit()))
+    count = sum(path.suffix == ".so" for path in sizes)
+    return f"{cache.folder()} ({count} kernels, {used} of at most {most})"
+
+
 def findings() -> Iterator[tuple[str, str]]:
     """One at a time, so that those before a failure are still shown."""
     yield "platform", f"{platform.platform()}, Python {platform.python_version()}"
     yield "memory", machine.readable_size(machine.memory())
-    sizes = cache.sizes()
-    count, size = sum(path.suffix == ".so" for path in sizes), sum(sizes.values())
-    yield "cache", f"{cache.folder()} ({count} kernels, {machine.readable_size(size)})"
+    yield "cache", cache_use()
     compiler = find_compiler()
     answer = subprocess.run(
         [*compiler.command, "--version"], capture_output=True, text=True, errors="replace"

@@ -92,7 +92,7 @@ def derivative(value: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
 
     The chain rule alone gives 0 × ∞ for sqrt(Max(x, 0)) at x < 0.
     """
-    terms = [term.diff(symbol) for term in sp.Add.make_args(value) if term.has(symbol)]
+    terms = [_slope(term, symbol) for term in sp.Add.make_args(value) if term.has(symbol)]
     result = sp.Add(*terms)
     if not result.has(*_SWITCHES):
         return result
@@ -105,6 +105,20 @@ def derivative(value: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
 
     result = result.replace(lambda node: node.is_Mul, _without_signs)
     return result.replace(lambda node: node.is_Mul, gate)
+
+
+def _slope(value: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
+    """What `diff` gives. On arithmetic it spends nearly all its time asking what is 0."""
+    if value == symbol or not value.has_xfree({symbol}):
+        return sp.S.One if value == symbol else sp.S.Zero
+    if value.is_Add:
+        return sp.Add(*(_slope(term, symbol) for term in value.args))
+    if value.is_Mul:
+        slopes, own = enumerate(_slope(factor, symbol) for factor in value.args), value.args
+        return sp.Add(*(sp.Mul(*own[:k], d, *own[k + 1 :]) for k, d in slopes if d != 0))
+    if value.is_Pow and value.exp.is_Number:
+        return value * (_slope(value.base, symbol) * value.exp / value.base)
+    return value.diff(symbol)
 
 
 def _without_signs(product: sp.Mul) -> sp.Expr:

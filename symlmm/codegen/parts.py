@@ -22,7 +22,6 @@ _HIDDEN = '__attribute__((visibility("hidden")))'
 class Part:
     name: str
     source: str
-    is_rare: bool = False
 
 
 def split(source: str) -> list[Part]:
@@ -42,7 +41,7 @@ def split(source: str) -> list[Part]:
         )
 
     names = dict.fromkeys(["main", *filter(None, homes.values())])
-    return [Part(name, text_of(name), name == "rare") for name in names]
+    return [Part(name, text_of(name)) for name in names]
 
 
 def _names_in(text: str, definitions: dict[str, re.Match[str]]) -> set[str]:

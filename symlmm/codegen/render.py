@@ -44,6 +44,8 @@ class Code:
     header: str
     source: str
     fused: bool = True  # whether the compiler may fuse a multiplication with an addition
+    is_light: bool = False  # whether the compiler's dearest optimizations would gain it nothing
+    cool_parts: tuple[str, ...] = ("rare",)  # which are hardly optimized
 
 
 def label(text: Variable) -> str:
@@ -93,14 +95,12 @@ class _CompiledTemplates(jinja2.BytecodeCache):
         )
 
     def load_bytecode(self, bucket: jinja2.bccache.Bucket) -> None:
-        with suppress(OSError):
-            if path := cache.find(self._key(bucket)):
-                bucket.bytecode_from_string(path.read_bytes())
+        if content := cache.read(self._key(bucket)):
+            bucket.bytecode_from_string(content)
 
     def dump_bytecode(self, bucket: jinja2.bccache.Bucket) -> None:
-        with suppress(CompilerError), cache.workshop() as folder:
-            (path := folder / "template.jinja").write_bytes(bucket.bytecode_to_string())
-            cache.store(self._key(bucket), path)
+        with suppress(CompilerError):
+            cache.write(self._key(bucket), bucket.bytecode_to_string(), ".jinja")
 
 
 @functools.cache
@@ -112,6 +112,7 @@ def _environment() -> jinja2.Environment:
         loader=jinja2.FileSystemLoader(folder),
         bytecode_cache=_CompiledTemplates(),
         undefined=jinja2.StrictUndefined,
+        optimized=False,  # which compiles them faster
         trim_blocks=True,
         lstrip_blocks=True,
         keep_trailing_newline=True,

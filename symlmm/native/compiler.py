@@ -7,11 +7,13 @@ import shlex
 import shutil
 import subprocess
 import sys
-from collections.abc import Mapping, Sequence
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import cast
 
 from symlmm.errors import CompilerError
 from symlmm.native import machine
@@ -20,6 +22,8 @@ from symlmm.native import machine
 _FLAGS = ("-std=c99", "-O3", "-fPIC", "-pipe", "-fno-math-errno", "-fno-trapping-math")
 _UNSAFE = {"-Ofast", "-ffast-math", "-funsafe-math-optimizations", "-ffinite-math-only"}
 _TIME_LIMIT = 900
+# Python's threads take turns. A forked child gets a lock of its own, which nobody holds.
+_turn: dict[int, threading.Lock] = defaultdict(threading.Lock)
 
 _HOW_TO_INSTALL = (
     "Install one (Debian or Ubuntu: apt install gcc; Fedora: dnf install gcc; macOS: "
@@ -47,50 +51,68 @@ class Compiler:
         choices: tuple[list[str], ...] = ([*native, "-fopenmp"], native, ["-fopenmp"], [])
         return [replace(self, flags=(*optional, *self.flags)) for optional in choices]
 
-    def compile(self, sources: Mapping[Path, Sequence[str]]) -> None:
+    def compile(self, sources: Iterable[tuple[Path, Sequence[str]]]) -> None:
         """Each with its own flags, into an object beside it."""
-        self._run(
-            {path.with_suffix(".o"): [*own, "-c", str(path)] for path, own in sources.items()}
-        )
+        self._run((path.with_suffix(".o"), [*own, "-c", str(path)]) for path, own in sources)
 
     def link(self, objects: Sequence[Path], output: Path) -> None:
         # Kernels share their names, so each must call its own even if Python loads them globally.
         is_mac = platform.system() == "Darwin"
         lookup = ["-undefined", "dynamic_lookup"] if is_mac else ["-Wl,-Bsymbolic"]
-        self._run({output: ["-shared", *lookup, *map(str, objects), "-lm"]})
+        self._run([(output, ["-shared", *lookup, *map(str, objects), "-lm"])])
 
-    def _run(self, jobs: Mapping[Path, Sequence[str]]) -> None:
-        """All at once. Each must write the file that it is listed under."""
-        with ExitStack() as stack:
-            running = {}
+    def _run(self, jobs: Iterable[tuple[Path, Sequence[str]]]) -> None:
+        """As many at once as there are cores. Each must write the file that it is listed with."""
+        running: list[_Job] = []
+
+        def wait_for_fewer_than(count: int) -> None:
+            while len(running) >= count:
+                time.sleep(0.002)
+                running[:] = [job for job in running if not job.is_done()]
+
+        with _turn[os.getpid()], ExitStack() as stack:
             try:
-                for output, words in jobs.items():
+                for output, words in jobs:
                     command = [*self.command, *self.flags, *words, *self.user_flags]
-                    running[output] = stack.enter_context(_start(command, output))
-                    stack.callback(running[output].kill)
-                for output, process in running.items():
-                    _, complaint = process.communicate(timeout=_TIME_LIMIT)
-                    if process.returncode or not output.exists():
-                        raise CompilerError(
-                            f"The C compiler failed:\n{shlex.join(cast(list[str], process.args))}\n"
-                            f"{complaint[-2000:]}\nCheck the variables CC and SYMLMM_CFLAGS; "
-                            "`symlmm doctor` tests the compiler."
-                        )
+                    running.append(_Job(command, output))
+                    stack.callback(running[-1].stop)
+                    wait_for_fewer_than(machine.cores())
+                wait_for_fewer_than(1)
             except (OSError, subprocess.TimeoutExpired) as error:
                 raise CompilerError(f"The C compiler did not run: {error}") from error
 
 
-def _start(command: list[str], output: Path) -> subprocess.Popen[str]:
-    return subprocess.Popen(
-        [*command, "-o", str(output)],
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.PIPE,
-        text=True,
-        errors="replace",
-        # Zig needs a cache of its own, and the home folder may be read-only.
-        env={"ZIG_GLOBAL_CACHE_DIR": str(output.parents[1] / "zig"), **os.environ},
-    )
+class _Job:
+    def __init__(self, command: list[str], output: Path) -> None:
+        self._command, self._output = [*command, "-o", str(output)], output
+        self._deadline, self._log = time.monotonic() + _TIME_LIMIT, output.with_suffix(".log")
+        output.unlink(missing_ok=True)
+        with self._log.open("wb") as log:
+            self._process = subprocess.Popen(
+                self._command,
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                stderr=log,
+                # Zig needs a cache of its own, and the home folder may be read-only.
+                env={"ZIG_GLOBAL_CACHE_DIR": str(output.parents[1] / "zig"), **os.environ},
+            )
+
+    def is_done(self) -> bool:
+        if self._process.poll() is None:
+            if time.monotonic() > self._deadline:
+                raise subprocess.TimeoutExpired(self._command, _TIME_LIMIT)
+            return False
+        if self._process.returncode or not self._output.exists():
+            raise CompilerError(
+                f"The C compiler failed:\n{shlex.join(self._command)}\n"
+                f"{self._log.read_text(errors='replace')[-2000:]}\nCheck the variables CC and "
+                "SYMLMM_CFLAGS; `symlmm doctor` tests the compiler."
+            )
+        return True
+
+    def stop(self) -> None:
+        self._process.kill()
+        self._process.wait()
 
 
 def _words(variable: str) -> list[str]:

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from symlmm import arguments
 from symlmm.errors import InputError
+from symlmm.native import cgroups
 
 MAX_THREADS = 512
 _ASSUMED_MEMORY = 8 * 2**30
@@ -53,10 +54,14 @@ def _cores_before_binding() -> int:
     return 0
 
 
+_quota = cache(cgroups.cores)
+
+
 def cores() -> int:
     """The cores that this process may use, or fewer if OMP_NUM_THREADS says so."""
     affinity = getattr(os, "sched_getaffinity", None)
     available = _cores_before_binding() or (len(affinity(0)) if affinity else os.cpu_count() or 1)
+    available = max(int(min(available, _quota())), 1)
     wanted = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     return min(available, max(int(wanted), 1)) if wanted.isdecimal() else available
 
@@ -67,13 +72,10 @@ def thread_count(wanted: int | None) -> int:
 
 @cache
 def memory() -> int:
-    """The bytes of memory that the machine, or the container if it is smaller, has."""
-    limits = []
+    """The bytes of memory that the machine, or this process's cgroup if that is less, has."""
+    limits = cgroups.memory()
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(file).read_text()))
     return min(limits, default=_ASSUMED_MEMORY)
 
 

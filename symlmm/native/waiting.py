@@ -1,5 +1,6 @@
-"""A line on the terminal while a long build goes on."""
+"""While a long build goes on: a line on the terminal, and a rest for the garbage collector."""
 
+import gc
 import sys
 import threading
 import time
@@ -7,6 +8,19 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 _PATIENCE = 4.0  # seconds
+
+
+@contextmanager
+def deriving() -> Iterator[None]:
+    """SymPy makes many objects and few cycles, so collecting them would only take time."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        with announced("deriving"):
+            yield
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 @contextmanager

@@ -1,8 +1,12 @@
 """A formula in a table, by PEtab's own grammar."""
 
-from functools import lru_cache
+from functools import cache, lru_cache
+from importlib import util
+from pathlib import Path
+from types import ModuleType
 from typing import NoReturn, Protocol
 
+from symlmm.errors import SymlmmError
 from symlmm.petab.files import IDENTIFIER, NUMBER, Row, comma_hint
 from symlmm.petab.trees import MAX_DEPTH, TIME, Call, FormulaError, Tree, too_deep
 
@@ -35,8 +39,6 @@ def _parsed(text: str) -> Tree:
         raise FormulaError(f"it is longer than the limit of {MAX_LENGTH:,} characters")
     from antlr4 import CommonTokenStream, InputStream
     from antlr4.error.ErrorListener import ErrorListener
-    from petab.v1.math._generated.PetabMathExprLexer import PetabMathExprLexer
-    from petab.v1.math._generated.PetabMathExprParser import PetabMathExprParser
 
     class Strict(ErrorListener):
         def syntaxError(
@@ -44,8 +46,8 @@ def _parsed(text: str) -> Tree:
         ) -> NoReturn:
             raise FormulaError(f"it goes wrong at character {column + 1}")
 
-    lexer = PetabMathExprLexer(InputStream(text))
-    parser = PetabMathExprParser(CommonTokenStream(lexer))
+    lexer = _generated("Lexer").PetabMathExprLexer(InputStream(text))
+    parser = _generated("Parser").PetabMathExprParser(CommonTokenStream(lexer))
     for each in (lexer, parser):
         each.removeErrorListeners()
         each.addErrorListener(Strict())
@@ -53,6 +55,18 @@ def _parsed(text: str) -> Tree:
         return _tree(parser.petabExpression().children[0], 0)
     except RecursionError:
         raise too_deep() from None
+
+
+@cache
+def _generated(kind: str) -> ModuleType:
+    """One of the grammar's two modules. The package around them takes seconds to import."""
+    package = util.find_spec("petab")
+    assert package and package.origin
+    path = next(Path(package.origin).parent.rglob(f"PetabMathExpr{kind}.py"), None)
+    if not (path and (spec := util.spec_from_file_location(path.stem, path)) and spec.loader):
+        raise SymlmmError("This version of petab lacks its grammar: pip install 'symlmm[petab]'.")
+    spec.loader.exec_module(module := util.module_from_spec(spec))
+    return module
 
 
 def _leaf(text: str) -> Tree:

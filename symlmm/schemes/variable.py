@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from functools import cache
-from itertools import accumulate
 
+import numpy as np
 import sympy as sp
 
 from symlmm.schemes.interpolation import lagrange_weights
-from symlmm.schemes.stability import root_condition
 from symlmm.types import Formula
 
 
@@ -34,11 +33,11 @@ def growth_limit(steps: int) -> float:
 
     It goes 70 % of the way to the ratio at which a geometric grid loses zero-stability.
     """
-    stable, unstable, lags = sp.S.One, sp.S(3), sp.symbols(f"lag:{steps}")
-    formulas = variable_bdf(lags)[0]
+    stable, unstable = 1.0, 3.0
     for _ in range(12):
         ratio = (stable + unstable) / 2
-        grid = dict(zip(lags, accumulate(ratio**-k for k in range(steps)), strict=True))
-        a = [formula.xreplace(grid) for formula in formulas]
-        stable, unstable = (ratio, unstable) if root_condition([sp.S.One, *a]) else (stable, ratio)
-    return round(float(1 + 0.7 * (stable - 1)), 3)
+        nodes = -np.append(0, np.cumsum(ratio ** -np.arange(steps)))
+        rho = np.linalg.inv(np.vander(nodes, increasing=True))[1]  # the weights of the slope at 0
+        is_stable = (abs(np.roots(np.cumsum(rho)[:-1])) < 1).all()  # but for the root 1
+        stable, unstable = (ratio, unstable) if is_stable else (stable, ratio)
+    return round(1 + 0.7 * (stable - 1), 3)

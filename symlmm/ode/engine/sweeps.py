@@ -9,7 +9,7 @@ from symlmm.errors import InputError, IntegrationError
 from symlmm.native import machine
 from symlmm.native.calls import Pool, allocate, call_interruptibly
 from symlmm.native.library import Library, load
-from symlmm.native.waiting import announced
+from symlmm.native.waiting import deriving
 from symlmm.ode.engine.derivation.source import generate
 from symlmm.ode.engine.derivation.triggers import located_jumps
 from symlmm.ode.engine.kernel import NAME, Functions
@@ -82,7 +82,7 @@ class Sweeps:
 
     @classmethod
     def compiled(cls, setup: Setup) -> "Sweeps":
-        with announced("deriving"):
+        with deriving():
             code, step_work = generate(setup, NAME)
         return cls(load(code), setup, step_work)
 

@@ -17,7 +17,7 @@ from symlmm.codegen.render import Code
 from symlmm.errors import InputError, IntegrationError, warn
 from symlmm.native import machine
 from symlmm.native.library import load
-from symlmm.native.waiting import announced
+from symlmm.native.waiting import deriving
 from symlmm.ode.engine.derivation.cuts import unseen_jumps
 from symlmm.ode.engine.derivation.source import generate
 from symlmm.ode.engine.kernel import NAME
@@ -64,7 +64,7 @@ class ControlSolver:
     """
 
     def __init__(self, setup: Setup, threads: int | None = None) -> None:
-        with announced("deriving"):
+        with deriving():
             code, step_work = generate(setup, NAME)
         self.__setstate__(_Pickled(setup=setup, threads=threads, code=code, step_work=step_work))
 

@@ -229,6 +229,7 @@ class StatedProblem(Displayed):
         for rate in (*self.rates, *self.settings):
             refuse_functionals(rate, named.get(rate, "a formula"), self.parameters)
         known = dict.fromkeys([*self.unknowns, *self.parameters, self.time, *parts.named])
+        known |= dict.fromkeys(key for shape in self.shapes for key in shape.constants)
         advice = "Declare it in parameters= or controls=, or as time=."
         for value, name in (dict.fromkeys(parts.named.values(), "a formula") | named).items():
             expressions.checked(value, name, known, advice)

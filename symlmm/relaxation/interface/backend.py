@@ -15,6 +15,7 @@ from symlmm.codegen.numeric import evaluated
 from symlmm.data.experiment import Experiment, experiments_in
 from symlmm.native.library import load
 from symlmm.native.ranks import team_of
+from symlmm.native.waiting import deriving
 from symlmm.relaxation.engine.costs.objective import Objective
 from symlmm.relaxation.engine.derivation import source
 from symlmm.relaxation.engine.derivation.derived import KernelSpec
@@ -80,7 +81,8 @@ class Backend:
         """Within this share of the memory."""
         team = self.team
         with team.together():
-            kernel = source.kernel(spec, NAME)
+            with deriving():
+                kernel = source.kernel(spec, NAME)
             # One rank goes first, so that the others find the kernel in the cache.
             if team.rank == 0 < team.size - 1:
                 load(kernel.code)

@@ -19,7 +19,7 @@ class Loop:
     """A row of `numbers` is `at`: the rate, the slots, and each state slot's Jacobian entry."""
 
     numbers: list[list[int]]
-    factors: list[float]
+    flat_factors: list[float]
     rate: sp.Expr
     jacobian: Statements
     pullback: Statements
@@ -45,7 +45,7 @@ def loops_of(
                     [row, *own, *(entries.setdefault((row, own[k]), len(entries)) for k in states)]
                     for row, own in zip(shape.rows, shape.members, strict=True)
                 ],
-                factors=shape.factors,
+                flat_factors=[number for own in shape.factors for number in own],
                 rate=rate,
                 jacobian=[
                     (f"entries[at[{place}]] +=", model.derivative(rate, slots[k]))

@@ -67,10 +67,10 @@ class LoweredProblem:
         self._rates = [*(problem.unshaped if has_loops else problem.reduced), problem.rates[-1]]
         self._lower_rates()
         self.rate_parts = list(self.parts)
-        self.looped = [  # each shape's term, for the numbers `at` and the `factor` of one of them
-            sp.Symbol("factor")
+        self.looped = [  # each shape's term, for the numbers `at` and `own` of one of them
+            sp.Symbol("own[0]")
             * self.horizon
-            * self._smooth(shape.term, self.names | slot_names(problem, shape))
+            * self._smooth(shape.term, self.names | slot_names(problem, shape) | _own_names(shape))
             for shape in (problem.shapes if has_loops else ())
         ]
         for node in switches_of_limits(problem):
@@ -182,6 +182,10 @@ def slot_names(problem: StatedProblem, shape: Shape) -> dict[Variable, sp.Symbol
         key: sp.Symbol(f"{'y' if key in problem.dynamics else 'p'}[at[{k}]]")
         for k, key in enumerate(shape.slots, start=1)
     }
+
+
+def _own_names(shape: Shape) -> dict[Variable, sp.Symbol]:
+    return {key: sp.Symbol(f"own[{k}]") for k, key in enumerate(shape.constants, start=1)}
 
 
 def weighted_sum(multipliers: Sequence[sp.Symbol], values: Sequence[sp.Expr]) -> sp.Expr:

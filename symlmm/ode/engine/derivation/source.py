@@ -1,6 +1,6 @@
 """A problem and a scheme in; the expressions of its steps and their adjoints, as C, out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sympy as sp
 
@@ -63,7 +63,7 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
     first_drift = len(stated) - len(problem.algebraic)
     entries = {pair: k for k, pair in enumerate(jacobian)}
     loops = loops_of(problem, model, entries, is_cut)
-    system = elimination(len(model.y), list(entries))
+    system = elimination(len(model.y), list(entries), is_controlled and not setup.is_for_shooting)
     if (is_controlled and setup.input_count) or setup.sweeps_tangents:
         tangents = TangentFormulas(
             forcing=model.changes(model.rates, with_time=is_cut),
@@ -107,6 +107,7 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
         tangents=is_controlled and setup.input_count > 0 and not setup.is_for_shooting,
         sweeps_tangents=setup.sweeps_tangents,
         curvature=curvature,
+        general=not setup.is_for_shooting,
         problem=problem,
         scheme=scheme,
         preset=preset,
@@ -137,4 +138,8 @@ def generate(setup: Setup, name: str, preset: Preset | None = None) -> tuple[Cod
         starts_pullback=model.additions(start_term, by_p=model.p),
     )
     work = 20 * (len(entries) + len(model.rate_parts)) + 1000 * len(switches) + 5 * system.work
+    if setup.is_for_shooting:  # most of a solve's time is spent elsewhere
+        code = replace(
+            code, is_light=True, cool_parts=("rare", "main", "forward", "step", "program")
+        )
     return code, 300 + work

@@ -7,7 +7,8 @@ import numpy as np
 
 from symlmm.types import Indices
 
-_FEWEST_STATES = 30
+# For sparse elimination. It does not pivot, which only error control can make up for.
+_FEWEST_STATES = {True: 12, False: 30}
 _INDIRECTION = 2  # what an operation of the sparse elimination costs, in those of the banded one
 
 
@@ -29,7 +30,7 @@ class Elimination:
     work: float
 
 
-def elimination(count: int, entries: Sequence[tuple[int, int]]) -> Elimination:
+def elimination(count: int, entries: Sequence[tuple[int, int]], is_controlled: bool) -> Elimination:
     rows, columns = np.array([(0, 0), *entries]).T
     order, band = _band_order(count, rows, columns)
     banded = Elimination(
@@ -38,7 +39,7 @@ def elimination(count: int, entries: Sequence[tuple[int, int]]) -> Elimination:
         factors=None,
         work=count * (band + 1) * min(2 * band + 1, count / 3 + 1),
     )
-    if count < _FEWEST_STATES or band <= 2:
+    if count < _FEWEST_STATES[is_controlled] or band <= 2:
         return banded
     order = _least_degree_order(count, rows, columns)
     later = _filled(count, order[rows], order[columns])
