@@ -96,7 +96,7 @@ def _axes(given: ArrayLike | Sequence[ArrayLike]) -> tuple[Array, ...]:
     if isinstance(given, tuple | list) and given and all(map(np.ndim, given)):
         if len(given) != 2:
             raise InputError(
-                f"A table has one list of times, or a pair of lists; not {len(given)} lists."
+                f"A table has one flat list of times, or a pair of lists; not {len(given)} lists."
             )
         return _rising(given[0], "first arguments"), _rising(given[1], "second arguments")
     return (_rising(cast(ArrayLike, given), "times"),)

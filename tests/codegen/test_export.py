@@ -244,5 +244,5 @@ def test_the_compiler_reports_the_rows_as_vectorized(model, tmp_path):
     )
     text = source.read_text()
     for function in ("step_row", "step_adjoint_row", "relax_row", "relax_adjoint_row"):
-        loop = text.index("for (long i", text.index(f"static void {function}("))
+        loop = text.index("for (long i", text.index(f" void {function}("))
         assert text.count("\n", 0, loop) + 1 in vectorized, function

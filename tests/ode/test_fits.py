@@ -10,7 +10,7 @@ from scipy.special import lambertw
 from support import central_difference
 
 import symlmm
-from symlmm.ode.engine import misfits
+from symlmm.ode.engine import batch
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 gut, x, ka, ke, volume, lag, dose, a, b, k, s = sp.symbols("gut x ka ke V lag dose a b k s")
@@ -74,7 +74,7 @@ def test_the_gradient_sums_over_experiments_on_any_threads(dosing, monkeypatch):
     expected = [central_difference(lambda s, e=e: cost(s * e), 1e-5) for e in np.eye(4)]
     np.testing.assert_allclose([found[key] for key in solver.problem.free], expected, rtol=1e-4)
     assert found.cost == pytest.approx(cost(0), rel=1e-6) and found[dose] == 0
-    monkeypatch.setattr(misfits, "_SERIAL_WORK", np.inf)
+    monkeypatch.setattr(batch, "_SERIAL_WORK", np.inf)
     assert solver.value_and_grad(point)[0] == found.cost
     with pytest.raises(symlmm.InputError, match="export cannot be combined with experiments"):
         solver.export("never")

@@ -122,7 +122,7 @@ def test_derivatives_of_states_are_filled_in():
     with pytest.raises(symlmm.InputError, match=r"sympy\.solve"):
         ControlProblem({q: w, w: -q - 0.1 * w.diff(t)}, {q: 1, w: 0}, 1)
     with pytest.raises(symlmm.InputError, match=r"Make f\(t\) a state"):
-        ControlProblem({q: f.diff(t)}, {q: 1}, 1, controls=[f])
+        ControlProblem({q: f.diff(t, 2)}, {q: 1}, 1, controls=[f])
 
 
 @pytest.mark.parametrize("grid", [{"rtol": 1e-8}, *slow({}, {"scheme": "ab2"})])

@@ -93,8 +93,7 @@ def test_a_branch_not_taken_adds_nothing_through_a_part():
     problem = symlmm.ControlProblem(
         {x: -1, v: rate}, {x: -1, v: 1}, 1, parameters={k: 0.5}, terminal_cost=v
     )
-    with pytest.warns(symlmm.SymlmmWarning, match="jump"):
-        found = problem.compile("bdf4", steps=100).gradient()
+    found = problem.compile("bdf4", steps=100).gradient()
     assert found[k] == pytest.approx(np.exp(0.5), rel=1e-6)
 
 

@@ -162,14 +162,13 @@ def test_any_variable_gives_the_same_kernel(state, control, time):
     assert "horizon" in str(named.problem) and named.problem.latex()
 
 
-def test_a_jump_at_a_state_warns_in_gradients_only():
+def test_a_jump_at_a_state_is_located():
     problem = symlmm.ControlProblem(
         {v: 1, x: sp.Heaviside(v - k)}, {v: 0, x: 0}, 1, parameters={k: 0.5}, terminal_cost=x
     )
     solver = problem.compile("bdf1", steps=101)
-    assert solver.simulate().cost == pytest.approx(0.5, abs=0.01)
-    with pytest.warns(symlmm.SymlmmWarning, match=r"jump in Heaviside\(-k \+ v\)"):
-        solver.gradient()
+    assert solver.simulate().cost == pytest.approx(0.5, abs=1e-12)
+    assert solver.gradient()[k] == pytest.approx(-1)
 
 
 def test_changing_numbers_does_not_change_the_kernel():

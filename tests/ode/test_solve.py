@@ -202,14 +202,22 @@ def test_a_free_end_may_be_a_unix_time():
 
 
 @pytest.mark.slow
-def test_an_offset_does_not_matter_until_round_off_swamps_the_state():
+@pytest.mark.parametrize(
+    ("start", "rest"),
+    [
+        (1, {"running_cost": (x - k) ** 2 + u**2, "path_constraints": [x >= k + 0.8]}),
+        (1, {"running_cost": (x - k) ** 2 + u**2}),
+        (0, {"running_cost": u**2, "terminal_cost": k - x, "path_constraints": [x <= k + 0.3]}),
+    ],
+)
+def test_an_offset_does_not_matter_until_round_off_swamps_the_state(start, rest):
     problem = symlmm.ControlProblem(
-        {x: u}, {x: k + 1}, 1, controls=[u], parameters={k: 0},
-        running_cost=(x - k) ** 2 + u**2, path_constraints=[x >= k + 0.8],
-    )  # fmt: skip
-    near, far = problem.solve({k: 6.4e6}), problem.solve({k: 1e13})
-    assert near.success and near.cost == pytest.approx(problem.solve().cost, rel=1e-4)
-    assert not far.success
+        {x: u}, {x: k + start}, 1, controls=[u], parameters={k: 0}, **rest
+    )
+    cost = pytest.approx(problem.solve().cost, rel=1e-4)
+    for offset in (1e5, 6.4e6, 1e8, 1e10, 1e13):
+        best = problem.solve({k: offset})
+        assert best.cost == cost if best.success else offset > 1e7
 
 
 @pytest.mark.slow

@@ -48,18 +48,27 @@ def measured(program: Transcription, point: Array, before: Array | None) -> tupl
     drift = abs(pieces.ends[:-1, :-1] - pieces.starts[1:]).sum(axis=0)
     moved = np.where(seen > noise, seen, drift * (drift > noise))
     # Too large a size does little harm here, and is measured again before any verdict.
-    level = np.where(ranges > 0, np.minimum(values, _ROOM * ranges), values)[:states]
-    sizes[:states] = np.maximum(
-        moved, np.where(moved > 0, level, values[:states] * (values[:states] > noise))
-    )
+    ways = np.where((ranges[:states] > 0) & (moved > 0), ranges[:states], _ways(program, point))
+    level = np.where(ways > 0, np.minimum(values[:states], _ROOM * ways), values[:states])
+    sizes[:states] = np.maximum(moved, level * ((moved > 0) | (values[:states] > noise)))
     return firsts, _tied(program, _filled(sizes, effects))
+
+
+def _ways(program: Transcription, point: Array) -> Array:
+    """How far each state would have to go to meet a constraint, or to undo the cost."""
+    pieces, states, kinds = program.pieces, program.states, program.variables.kinds
+    by_cost = np.bincount(kinds, abs(program.plain.gradient(point)))[:states]
+    slopes = np.vstack([abs(pieces.sample_jacobians[:, :states]), by_cost])
+    values = abs(np.append(pieces.samples, program.plain.cost(point)))
+    values[:-1] *= program.constraint_of >= 0
+    return np.divide(values[:, None], slopes, out=0 * slopes, where=slopes > 0).max(axis=0)
 
 
 def swamped(program: Transcription, point: Array, sizes: Array) -> Variable | None:
     """A state whose size is only that of its round-off, though it varies by far less."""
     rows, sizes = program.states_in(point), sizes[: program.states]
     is_lost = (sizes <= 1.01 * round_off(abs(rows).max(axis=0)) / _FINEST) & (
-        3 * np.ptp(rows, axis=0) < sizes
+        10 * np.ptp(rows, axis=0) < sizes
     )
     return program.problem.states[is_lost.argmax()] if is_lost.any() else None
 
