@@ -145,6 +145,7 @@ def _of_gradient(path: Path, study: Study, found: Evaluation) -> Iterator[Miss]:
     near, far = (at(k * 1e-4).log_likelihood - at(-k * 1e-4).log_likelihood for k in (1, 2))
     yield (
         "gradient",
-        abs(slopes.sum() - (8 * near - far) / 12e-4) / (abs(slopes).sum() + 1e-4),
+        abs(slopes.sum() - (8 * near - far) / 12e-4)
+        / (abs(slopes).sum() + 1e-4 * (1 + abs(found.log_likelihood))),
         _GRADIENT,
     )

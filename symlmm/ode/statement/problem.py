@@ -329,11 +329,10 @@ class StatedProblem(Displayed):
     def roles(self) -> tuple[Mask, Mask]:
         """For each parameter: whether it moves the states, and whether an output holds it."""
         times = (time for event in self.events for time in event.times)
-        dynamic = *self.rates, *self.starts, *self.settings, *times, self.horizon
-        first, second = (self.variables(sp.Tuple(*each)) for each in (dynamic, self.outputs))
-        return np.array([k in first for k in self.parameters]), np.array(
-            [k in second for k in self.parameters]
-        )
+        dynamic = *self.rates, *self.reduced, *self.starts, *self.settings, *times, self.horizon
+        found = (self.variables(sp.Tuple(*each)) for each in (dynamic, self.outputs))
+        first, second = (np.array([key in own for key in self.parameters]) for own in found)
+        return first, second
 
     @cached_property
     def moved(self) -> list[Variable]:
@@ -444,7 +443,8 @@ class StatedProblem(Displayed):
         """For each free parameter: whether it matters anywhere but at the start and the end."""
         along = self.outputs[1 : 1 + len(self.measured)] + self.limits
         times = (time for event in self.events for time in event.times)
-        used = self.variables(sp.Tuple(*self.rates, *self.settings, *along, *times, self.horizon))
+        own = *self.rates, *self.reduced, *self.settings, *along, *times, self.horizon
+        used = self.variables(sp.Tuple(*own))
         return np.array([key in used for key in self.free], dtype=bool)
 
     @cached_property

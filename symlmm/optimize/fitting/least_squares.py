@@ -2,15 +2,16 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from symlmm.arguments import listing
 from symlmm.errors import IntegrationError
 from symlmm.optimize.fitting.linear import DAMPING, best_step
-from symlmm.optimize.fitting.problem import Fit, Misfit
+from symlmm.optimize.fitting.problem import Evaluated, Fit
 from symlmm.optimize.fitting.uncertainty import has_effect, unidentified
+from symlmm.optimize.fitting.valleys import Valley
 from symlmm.optimize.options import Journal, Options, journal_for
 from symlmm.optimize.outcome import Outcome
 from symlmm.optimize.verdict import STALLED_GAP, End, Findings, Stop, end_of, judge
@@ -19,6 +20,7 @@ from symlmm.types import Array, Mask
 _MOST_IDLE_LEGS, _LONGEST_LEG = 3, 100
 _FAR = 16  # a logarithm that has moved by this much ends its leg: the sign may have to change
 _POOR, _GROWTH = 0.33, (0.25, 0.4, 0.65)  # shares of the data's spread, and of their number
+_SLOW, _CREEPING = 0.3, 0.02  # a leg's gain, as shares of what is still promised
 _DECADES = (1, 2, 3, 4, 6, 9, 12)
 
 
@@ -47,12 +49,6 @@ def _ending_quietly() -> Iterator[None]:
     except _LegEnds as end:
         if end.__cause__:
             raise end.__cause__ from None
-
-
-@dataclass(frozen=True)
-class Evaluated:
-    point: Array
-    misfit: Misfit
 
 
 def least_squares(fit: Fit, start: Array, options: Options) -> Outcome:
@@ -136,6 +132,8 @@ class _FitSearch:
                 self._record(polished)
                 gap, step = self._gap()
             allowed, noise = self._allowed()
+            if gap > max(allowed, noise) and before - self.best.misfit.cost <= _SLOW * gap:
+                gap = min(gap, self._along_valley(max(allowed, noise)))
             is_idle = before - self.best.misfit.cost <= max(allowed, noise)
             slight = 10 * self._options.tolerance * self._sizes(self.best)
             is_settled = bool((abs(step) <= slight + 2 * np.spacing(abs(self.best.point))).all())
@@ -147,6 +145,7 @@ class _FitSearch:
                     return self._with_effects(findings), None
                 self._record(lower)
                 is_idle, by_logs = False, False
+            is_idle &= before - self.best.misfit.cost <= _CREEPING * gap
             idle, by_logs = idle + 1 if is_idle else 0, not by_logs
         return findings, Stop.stalled("no step lowers the cost", gap, self._failure)
 
@@ -271,6 +270,20 @@ class _FitSearch:
         found, gain = best_step(misfit, matrix, limits)
         step[moves] = found * sizes[moves]
         return gain, step
+
+    def _along_valley(self, margin: float) -> float:
+        """Takes a step if it can. Returns what is left to gain, if it has found that out."""
+        if not self._fit.is_scalar.all():
+            return np.inf
+        valley = Valley(self._fit, self.best, self._sizes(self.best), self._attempt)
+        before, gap = self.best.misfit.cost, np.inf
+        if lower := valley.lower_along(valley.gauss_newton()[0]):
+            self._record(lower)
+        if before - self.best.misfit.cost <= margin and (found := valley.newton()):
+            lower, gap = valley.lower_along(found[0]), found[1]
+            if lower and lower.misfit.cost < self.best.misfit.cost:
+                self._record(lower)
+        return gap
 
     def _way_out(self, trial: Evaluated, margin: float) -> Evaluated | None:
         """On a plateau or a saddle, a parameter may matter only some powers of ten away."""

@@ -121,6 +121,12 @@ class Misfit:
         return self.residuals(self.logs) @ self.jacobian
 
 
+@dataclass(frozen=True)
+class Evaluated:
+    point: Array
+    misfit: Misfit
+
+
 class Data:
     """Measured values with their weights' roots. Those of one of the `kinds` are of one formula."""
 
