@@ -26,6 +26,11 @@
 #define RARE
 #endif
 
+/* symlmm turns the numbers in a FORMULA into data, so that it need not compile an edit of one.
+ * In a CELL_FORMULA registers are scarce, so equal numbers stay one, and simple ones stay put. */
+#define FORMULA
+#define CELL_FORMULA
+
 enum {
     DIMENSION = BROADWELL_DIMENSION,
     LAST = DIMENSION - 1, /* the axis along which memory runs */
@@ -87,7 +92,7 @@ typedef struct {
  * new<j> holds the oldest level there, and is overwritten. The constants take over the factor
  * 4/3 of f*. */
 PART(forward)
-static void step_row(long count, double omega, const double *restrict p,
+static CELL_FORMULA void step_row(long count, double omega, const double *restrict p,
     const double *restrict f0_0,
     const double *restrict f1_0,
     const double *restrict f2_0,
@@ -115,7 +120,7 @@ static void step_row(long count, double omega, const double *restrict p,
 }
 
 PART(backward)
-static void step_adjoint_row(long count, double omega, const double *restrict p,
+static CELL_FORMULA void step_adjoint_row(long count, double omega, const double *restrict p,
     const double *restrict lambda0_0,
     const double *restrict lambda1_0,
     const double *restrict lambda2_0,
@@ -146,7 +151,7 @@ static void step_adjoint_row(long count, double omega, const double *restrict p,
 
 /* The relaxation alone, in place. */
 PART(forward)
-static void relax_row(long count, double omega, const double *restrict p,
+static CELL_FORMULA void relax_row(long count, double omega, const double *restrict p,
     double *restrict new0, double *restrict new1, double *restrict new2, double *restrict tape0,
         double *restrict tape1)
 {
@@ -170,7 +175,7 @@ static void relax_row(long count, double omega, const double *restrict p,
 }
 
 PART(backward)
-static void relax_adjoint_row(long count, double omega, const double *restrict p,
+static CELL_FORMULA void relax_adjoint_row(long count, double omega, const double *restrict p,
     double *restrict new0, double *restrict new1, double *restrict new2,
         const double *restrict tape0, const double *restrict tape1)
 {
@@ -197,8 +202,8 @@ static void relax_adjoint_row(long count, double omega, const double *restrict p
 }
 
 
-void broadwell_project(long count, const double *p, const double *u, const double *lambda,
-    double *result)
+CELL_FORMULA void broadwell_project(long count, const double *p, const double *u,
+    const double *lambda, double *result)
 {
     (void)p, (void)u;
     for (long i = 0; i < count; i++) {
@@ -491,7 +496,7 @@ static double *tape_row(const Tile *tile, long row)
 /* ---- Fields and controls ---- */
 
 /* What a tile keeps through its blocks. */
-static void load_data(Tile *tile)
+static CELL_FORMULA void load_data(Tile *tile)
 {
     const Problem *problem = tile->problem;
     (void)problem;
@@ -499,7 +504,7 @@ static void load_data(Tile *tile)
 
 /* ---- Probes: the state in single cells ---- */
 
-static void read_state(const Tile *tile, const double *tape, long i, double *values)
+static CELL_FORMULA void read_state(const Tile *tile, const double *tape, long i, double *values)
 {
     const double *p = tile->context.p, *data = tile->data;
     const long size = tile->size;
@@ -511,8 +516,8 @@ static void read_state(const Tile *tile, const double *tape, long i, double *val
 }
 
 /* Its transpose. */
-static void seed_state(const Tile *tile, const double *tape, long i, const double *seed,
-    double *const *lambda)
+static CELL_FORMULA void seed_state(const Tile *tile, const double *tape, long i,
+    const double *seed, double *const *lambda)
 {
     const double *p = tile->context.p, *data = tile->data;
     const long size = tile->size;
@@ -1398,7 +1403,7 @@ static int seek(const Problem *problem, const Workspace *work, long target, doub
 /* ---- The two ends of a sweep: between the caller's fields and a level ---- */
 
 /* The populations that a run starts from: E(u). Here and below, fields lie u_size and f_size doubles apart. */
-static void start_row(long count, const double *restrict p, long u_size,
+static CELL_FORMULA void start_row(long count, const double *restrict p, long u_size,
     const double *restrict u, long f_size, double *restrict f)
 {
     (void)p;
@@ -1416,7 +1421,7 @@ static void start_row(long count, const double *restrict p, long u_size,
 }
 
 /* Its adjoint. The derivatives by p are added to `by_p`. */
-static void start_adjoint_row(long count, const double *restrict p, long u_size,
+static CELL_FORMULA void start_adjoint_row(long count, const double *restrict p, long u_size,
     const double *restrict u, long f_size, const double *restrict lambda, double *restrict g,
     double *restrict by_p)
 {

@@ -24,6 +24,11 @@
 #define RARE
 #endif
 
+/* symlmm turns the numbers in a FORMULA into data, so that it need not compile an edit of one.
+ * In a CELL_FORMULA registers are scarce, so equal numbers stay one, and simple ones stay put. */
+#define FORMULA
+#define CELL_FORMULA
+
 /* SCALAR: a vector load of numbers that were just stored one by one has to wait for them.
  * LONG: the search for vectors in straight code takes a time quadratic in its length.
  * VECTOR: left whole, a short loop becomes one operation; unrolled, a jumble of shuffles. */
@@ -80,22 +85,22 @@ static inline void swap(double *a, double *b)
 
 /* ---- The model: dy/ds = T f(T s, y, u, p), called f below ---- */
 
-static inline void dynamics(double s, const double *restrict y, const double *restrict u,
+static inline FORMULA void dynamics(double s, const double *restrict y, const double *restrict u,
     const double *restrict p, double *restrict f)
 {
     (void)s, (void)y, (void)u, (void)p;
     f[0] = p[0]*(u[0] + y[0]*y[0]);
 }
 
-static inline double running_cost(double s, const double *restrict y, const double *restrict u,
-    const double *restrict p)
+static inline FORMULA double running_cost(double s, const double *restrict y,
+    const double *restrict u, const double *restrict p)
 {
     (void)s, (void)y, (void)u, (void)p;
     return 0.5*p[0]*u[0]*u[0];
 }
 
 /* The nonzeros of f_y, in the order of `entry_row` and `entry_column`. */
-static inline void jacobian(double s, const double *restrict y, const double *restrict u,
+static inline FORMULA void jacobian(double s, const double *restrict y, const double *restrict u,
     const double *restrict p, double *restrict entries)
 {
     (void)s, (void)y, (void)u, (void)p, (void)entries;
@@ -103,7 +108,7 @@ static inline void jacobian(double s, const double *restrict y, const double *re
 }
 
 /* Adds the derivatives of the Hamiltonian q . f, whose last term is the running cost. */
-static inline void add_hamiltonian_gradient(double s, const double *restrict y,
+static inline FORMULA void add_hamiltonian_gradient(double s, const double *restrict y,
     const double *restrict u, const double *restrict p, const double *restrict q,
     double *restrict by_y, double *restrict by_u, double *restrict by_p)
 {
@@ -113,7 +118,7 @@ static inline void add_hamiltonian_gradient(double s, const double *restrict y,
     by_u[0] += p[0]*q[1]*u[0] + s0;
 }
 
-static inline void add_running_cost_gradient(double s, const double *restrict y,
+static inline FORMULA void add_running_cost_gradient(double s, const double *restrict y,
     const double *restrict u, const double *restrict p, double weight, double *restrict by_y)
 {
     (void)s, (void)y, (void)u, (void)p, (void)weight, (void)by_y;
@@ -121,7 +126,7 @@ static inline void add_running_cost_gradient(double s, const double *restrict y,
 }
 
 /* Output 0 is the terminal cost; the others are measured expressions and constraints. */
-static inline double output(long number, double s, const double *restrict y,
+static inline FORMULA double output(long number, double s, const double *restrict y,
     const double *restrict u, const double *restrict p)
 {
     (void)s, (void)y, (void)u, (void)p;
@@ -131,7 +136,7 @@ static inline double output(long number, double s, const double *restrict y,
     return NAN;
 }
 
-static inline void add_output_gradient(long number, double s, const double *restrict y,
+static inline FORMULA void add_output_gradient(long number, double s, const double *restrict y,
     const double *restrict u, const double *restrict p, double weight,
     double *restrict by_y, double *restrict by_u, double *restrict by_p)
 {
@@ -142,21 +147,21 @@ static inline void add_output_gradient(long number, double s, const double *rest
     }
 }
 
-static inline void initial_state(const double *restrict p, double *restrict y)
+static inline FORMULA void initial_state(const double *restrict p, double *restrict y)
 {
     (void)p;
     y[0] = 1.0;
     y[COST] = 0;
 }
 
-double riccati_horizon(const double *p)
+FORMULA double riccati_horizon(const double *p)
 {
     (void)p;
     return 0.8;
 }
 
 /* Passes the derivatives by the initial state and the horizon on to the parameters. */
-static inline void add_start_gradient(const double *restrict p, const double *restrict by_y,
+static inline FORMULA void add_start_gradient(const double *restrict p, const double *restrict by_y,
     double by_horizon, double *restrict by_p)
 {
     (void)p, (void)by_y, (void)by_horizon, (void)by_p;
@@ -1143,7 +1148,7 @@ static double total_cost(const Work *work, long steps)
 static void add_seeds(const Work *work, long steps, const Seed *seed, double *by_p)
 {
     const Problem *problem = work->problem;
-    for (long k = problem->is_piece ? 0 : -1; k < problem->samples; k++) {
+    for (long k = problem->is_piece || problem->settles ? 0 : -1; k < problem->samples; k++) {
         const double weight = k < 0 ? seed->cost
             : (problem->is_piece ? 0 : seed->cost * work->by_samples[k])
                 + (seed->samples ? seed->samples[k] : 0);
@@ -1161,7 +1166,7 @@ static void add_seeds(const Work *work, long steps, const Seed *seed, double *by
     }
     for (long j = 0; seed->final_states && j < STATES; j++)
         work->by_y[steps][j] += seed->final_states[j];
-    if (!problem->adjoint_history) work->by_y[steps][COST] = seed->cost;
+    if (!problem->adjoint_history) work->by_y[steps][COST] = problem->settles ? 0 : seed->cost;
 }
 
 /* Sets the nodes after the last, and their multipliers, from the caller's costate times `scale`. */
@@ -1329,7 +1334,7 @@ static inline int take_run(Work *work, const double *inputs, Run *run)
     int status = begin_run(work, run);
     if (status) return status;
     status = follow_nodes(work, run, 0);
-    if (!status) work->segment_starts[run->segments] = run->steps;
+    if (!status) work->segment_starts[run->segments] = run->steps, run->is_whole = 1;
     return status;
 }
 
@@ -1484,6 +1489,7 @@ Problem riccati_exported_problem(void)
         .longest_step = 1.0,
         .required_count = 0,
         .marks = 0,
+        .settles = 0,
         .pieces = 2,
         .coefficients = 2,
         .restarts = 1,

@@ -42,7 +42,8 @@ enum {
         7, /* switches and events cut the run more than `max_switches` times */
     RICCATI_SWITCH_NEAR_HISTORY = 8, /* a switch falls within the steps that join a history */
     RICCATI_PILED_UP = 9, /* an event takes place ever faster */
-    RICCATI_BAD_TIME = 10 /* a value is asked for at a time outside the horizon */
+    RICCATI_BAD_TIME = 10, /* a value is asked for at a time outside the horizon */
+    RICCATI_UNSTEADY = 11 /* a run that is to settle does not */
 };
 
 enum { RICCATI_DISCRETE, RICCATI_CONTINUOUS };
@@ -88,11 +89,18 @@ typedef struct {
      * -1, that is divided by the square of the sample of this number, whose logarithm is added. */
     long samples;
     const long *sample_output, *sample_sigma;
+    const long *sample_is_pointed; /* if so, its size counts in place of half its square */
     const double *sample_time, *sample_value, *sample_weight;
 
     /* Optional, and nearest first: the states at the 3 nodes before the first, in place of the
      * start, and the costate at the 4 nodes after the last, in place of the terminal condition. */
     const double *history, *adjoint_history;
+
+    /* For problems with steady states. A run that `settles` goes on until it has found one, and has
+     * only the samples' cost. Where `start` is not NaN it replaces the initial state, as
+     * start_tangents[state][direction] do its tangents. Both may be NULL. */
+    int settles;
+    const double *start, *start_tangents;
 
     long unwanted; /* the derivatives by this many last parameters may be NaN */
     int is_piece;  /* of a longer problem, and so without the terminal cost */
@@ -101,6 +109,7 @@ typedef struct {
 /* A view into the workspace. Arrays by node have 2 columns: the states, then the running cost. */
 typedef struct {
     long steps;      /* after a failure, the last node reached */
+    int is_whole;    /* whether that is its end */
     double horizon, cost;
     double error;    /* the worst local error estimate, if any, in units of the tolerance */
     long buried;     /* a state that matters though it has sunk below its atol; or -1 */

@@ -8,6 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
+from difflib import get_close_matches
 from importlib.util import find_spec
 from itertools import zip_longest
 from pathlib import Path
@@ -161,12 +162,12 @@ def comma_hint(text: str) -> str:
 
 
 def read_table(path: Path, required: Collection[str], optional: Collection[str] = ()) -> list[Row]:
-    """Its columns may be parted by tabs, semicolons or commas. Known ones may differ in case."""
+    """Tabs, semicolons or commas part its columns. Known ones may differ in case and in spaces."""
     text = read_text(path)
     first = next((line for line in text.split("\n") if line.strip(_BLANKS + ";,")), "")
     delimiter = next((mark for mark in "\t;," if mark in first), "\t")
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
-    known, header, rows = {name.lower(): name for name in (*required, *optional)}, list[str](), []
+    header, rows = list[str](), []
     try:
         for record in reader:
             place = f"{path}, line {reader.line_num}"
@@ -174,7 +175,7 @@ def read_table(path: Path, required: Collection[str], optional: Collection[str] 
             if not any(cells):
                 continue
             if not header:
-                header = _header([known.get(name.lower(), name) for name in cells], required, place)
+                header = _header(cells, required, optional, place)
             elif any(cell and not name for name, cell in zip_longest(header, cells)):
                 hint = f" A cell that holds {delimiter!r} needs quotes; tabs are safest."
                 raise InputError(
@@ -195,7 +196,20 @@ def read_table(path: Path, required: Collection[str], optional: Collection[str] 
     return rows
 
 
-def _header(names: list[str], required: Collection[str], place: str) -> list[str]:
+def _plain(name: str) -> str:
+    return re.sub(r"[\s_-]", "", name).lower()
+
+
+def _header(
+    cells: list[str], required: Collection[str], optional: Collection[str], place: str
+) -> list[str]:
+    known = {_plain(name): name for name in (*required, *optional)}
+    names = [known.get(_plain(cell), cell) for cell in cells]
+    for name in set(optional) - set(names):  # a table may have further columns, but not by mistake
+        if near := get_close_matches(name, set(names) - set(known.values()), 1, 0.9):
+            raise InputError(
+                f"{place} has the column {near[0]}. Is {name} meant? If not, rename it."
+            )
     if missing := [name for name in required if name not in names]:
         raise InputError(f"{place} must name the columns, but lacks {', '.join(missing)}.")
     name, count = Counter(filter(None, names)).most_common(1)[0]

@@ -26,7 +26,7 @@ class _Node(Protocol):
 def formula_in(row: Row, column: str, text: str | None = None) -> Tree:
     text = row[column] if text is None else text
     try:
-        return _parsed(text)
+        return _parsed(" ".join(text.split()))
     except FormulaError as error:
         row.fail(column, f"{text[:60]!r} is no formula: {error}.{comma_hint(text)}")
 

@@ -147,6 +147,17 @@ def switched_adaptive():
     return switched(rtol=1e-11, max_steps=20000)
 
 
+def bouncing_linkage():
+    t, x, k, (v, z) = problems.t, problems.x, problems.k, sp.symbols("v z")
+    drag = symlmm.Table(([-9, 0, 9], [0, 1]), [[1, 2], [0, 1], [2, 3]])
+    return symlmm.ControlProblem(
+        {x: v, v: u - 9 - z * drag(v, x) / 9}, {x: 1, v: None}, 1.5, time=t, controls=[u],
+        parameters={k: 0.8}, mass_matrix=[[1, 0], [0, 1 + x**2 / 9]], algebraic={z: z**3 + z - v},
+        events=[symlmm.Event(when=x <= 0, set={v: -k * v})],
+        terminal_cost=symlmm.at(x, k) + symlmm.integral(z**2),
+    ).compile("bdf3", steps=300)  # fmt: skip
+
+
 def explicit_with_history():
     return problems.van_der_pol().compile(
         "ab3", history=dict.fromkeys([problems.x, problems.y], 0.5)
@@ -157,6 +168,7 @@ def explicit_with_history():
 @pytest.mark.parametrize(
     "build",
     [
+        bouncing_linkage,
         tiled_plane,
         checkpointed_line,
         limited_law,

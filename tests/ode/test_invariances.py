@@ -9,7 +9,7 @@ from marks import slow
 from scipy.linalg import expm
 from scipy.optimize import curve_fit
 
-from symlmm import ControlProblem, Event, Experiment, Measurement, Table
+from symlmm import ControlProblem, Event, Experiment, Measurement, Table, at, integral
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 x, y, z, u, k, a, t = sp.symbols("x y z u k a t")
@@ -219,3 +219,80 @@ def test_a_minimum_is_as_sharp_far_from_zero(offset, method):
     found = solver.optimize(method=method)
     assert found.success and found[k] - offset == pytest.approx(3, abs=1e-3)
     assert not solver.optimize(method=method, iterations=1).success
+
+
+@cases(CHANGES, quick=[])
+def test_a_bounce_and_a_jump_in_the_state(name, seed):
+    """x falls to 0 and is put back to k. y counts the time in which it is below 1/2."""
+    random = np.random.default_rng([seed, 6])
+    frame, height = restated(name, random), random.uniform(1.1, 1.4)
+    problem = frame.problem(
+        {x: -1, y: sp.Piecewise((x, x < 0.5), (0, True))},
+        {x: 1, y: 0},
+        2,
+        [Event(when=x <= frame.offset, set={x: frame.offset + frame.unit * frame.plain_input(k)})],
+        parameters={k: frame.input(height)},
+        terminal_cost=frame.plain(y),
+    )
+    found = problem.compile().gradient()
+    exact = 1 / 4 - (height - 1) ** 2 / 2, 1 - height
+    assert (found.cost, found[k] * frame.input_unit) == pytest.approx(exact, abs=2e-6)
+
+
+@cases(CHANGES[:-1], quick=[])
+def test_a_waypoint_and_a_budget(name, seed):
+    random = np.random.default_rng([seed, 7])
+    frame, budget = restated(name, random), random.uniform(3, 9)
+    force = frame.plain_input(u)
+    goals = [
+        sp.Eq(at(frame.plain(x), float(frame.time(0.5))), 1),
+        integral(force**2) / frame.second <= budget,
+    ]
+    best = frame.problem(
+        {x: force, y: -y},
+        {x: 0, y: 1},
+        1,
+        controls=[u],
+        terminal_cost=-frame.plain(x),
+        terminal_constraints=goals[:: -1 if frame.is_reversed else 1],
+    ).solve({u: frame.input(1)})
+    assert best.success and best.cost == pytest.approx(-1 - np.sqrt(budget / 2 - 1), rel=1e-4)
+
+
+@cases(CHANGES[:-2], quick=[])
+def test_an_algebraic_variable_and_a_mass(name, seed):
+    """With z³ + z = x³ + x and a mass of 2, x decays at half the rate k."""
+    random = np.random.default_rng([seed, 8])
+    frame, rate = restated(name, random), random.uniform(0.5, 2)
+    first, second = frame.plain(x), frame.plain(z)
+    found = (
+        ControlProblem(
+            {x: -frame.plain_input(k) * second * frame.unit / frame.second},
+            {x: frame.offset + frame.unit, z: frame.offset + frame.unit / 2},
+            tuple(frame.time([0, 2]).tolist()),
+            mass_matrix=[[2]],
+            algebraic={z: second**3 + second - first**3 - first},
+            parameters={k: frame.input(rate)},
+            terminal_cost=second,
+        )
+        .compile()
+        .gradient()
+    )
+    exact = np.exp(-rate), -np.exp(-rate)
+    assert (found.cost, found[k] * frame.input_unit) == pytest.approx(exact, abs=2e-6)
+
+
+@cases(CHANGES, quick=[])
+def test_a_steady_state_before_and_after(name, seed):
+    random = np.random.default_rng([seed, 9])
+    frame, rate = restated(name, random), random.uniform(0.5, 2)
+    data = Measurement(frame.plain(y), frame.time([0, np.inf]), [0, 0])
+    problem = frame.problem(
+        {x: a - frame.plain_input(k) * x, y: x - y},
+        {x: 0, y: 0},
+        1,
+        parameters={k: frame.input(rate), a: 1},
+        experiments=[Experiment({a: 2}, data, equilibrate={a: 1})],
+    )
+    found, exact = problem.compile("bdf").gradient(), (2.5 / rate**2, -5 / rate**3)
+    assert (found.cost, found[k] * frame.input_unit) == pytest.approx(exact, rel=1e-5)

@@ -107,3 +107,27 @@ def test_a_control_follows_a_periodic_table():
         terminal_constraints=[sp.Eq(x, 0)],
     ).solve()  # fmt: skip
     assert best.success and best.cost == pytest.approx(14 / 64, rel=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["cubic", *slow("linear")])
+def test_a_table_of_two_arguments_is_scipys_and_has_exact_derivatives(kind):
+    from scipy.integrate import solve_ivp
+    from scipy.interpolate import RectBivariateSpline
+
+    random, (p, q) = np.random.default_rng(0), sp.symbols("p q")
+    rows, columns = np.cumsum(random.uniform(0.2, 0.6, 6)) - 0.7, np.linspace(-1, 2, 5)
+    values, degree = random.uniform(0.5, 1, (6, 5)), 3 if kind == "cubic" else 1
+    peer = RectBivariateSpline(rows, columns, values, kx=degree, ky=degree)
+
+    def end(shift):
+        run = solve_ivp(lambda s, v: peer(v[0], s - shift)[0], (0, 1), [0], rtol=1e-11, atol=1e-12)
+        return run.y[0, -1]
+
+    rate = symlmm.Table((rows, columns), values, kind)(p, t - q)
+    problem = symlmm.ControlProblem(
+        {p: rate}, {p: 0}, 1, time=t, parameters={q: 0.3}, terminal_cost=p
+    )
+    found = problem.compile().gradient()
+    assert (found.cost, found[q]) == pytest.approx(
+        (end(0.3), (end(0.301) - end(0.299)) / 0.002), abs=1e-5
+    )

@@ -120,7 +120,8 @@ def _constant(key: Variable, prior: Prior, limits: Array) -> float:
     if tuple(limits) == prior._support:
         return float(whole)
     ends, law = _in_own_terms(prior, limits), prior._distribution
-    share = np.ptp(law.cdf(ends) if law.cdf(ends[0]) < 0.5 else law.sf(ends))
+    with np.errstate(all="ignore"):
+        share = np.ptp(law.cdf(ends) if law.cdf(ends[0]) < 0.5 else law.sf(ends))
     if not share > 0 and limits[0] < limits[1]:
         raise InputError(f"The prior of {key}, {prior}, leaves nothing within its bounds.")
     return float(whole) + float(np.log(share or 1))
