@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-all test-extras lint bench generated
+.PHONY: demo test test-all test-extras lint bench generated gallery
 
 demo: .venv/ready
 	$(BIN)/symlmm paper
@@ -20,6 +20,9 @@ test-extras: .venv/ready-test .venv/ready-torch .venv/ready-ziglang
 generated: .venv/ready
 	rm -rf generated
 	$(BIN)/python -m symlmm.paper.kernels generated
+
+gallery: .venv/ready
+	$(BIN)/python docs/gallery/refresh.py
 
 lint: .venv/ready-lint
 	$(BIN)/ruff check .

@@ -20,6 +20,7 @@ import symlmm
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+GALLERY = sorted(ROOT.glob("docs/gallery/*.md"))
 
 
 def blocks(page):
@@ -34,15 +35,29 @@ def run_shell(script):
             subprocess.run(command, env=child_environment(PATH=path), check=True, timeout=120)
 
 
+def assert_alike(printed, shown):
+    """Round-off may change the last digits, a count of iterations, and an error's estimate."""
+    loose = r"(?:after|within|about) [-+.e\d]+"
+    ours, theirs = (
+        re.split(r"(-?\d+\.\d+(?:e-?\d+)?)", re.sub(loose, "", text)) for text in (printed, shown)
+    )
+    assert " ".join(ours[::2]).split() == " ".join(theirs[::2]).split()
+    assert [*map(float, ours[1::2])] == pytest.approx([*map(float, theirs[1::2])], rel=1e-3)
+
+
 @pytest.mark.parametrize(
     "page", [PAGES[0], *slow(*filter(blocks, PAGES[1:]))], ids=lambda page: page.name
 )
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    Path("examples").symlink_to(ROOT / "examples")
     names = {}
     for language, code in blocks(page):
         if language == "sh":
             run_shell(code)
+        elif language == "text":  # what the block before it has printed
+            assert_alike(printed := capsys.readouterr().out, code)
+            assert "Not converged" not in printed
         elif language == "pycon":
             session = doctest.DocTestParser().get_doctest(code, names, page.name, None, 0)
             assert not doctest.DocTestRunner().run(session, clear_globs=False).failed
@@ -54,7 +69,16 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch, capsys):
     assert "Not converged" not in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_gallery_shows_the_programs_that_are_tested():
+    scripts = {
+        path.stem: path.read_text(encoding="utf-8") for path in ROOT.glob("examples/**/*.py")
+    }
+    shown = {page.stem: dict(blocks(page))["python"] for page in GALLERY}
+    assert {path.stem for path in ROOT.glob("examples/gallery/*.py")} <= shown.keys()
+    assert [name for name in shown if shown[name] != scripts[name]] == [], "run `make gallery`"
+
+
+@pytest.mark.parametrize("page", PAGES + GALLERY, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for link in re.findall(r"\]\((\S+?)\)", page.read_text(encoding="utf-8")):
         file, _, anchor = link.partition("#")

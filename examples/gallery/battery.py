@@ -22,5 +22,5 @@ published = 2 * 0.2 - np.sqrt((wear - 0.2**2) / 2)  # the mean power only makes 
 
 if __name__ == "__main__":
     best = problem.solve(guess)
-    print(best, f"Published: {published:.7g}")
+    print(best, f"The reference is {published:.7g}")
     best.plot().savefig("battery.png", dpi=60)

@@ -16,5 +16,5 @@ published = 1.801603
 
 if __name__ == "__main__":
     best = problem.solve(guess)
-    print(best, f"Published: {published:.7g}")
+    print(best, f"The reference is {published:.7g}")
     best.plot().savefig("brachistochrone.png", dpi=60)

@@ -28,5 +28,5 @@ published = 58.884
 
 if __name__ == "__main__":
     best = problem.solve(guess)
-    print(best, f"Published: {published:.7g}")
+    print(best, f"The reference is {published:.7g}")
     best.plot().savefig("cart_pole.png", dpi=60)

@@ -50,5 +50,5 @@ published = 323.927  # by collocation on 300 intervals; Dymos gives 321 within 2
 
 if __name__ == "__main__":
     best = problem.solve(guess)
-    print(best, f"Published: {published:.7g}")
+    print(best, f"The reference is {published:.7g}")
     best.plot().savefig("climb.png", dpi=60)

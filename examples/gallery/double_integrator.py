@@ -14,5 +14,5 @@ published = 6
 
 if __name__ == "__main__":
     best = problem.solve(guess)
-    print(best, f"Published: {published:.7g}")
+    print(best, f"The reference is {published:.7g}")
     best.plot().savefig("double_integrator.png", dpi=60)

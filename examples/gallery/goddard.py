@@ -17,5 +17,5 @@ published = -1.01283
 
 if __name__ == "__main__":
     best = problem.solve(guess)
-    print(best, f"Published: {published:.7g}")
+    print(best, f"The reference is {published:.7g}")
     best.plot().savefig("goddard.png", dpi=60)

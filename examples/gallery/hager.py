@@ -14,5 +14,5 @@ published = (np.e**3 - 1) / (np.e**3 + 2)
 
 if __name__ == "__main__":
     best = problem.solve(guess)
-    print(best, f"Published: {published:.7g}")
+    print(best, f"The reference is {published:.7g}")
     best.plot().savefig("hager.png", dpi=60)

@@ -19,5 +19,5 @@ published = -1247.98
 
 if __name__ == "__main__":
     best = problem.solve(guess)
-    print(best, f"Published: {published:.7g}")
+    print(best, f"The reference is {published:.7g}")
     best.plot().savefig("hang_glider.png", dpi=60)

@@ -50,5 +50,5 @@ published = -7529.7
 
 if __name__ == "__main__":
     best = problem.solve(guess)
-    print(best, f"Published: {published:.7g}")
+    print(best, f"The reference is {published:.7g}")
     best.plot().savefig("launch.png", dpi=60)

@@ -21,5 +21,5 @@ published = 0.80872  # with the mass matrix inverted by SymPy
 
 if __name__ == "__main__":
     best = problem.solve(guess)
-    print(best, f"Published: {published:.7g}")
+    print(best, f"The reference is {published:.7g}")
     best.plot().savefig("linkage.png", dpi=60)

@@ -17,5 +17,5 @@ published = -1.5252777
 
 if __name__ == "__main__":
     best = problem.solve(guess)
-    print(best, f"Published: {published:.7g}")
+    print(best, f"The reference is {published:.7g}")
     best.plot().savefig("orbit_raising.png", dpi=60)

@@ -20,5 +20,5 @@ published = 0.62518
 
 if __name__ == "__main__":
     best = problem.solve(guess)
-    print(best, f"Published: {published:.7g}")
+    print(best, f"The reference is {published:.7g}")
     best.plot().savefig("pendulum.png", dpi=60)

@@ -42,5 +42,5 @@ published = -30.6255
 
 if __name__ == "__main__":
     best = problem.solve(guess)
-    print(best, f"Published: {published:.7g}")
+    print(best, f"The reference is {published:.7g}")
     best.plot().savefig("shuttle.png", dpi=60)

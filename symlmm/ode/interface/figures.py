@@ -54,14 +54,17 @@ def _varying(problem: StatedProblem) -> list[Variable]:
     return [x for x in problem.states if not isinstance(x, At)]
 
 
-def _groups(problem: StatedProblem, result: Curves) -> Mapping[str, Sequence[Variable]]:
-    """A few quantities of very different ranges get a panel each."""
+def _groups(
+    problem: StatedProblem, result: Curves, drawn: Sequence[Variable] = ()
+) -> Mapping[str, Sequence[Variable]]:
+    """All that is not `drawn` yet. A few quantities of very different ranges get a panel each."""
     groups: dict[str, Sequence[Variable]] = {}
-    for title, keys in (
+    for title, every in (
         ("states", _varying(problem)),
         ("controls", problem.controls),
         ("algebraic variables", [*problem.algebraic]),
     ):
+        keys = [key for key in every if key not in drawn]
         ranges = [np.ptp(result[key]) for key in keys]
         if 1 < len(keys) <= _MOST_APART and max(ranges) > 20 * min(ranges) > 0:
             groups |= {f"{title[:-1]} {drawing.label(key)}": [key] for key in keys}
@@ -109,7 +112,7 @@ def optimum(
     """Each of the `fits` is a measurement, and the model's curve over some times."""
     curves = list(dict.fromkeys(series.expression for series, _, _ in fits))
     with_costates = bool(problem.controls) or not curves  # in a plain fit they only show its noise
-    groups = _groups(problem, result)
+    groups = _groups(problem, result, curves)
     figure, panels = _panels(len(curves) + len(groups) + with_costates + bool(estimates) + 1)
     for expression in curves:
         axes, own = next(panels), [fit for fit in fits if fit[0].expression == expression]
