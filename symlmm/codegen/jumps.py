@@ -99,7 +99,7 @@ def hidden_jumps(
 def warn_of_jumps(jumps: Sequence[sp.Basic]) -> None:
     if jumps:
         warn(
-            f"The jump in {jumps[0]} moves with a state, control or parameter. The adjoint cannot "
-            "see that movement, so the gradient lacks its share and may be zero. Smooth the jump, "
+            f"The jump in {jumps[0]} moves with a state, control or parameter. The gradient "
+            "lacks the effect of that movement, and may be zero. Smooth the jump, "
             "with tanh for example."
         )

@@ -18,6 +18,7 @@ _MOST_DIRECTIONS = 150
 _BASIS_ENTRIES = 4e7
 _FLATTEST = 1e-6  # the least curvature that a direction left out is assumed to have
 _FLAT = 1e-3
+_JUMP = 1e-4  # of the cost's size, beyond what its slopes explain
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,15 +109,20 @@ def _next_direction(monitor: Monitor, held: ActiveSet, basis: list[Array], wante
 
 
 def _curvature(monitor: Monitor, held: ActiveSet, direction: Array, length: float) -> Array | None:
-    """The Lagrangian's Hessian times a direction."""
-    rows, gradients = monitor.problem.constraints, []
-    for side in (1, -1):
-        if (trial := monitor.attempt(monitor.current.point + side * length * direction)) is None:
-            return None
-        gradients.append(
-            trial.gradient + (rows.pullback(trial.point, held.multipliers) if rows else 0)
-        )
-    return held.along(gradients[0] - gradients[1]) / (2 * length)
+    """The Lagrangian's Hessian times a direction; or None if the cost jumps along that."""
+    problem, step = monitor.problem, length * direction
+    ahead, behind = (monitor.attempt(monitor.current.point + side * step) for side in (1, -1))
+    if ahead is None or behind is None:
+        return None
+    slopes = [problem.dot(end.gradient, ahead.point - behind.point) for end in (ahead, behind)]
+    if not min(slopes) - _JUMP <= ahead.cost - behind.cost <= max(slopes) + _JUMP:
+        return None
+    first, second = (
+        end.gradient + (rows.pullback(end.point, held.multipliers) if rows else 0)
+        for end in (ahead, behind)
+        for rows in [problem.constraints]
+    )
+    return held.along(first - second) / (2 * length)
 
 
 def along_step(monitor: Monitor, step: Array) -> Trial | None:
@@ -180,11 +186,12 @@ def is_level(monitor: Monitor) -> bool:
 
 
 def noise(monitor: Monitor) -> float:
-    """The round-off in the cost."""
-    here, direction = monitor.current, monitor.problem.scattered(0)
-    nearby = (
-        here.point + share * direction * (monitor.scaling.round_off + round_off(1.0))
-        for share in (0.1, -0.4, 2)
-    )
-    trials = filter(None, map(monitor.attempt, nearby))
-    return max([1e-15 * abs(here.cost), *(abs(trial.cost - here.cost) for trial in trials)])
+    """The round-off in the cost. Unlike a jump, that shows on both sides."""
+    here = monitor.current
+    step = monitor.problem.scattered(0) * (monitor.scaling.round_off + round_off(1.0))
+
+    def change(side: int) -> float:
+        trials = (monitor.attempt(here.point + side * share * step) for share in (0.2, 2))
+        return max((abs(trial.cost - here.cost) for trial in trials if trial), default=0)
+
+    return max(1e-15 * abs(here.cost), min(change(1), change(-1)))

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 NAMES = "parameters.tsv", "simulations.tsv", "starts.tsv", "fit.html"
-_MOST_PANELS = 48
+_MOST_PANELS, _LONGEST_LEGEND = 48, 10
 _PLAIN = re.compile(r"[-+\w.;]*", re.ASCII)
 
 
@@ -122,17 +122,23 @@ def _fits(study: Study, found: Evaluation) -> "Figure":
             [k for k in table[:, 0].argsort(kind="stable") if data[k].observable == name]
         )
         is_logarithmic, times = bool(study._tables.observables[name].base), table[own, 0]
-        axes.set(title=name, yscale="log" if is_logarithmic else "linear")
-        if times[0] == times[-1] or np.isinf(times[-1]):
+        title = study._tables.observables[name].row["observableName"] or name
+        axes.set(title=title[:50].replace("$", r"\$"), yscale="log" if is_logarithmic else "linear")
+        if len(finite := np.unique(times[np.isfinite(times)])) < 2:
             axes.plot(found.simulations[own], table[own, 1], ".")
             axes.plot(*[np.sort(found.simulations[own])[[0, -1]]] * 2, "k", linewidth=0.8)
             axes.set(xlabel="simulated", ylabel="measured", xscale=axes.get_yscale())
             continue
-        for experiment in dict.fromkeys(data[k].experiment for k in own):
+        end = finite[-1] + 0.15 * np.ptp(finite)
+        for experiment in (experiments := dict.fromkeys(data[k].experiment for k in own)):
             rows_of = [k for k in own if data[k].experiment == experiment]
-            (line,) = axes.plot(table[rows_of, 0], found.simulations[rows_of], marker="_")
-            axes.plot(*table[rows_of].T, ".", color=line.get_color())
-        axes.set(xlabel="time", ylabel="dots: measured; lines: simulated")
+            shown, label = np.minimum(table[rows_of, 0], end), f" {experiment[:30]}"
+            (line,) = axes.plot(shown, found.simulations[rows_of], marker="_", label=label)
+            axes.plot(shown, table[rows_of, 1], ".", color=line.get_color())
+        if 1 < len(experiments) <= _LONGEST_LEGEND:
+            axes.legend(fontsize="small")
+        xlabel = "time; at the far right, the steady state" if np.isinf(times[-1]) else "time"
+        axes.set(xlabel=xlabel, ylabel="dots: measured; lines: simulated")
     for axes in panels[len(names) :]:
         axes.set_visible(False)
     return figure
@@ -143,7 +149,7 @@ def _waterfall(best: StudyOptimum) -> "Figure":
     costs = np.sort([start.cost for start in best.starts if np.isfinite(start.cost)])
     axes.plot(1 + np.arange(len(costs)), costs - costs[0], "o")
     axes.set_yscale("symlog", linthresh=0.1)
-    axes.set(xlabel="start", ylabel="cost above the best", ylim=(-0.02, None))
+    axes.set(xlabel="start", ylabel="cost above the best", ylim=(-0.01, 1 + 3 * np.ptp(costs)))
     axes.locator_params(axis="x", integer=True)
     return figure
 

@@ -2,7 +2,8 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Literal
 
@@ -149,9 +150,44 @@ class Translation:
         (time, first), *rest = periods.items()
         if time > -math.inf:
             return None, first, dict(rest)
-        if self._is_restart(rest[0][1]):
-            return first, rest[0][1], dict(rest[1:])
+        (start, after), *later = rest
+        if self._tables.version == 1 and not self._watched.isdisjoint([*first, *after]):
+            return first, {}, {start: self._undone(first, after) | after}
+        if self._is_restart(after):
+            return first, after, dict(later)
         return first, {}, dict(rest)
+
+    def _behind(self, formulas: Iterable[Tree]) -> set[str]:
+        """The names in them, and in all that defines those."""
+        model, found, waiting = self._model, set[str](), list(formulas)
+        rules = model.initial | model.assigned | {k: r.rate for k, r in model.reactions.items()}
+        while waiting:
+            new = set(trees.names_in(waiting.pop())) - found
+            found |= new
+            waiting += (rules[name] for name in new if name in rules)
+        return found
+
+    @cached_property
+    def _watched(self) -> set[str]:
+        """A change of one of these may set off an event, so the run must see it happen."""
+        return self._behind(event.trigger for event in self._model.events)
+
+    def _undone(
+        self, first: Mapping[str, Change], after: Mapping[str, Change]
+    ) -> dict[str, Change]:
+        """In PEtab 1, a constant that only the steady state's condition sets returns to its own."""
+        model, changes = self._model, {**first, **after}
+        moving = {*model.species, *model.rates}.union(*(e.assignments for e in model.events))
+        derived = model.initial.keys() - moving - (first.keys() & after.keys())
+        for name in (derived | self._behind(model.initial[k] for k in derived)) & changes.keys():
+            changes[name].row.fail(
+                changes[name].column,
+                f"an initial assignment needs {name}, and the change after the steady state may "
+                "set off an event. Together those are not supported in PEtab 1.",
+            )
+        own = first.keys() - after.keys() - moving
+        usual = ((name, name if name in self.symbols else model.values.get(name)) for name in own)
+        return {name: replace(first[name], value=v) for name, v in usual if v is not None}
 
     def _system_of(self, experiments: Mapping[str, Periods]) -> System:
         stages = [self._stages(periods) for periods in experiments.values()]

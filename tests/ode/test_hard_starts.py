@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import sympy as sp
 
-from symlmm import ControlProblem, InputError, Spline, integral
+from symlmm import ControlProblem, Event, InputError, Spline, at, integral
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 x, y, v, u, k, x0, v0, t, T = sp.symbols("x y v u k x0 v0 t T")
@@ -179,3 +179,26 @@ def test_an_optimum_stays_plain_data(regulator):
     assert regulator.solve({**copy}).success
     with pytest.raises(InputError, match="less than the horizon"):
         best.shifted(3)
+
+
+@pytest.mark.slow
+def test_the_size_of_a_rate_is_minimized_to_the_tolerance():
+    """Up at the greatest rate, level, and down again."""
+    w = sp.Function("w")(t)
+    best = ControlProblem(
+        {x: w}, {x: 0}, 100, controls=[w], running_cost=abs(w.diff(t)),
+        path_constraints=[abs(w.diff(t)) <= 0.1],
+        terminal_constraints=[sp.Eq(at(w, 0), 0), sp.Eq(w, 0), sp.Eq(x, 90)],
+    ).solve()  # fmt: skip
+    assert best.success and best.cost == pytest.approx(2, rel=3e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("guess", [0, lambda time: 0.4 * (time < 50)])
+def test_the_edge_of_an_event_is_not_taken_for_a_minimum(guess):
+    heater = ControlProblem(
+        {x: u}, {x: 293}, 100, controls=[u], bounds={u: (0, 1)}, running_cost=u**2,
+        terminal_cost=(x - 330) ** 2, events=[Event(when=x >= 320, set={x: 293})],
+    )  # fmt: skip
+    best = heater.compile().optimize({u: guess})
+    assert not best.success or best.cost == pytest.approx(107.29, rel=1e-4)

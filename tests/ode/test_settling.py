@@ -141,3 +141,12 @@ def test_a_logarithmic_scale_keeps_a_rate_positive_and_drops_starts_that_blow_up
 def test_a_wrong_statement_is_refused(make, cause):
     with pytest.raises(symlmm.InputError, match=cause):
         make()
+
+
+@pytest.mark.slow
+def test_a_pointed_prior_identifies_what_the_data_do_not():
+    data, prior = Measurement(x, [1], [3], sigma=0.04), {a: Prior("laplace", 1, 0.03)}
+    problem = ControlProblem(
+        {x: a + k}, {x: 0}, 1, parameters={a: 1, k: 1}, free=[a, k], measurements=data, priors=prior
+    )
+    assert [*problem.compile("bdf").optimize().stderr.values()] == pytest.approx([0.03, 0.05])

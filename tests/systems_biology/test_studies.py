@@ -7,7 +7,7 @@ import re
 import numpy as np
 import pytest
 from marks import slow
-from models import reaction, sbml, write_problem
+from models import event, reaction, sbml, write_problem
 from scipy import stats
 from support import ROOT, central_difference
 
@@ -124,6 +124,30 @@ def test_rates_in_a_loop_have_their_gradients(tmp_path):
     assert [found[name] for name in ("k7", "k33", "k0")] == pytest.approx(
         [2 / np.e**2] * 2 + [0], rel=1e-6
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_change_of_conditions_sets_off_events_before_the_measurement(version, tmp_path):
+    events = [event("u > 1", a="a + 1"), event("time >= 3", a="a + 2")]
+    tables = {
+        "parameter": "parameterId | lowerBound | upperBound | nominalValue | estimate \n k | 0 | 4 | 0.7 | 1",
+        "observable": "observableId | observableFormula | noiseFormula \n seen | a + other | 1",
+        "condition": "conditionId | u | other \n off | 0 | 9 \n on | 3",
+        "measurement": "observableId | preequilibrationConditionId | simulationConditionId | time | measurement \n seen | off | on | 3 | 0",
+    }
+    if version == 2:
+        tables |= {
+            "condition": "conditionId | targetId | targetValue \n off | u | 0 \n on | u | 3",
+            "experiment": "experimentId | time | conditionId \n e | -inf | off \n e | 0 | on \n e | 3 | off",
+            "measurement": "observableId | experimentId | time | measurement \n seen | e | 3 | 0",
+        }
+    text = sbml(
+        {"a": 1}, {"k": 1, "u": 0, "other": 5}, [reaction("r", "a ->", "k * a")], events=events
+    )
+    found = symlmm.read_petab(write_problem(tmp_path, text, version, **tables)).evaluate()
+    assert found.simulations == pytest.approx([7 + np.exp(-2.1)], rel=1e-6)
+    assert found.gradient["k"] == pytest.approx(found.simulations[0] * 3 * np.exp(-2.1), rel=1e-5)
 
 
 SAVED = {

@@ -86,6 +86,12 @@ def of_run(status: Status, run: Trajectory) -> str:
                 f"{undefined} becomes NaN or infinite. If the true solution stays inside "
                 "that formula's domain, use more steps or BDF with rtol=, or guard it with Max."
             )
+        if run.problem.algebraic and not steps:
+            names = arguments.listing(run.problem.algebraic)
+            return (
+                f"The algebraic equations cannot be solved for {names} at the start, or are "
+                f"singular there. Give a better guess of {names} in initial."
+            )
         return _chatter(run, ahead) or general
 
 
@@ -94,7 +100,10 @@ def _unsteady(run: Trajectory) -> str:
     shares = np.ptp(late, axis=1) / (abs(run.states).max(axis=1) + 1e-300)
     k, changes = shares.argmax(), np.diff(late[shares.argmax()])
     if shares[k] < 1e-7:
-        return "The state rests, but the least disturbance would move it: there is no stable one."
+        return (
+            "The state all but rests, yet it does not settle: either it creeps ever more slowly, "
+            "or the least disturbance would move it away."
+        )
     how = "oscillates" if changes.min(initial=0) < 0 < changes.max(initial=0) else "drifts"
     return (
         f"There is no steady state within reach: {run.problem.states[k]} still {how} at "

@@ -84,11 +84,13 @@ class Estimates:
                 rows.append((fit.names[k], f"{value:.6g}", *shown, span))
         widths = [max(len(cell) for cell in column) for column in zip(*rows, strict=True)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        prior = ", with those of the penalty" * (known.freedom > fit.count)
+        prior = ", with those of the priors or the roughness" * (known.freedom > fit.count)
         noise = (
             "" if fit.knows_sigma else f"; the residuals' deviation is {known.variance**0.5:.4g}"
         )
-        lines.append(f"{known.freedom} degrees of freedom{prior}{noise}.")
+        lines.append(
+            f"{known.freedom} degree{'s' * (known.freedom != 1)} of freedom{prior}{noise}."
+        )
         if fit.knows_sigma:
             lines += excess_of(known.squares, min(known.freedom, fit.count))
         return "\n".join(lines)

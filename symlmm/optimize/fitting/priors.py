@@ -75,6 +75,7 @@ class Priors:
         # A cost that is least on a bound is lifted, so that its root stays smooth there.
         floors = self._least - ~self._is_inside
         rises, slopes = np.maximum(self._at(values, 0) - floors, 0), self._at(values, 1)
+        beside = self._at(values + 1e-9 * abs(values) + 1e-300, 1)  # on a kink the slope reads 0
         sides = np.where(self._is_inside & (values < self._modes), -1, 1)
         roots = np.sqrt(2 * rises)
         with np.errstate(all="ignore"):
@@ -84,7 +85,7 @@ class Priors:
         misses = sides * np.where(self.is_pointed, rises, roots)
         return (
             misses,
-            np.where(self.is_pointed, abs(slopes), smooth),
+            np.where(self.is_pointed, abs(np.where(slopes == 0, beside, slopes)), smooth),
             float((floors + self._constants).sum()),
         )
 

@@ -149,7 +149,11 @@ def unseen_jumps(problem: StatedProblem, locates_jumps: bool) -> list[sp.Basic]:
 
     located = located_jumps(problem) if locates_jumps else {}
     in_run = [jump for jump in moving_jumps(problem.rates, in_rates) if jump not in located]
-    return in_run + moving_jumps(problem.sampled, in_samples)
+    # A measurement's time stands still, so a switch in time that misses it has no share.
+    measured = problem.outputs[1 : 1 + len(problem.measured)]
+    harmless = {*moving_jumps(measured, in_samples)} - {*moving_jumps(measured, in_rates)}
+    harmless -= {*moving_jumps(problem.limits, in_samples)}
+    return in_run + [j for j in moving_jumps(problem.sampled, in_samples) if j not in harmless]
 
 
 @lru_cache(maxsize=16)

@@ -18,6 +18,12 @@ _PARTS = 3
 _FEW_INTERVALS = 400  # below this, a piece is split before it takes more steps than its first ones
 _MOST_EXPLICIT_STEPS = 16  # in a piece. One that needs more is likely to be stiff
 
+_FAR_OFF = 30  # tolerances: noise excuses this much, and more only in a cost that may be 0
+_NOISY = (
+    "The cost is known only to a relative {:.0e}, since it is small beside what the variables "
+    "could do to it. Loosen the tolerance, or bound them more tightly."
+)
+
 
 class Refinement:
     """With `moves_knots` false, only the steps are refined."""
@@ -42,6 +48,8 @@ class Refinement:
             if better := self._against_errors(plan, solution, found, allowed):
                 plan, coarse = better, None
             elif error <= allowed:
+                if error > _FAR_OFF * self._tolerance * size and abs(solution.cost) > 10 * noise:
+                    return _with(last, mesh=mesh, unresolved=_NOISY.format(error / size))
                 return _with(last, mesh=mesh)
             elif coarse:
                 plan = coarse[0].split(_where_controls_differ(coarse[1], solution, error / allowed))

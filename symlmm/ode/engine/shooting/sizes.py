@@ -38,7 +38,7 @@ def measured(program: Transcription, point: Array, before: Array | None) -> tupl
         sizes[:states] = np.maximum(sizes[:states], np.minimum(reach, before[:states]))
         chosen = np.minimum(values, 10 * np.maximum(ranges, needed(effects, sizes[:states])))
         sizes[states:] = np.where(chosen > _NEGLIGIBLE * before, chosen, before)[states:]
-        return firsts, np.maximum(_tied(program, sizes), round_off(values) / _FINEST)
+        return firsts, np.maximum(_tied(program, sizes, values), round_off(values) / _FINEST)
     # A guess tells little of how its controls will vary, and may hold its states still.
     spans[kinds] = np.diff(program.limits, axis=0)[0]
     sizes = np.where(values > 0, np.minimum(values, spans), np.nan_to_num(spans / 2, posinf=0))
@@ -51,7 +51,7 @@ def measured(program: Transcription, point: Array, before: Array | None) -> tupl
     ways = np.where((ranges[:states] > 0) & (moved > 0), ranges[:states], _ways(program, point))
     level = np.where(ways > 0, np.minimum(values[:states], _ROOM * ways), values[:states])
     sizes[:states] = np.maximum(moved, level * ((moved > 0) | (values[:states] > noise)))
-    return firsts, _tied(program, _filled(sizes, effects))
+    return firsts, _tied(program, _filled(sizes, effects), 0 * values)
 
 
 def _ways(program: Transcription, point: Array) -> Array:
@@ -73,8 +73,9 @@ def swamped(program: Transcription, point: Array, sizes: Array) -> Variable | No
     return program.problem.states[is_lost.argmax()] if is_lost.any() else None
 
 
-def _tied(program: Transcription, sizes: Array) -> Array:
-    """A slack is as large as its kink, and a parameter at most what moves a phase across."""
+def _tied(program: Transcription, sizes: Array, values: Array) -> Array:
+    """A slack is as large as its kink can be, unless its `values` tell; for a control's rate that
+    would grow with the mesh. A parameter is at most what moves a phase across."""
     problem, kinds = program.problem, program.variables.direction_kinds
     if not (problem.slacks or problem.clock):
         return sizes
@@ -86,7 +87,8 @@ def _tied(program: Transcription, sizes: Array) -> Array:
         is_tie = (own > 0) & (program.is_row if is_slack else is_link & (key in problem.free))
         others = slopes[is_tie][:, kinds != k] * sizes[kinds[kinds != k]]
         if found := (others.max(axis=1, initial=0) / own[is_tie]).max(initial=0):
-            sizes[k] = found if is_slack else min(found, sizes[k])
+            seen = 10 * values[k] if values[k] > _NEGLIGIBLE * found else found
+            sizes[k] = min(found, seen if is_slack else sizes[k])
     return sizes
 
 

@@ -46,8 +46,8 @@ def on_plan(search: Search, plan: Plan, guess: Guess, moves_knots: bool) -> Foun
             return found[-1]
     if not found:
         raise IntegrationError(
-            f"The guess cannot be evaluated. {failures[0]} Give a guess of the states or "
-            "controls at which all formulas are defined."
+            f"The guess cannot be evaluated. {failures[0]} All formulas must be defined at the "
+            "guess of the states and controls."
         )
     return min(found, key=_violation)
 
