@@ -1,5 +1,7 @@
 """Whole optimal control solves with default settings, beside CasADi with IPOPT and with FATROP."""
 
+import multiprocessing
+import os
 import runpy
 from pathlib import Path
 
@@ -14,7 +16,7 @@ from symlmm.ode.engine.shooting.transcription import Transcription
 from symlmm.ode.interface.inputs import read_guess
 
 GALLERY = Path(__file__).resolve().parent.parent / "examples/gallery"
-INTERVALS, TOLERANCE = 100, 1e-4
+INTERVALS, TOLERANCE, PATIENCE = 100, 1e-4, 5.0
 _BEYOND_THE_PEER = ("climb", "launch", "linkage", "battery")  # as it is written here
 
 
@@ -42,7 +44,17 @@ def _peers(solver, guess):
 
 
 def _first_to_reach(cost, peers):
-    return next((peer for peer in peers if abs(peer() / cost - 1) < TOLERANCE), None)
+    """FATROP can hang, so each is tried in a process of its own."""
+    for peer in peers:
+        trial = multiprocessing.get_context("fork").Process(
+            target=lambda peer=peer: os._exit(not abs(peer() / cost - 1) < TOLERANCE)
+        )
+        trial.start()
+        trial.join(PATIENCE)
+        if trial.exitcode == 0:
+            return peer
+        trial.kill()
+    return None
 
 
 def _compare(title, heads, cases):

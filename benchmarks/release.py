@@ -18,7 +18,7 @@ from benchmarks.timing import duration, row, shortest, spread, table
 COMMIT, ROOT = "30f114f", Path(__file__).resolve().parent.parent
 
 
-def _oscillator(stiffness=1, states=2):
+def _oscillator(stiffness=2, states=2):
     (x, y, z, u), lag = sp.symbols("x y z u"), states > 2
     rates = {x: (1 - y**2) * x - stiffness * y + (z if lag else u), y: x}
     rates |= {z: u - z} if lag else {}
@@ -27,11 +27,20 @@ def _oscillator(stiffness=1, states=2):
     problem.compile().gradient({u: 0})
 
 
+def _solved():
+    x, y, u = sp.symbols("x y u")
+    rates, cost = {x: (1 - y**2) * x - y + u, y: x}, x**2 + y**2 + u**2
+    symlmm.ControlProblem(
+        rates, {x: 0, y: 1}, 5, controls=[u], bounds={u: (-0.3, 1)}, running_cost=cost
+    ).solve()
+
+
 def _chain(count):
     y, k = sp.symbols(f"y:{count}"), sp.Symbol("k")
     ends = (y[0], *y, y[-1])
     rates = {
-        own: 50 * (ends[i] - 2 * own + ends[i + 2]) + k * own * (1 - own) for i, own in enumerate(y)
+        own: 50 * (ends[i] - 2 * own + ends[i + 2]) + k * own * (1 - own) * (own - 0.3 - i / 6000)
+        for i, own in enumerate(y)
     }
     start = dict(zip(y, np.linspace(1, 0, count), strict=True))
     problem = symlmm.ControlProblem(rates, start, 1, parameters={k: 5}, terminal_cost=y[9])
@@ -40,9 +49,9 @@ def _chain(count):
 
 # Each is built once, and its calls are then timed.
 TASKS = {
+    "solve": lambda: _solved,
     "first": lambda: _oscillator,
-    "edited": lambda: lambda: _oscillator(stiffness=2),
-    "edited again": lambda: lambda: _oscillator(stiffness=3),
+    "edited": lambda: lambda: _oscillator(stiffness=3),
     "larger": lambda: lambda: _oscillator(states=3),
     "chain": lambda: lambda: _chain(600),
     "flow": lambda: lambda: gradient_call("Burgers", 640, 240)(),
@@ -97,25 +106,25 @@ def _compared(label, ours, theirs):
 
 def first_calls():
     # One new process for each entry; those in a row share a cache that starts empty.
-    sessions = [[["first", "edited"], ["edited again"], ["larger"]], [["flow"]], [["chain"]]]
+    sessions = [[["solve"]], [["first"], ["edited"], ["larger"]], [["flow"]], [["chain"]]]
     labels = {
-        "first": "A two-state ODE, empty cache",
-        "edited": "An edit of it, same process",
-        "edited again": "Another edit, new process",
-        "larger": "A third state, new process",
+        "solve": "`solve()` on a two-state ODE, empty cache",
+        "first": "Its gradient, empty cache",
+        "edited": "After an edit of a number",
+        "larger": "With a third state",
         "flow": "Burgers, empty cache",
         "chain": "600 states, empty cache",
     }
     times = {name: ([], []) for name in labels}
     with _trees() as trees:
-        for session, rounds in zip(sessions, (7, 5, 2), strict=True):
+        for session, rounds in zip(sessions, (7, 3, 5, 1), strict=True):
             for side in (0, 1) * rounds:
                 with tempfile.TemporaryDirectory() as cache:
                     for names in session:
                         with _process(trees[side], cache) as timed:
                             for name in names:
                                 times[name][side].append(timed(name))
-    table("From formulas to the first gradient", "model", "symlmm", COMMIT, "ratio")
+    table("From formulas to the first result", "model", "symlmm", COMMIT, "ratio")
     for name, label in labels.items():
         _compared(label, *times[name])
 

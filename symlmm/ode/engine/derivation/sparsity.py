@@ -9,24 +9,25 @@ from symlmm.types import Indices
 
 # For sparse elimination. It does not pivot, which only error control can make up for.
 _FEWEST_STATES = {True: 12, False: 30}
+_MOST_LOPSIDED = 500  # states. Beyond that, finding which entries stay 0 would take too long
 _INDIRECTION = 2  # what an operation of the sparse elimination costs, in those of the banded one
 
 
 @dataclass(frozen=True, kw_only=True)
 class Factors:
-    """The symmetric pattern of L and U by rows, and where each of the Jacobian's entries goes."""
+    """The pattern of L and U by rows, and where each of the Jacobian's entries goes."""
 
     starts: list[int]
     diagonals: list[int]
     columns: list[int]
-    slots: list[list[int]]  # [whether it is transposed][entry]
+    slots: list[int]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Elimination:
     order: list[int]  # each state's place
     band: int
-    factors: Factors | None  # if the sparse one is cheaper
+    factors: list[Factors]  # of the matrix and its transpose, if the sparse one is cheaper
     work: float
 
 
@@ -36,7 +37,7 @@ def elimination(count: int, entries: Sequence[tuple[int, int]], is_controlled: b
     banded = Elimination(
         order=order.tolist(),
         band=band,
-        factors=None,
+        factors=[],
         work=count * (band + 1) * min(2 * band + 1, count / 3 + 1),
     )
     if count < _FEWEST_STATES[is_controlled] or band <= 2:
@@ -91,17 +92,27 @@ def _filled(count: int, rows: Indices, columns: Indices) -> list[set[int]]:
     return later
 
 
-def _factors(later: list[set[int]], rows: Indices, columns: Indices) -> Factors:
+def _factors(later: list[set[int]], rows: Indices, columns: Indices) -> list[Factors]:
+    """Most reactions run one way, and leave half of a symmetric pattern empty."""
     count = len(later)
-    i, j = (
-        np.repeat(np.arange(count), list(map(len, later))),
-        np.array([k for row in later for k in row], np.intp),
-    )
-    diagonal = np.arange(count) * (count + 1)
-    flat = np.sort(np.concatenate([i * count + j, j * count + i, diagonal]))
-    return Factors(
-        starts=np.searchsorted(flat, np.arange(count + 1) * count).tolist(),
-        diagonals=np.searchsorted(flat, diagonal).tolist(),
-        columns=(flat % count).tolist(),
-        slots=np.searchsorted(flat, [rows * count + columns, columns * count + rows]).tolist(),
-    )
+    if count <= _MOST_LOPSIDED:
+        filled = np.eye(count, dtype=bool)
+        filled[rows, columns] = True
+        for k in range(count):
+            filled[k + 1 + np.flatnonzero(filled[k + 1 :, k]), k:] |= filled[k, k:]
+        i, j = np.nonzero(filled)
+    else:
+        own = np.repeat(np.arange(count), list(map(len, later)))
+        others = np.array([k for row in later for k in row], np.intp)
+        i, j = np.hstack([[own, others], [others, own], [np.arange(count)] * 2])
+
+    def of(places: Indices, entries: Indices) -> Factors:
+        flat = np.sort(places)
+        return Factors(
+            starts=np.searchsorted(flat, np.arange(count + 1) * count).tolist(),
+            diagonals=np.searchsorted(flat, np.arange(count) * (count + 1)).tolist(),
+            columns=(flat % count).tolist(),
+            slots=np.searchsorted(flat, entries).tolist(),
+        )
+
+    return [of(i * count + j, rows * count + columns), of(j * count + i, columns * count + rows)]
