@@ -59,8 +59,7 @@ def _seconds_to(task):
 def start_up():
     table(
         "In a new process",
-        "first Burgers compile",
-        "from the cache",
+        "a flow's solver, from the cache",
         "`derive_adjoint(bdf(6))`",
         "`symlmm paper`, empty cache",
     )
@@ -73,7 +72,7 @@ def start_up():
         start, environment = time.perf_counter(), os.environ | {"SYMLMM_CACHE_DIR": folder}
         command = [sys.executable, "-m", "symlmm", "paper", "--out", folder]
         subprocess.run(command, env=environment, check=True, capture_output=True)
-        row(*map(duration, (*times, time.perf_counter() - start)))
+        row(*map(duration, (*times[1:], time.perf_counter() - start)))
 
 
 def _on_ranks(*arguments):

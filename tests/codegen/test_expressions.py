@@ -157,6 +157,6 @@ def test_only_a_jump_that_moves_warns(compiled, expression, jumps):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         compiled(expression, {x: 0.5})
-    assert [("cannot see" in str(w.message), w.filename) for w in caught] == [
+    assert [("gradient lacks" in str(w.message), w.filename) for w in caught] == [
         (True, __file__)
     ] * jumps
